@@ -1,0 +1,21 @@
+# Gives a target of ours the project's warnings and build settings. None of them reaches users.
+function(cacute_configure target)
+  target_compile_features(${target} PUBLIC ${cacute_standard})
+  target_include_directories(${target} PRIVATE ${PROJECT_SOURCE_DIR}/csrc)
+  target_include_directories(${target} SYSTEM PRIVATE ${cacute_fmt_include})
+  target_compile_definitions(${target} PRIVATE FMT_HEADER_ONLY=1)
+  set_target_properties(${target} PROPERTIES
+    POSITION_INDEPENDENT_CODE ON
+    UNITY_BUILD ${CACUTE_UNITY_BUILD}
+    UNITY_BUILD_BATCH_SIZE 16)
+  if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+    target_compile_options(${target} PRIVATE -Wall -Wextra -Wshadow -fopenmp-simd
+      # The checkout's path stays out of the objects, which ccache can then share.
+      -fmacro-prefix-map=${PROJECT_SOURCE_DIR}/=
+      $<$<BOOL:${CACUTE_WARNINGS_AS_ERRORS}>:-Werror>)
+  endif()
+  if(CACUTE_SANITIZE)
+    target_compile_options(${target} PRIVATE -fsanitize=address,undefined -fno-sanitize-recover=all)
+    target_link_options(${target} PUBLIC -fsanitize=address,undefined)
+  endif()
+endfunction()

@@ -1,0 +1,134 @@
+#include "core/algebra.h"
+
+#include <ATen/ATen.h>
+#include <ATen/ScalarOps.h>
+
+#include <array>
+#include <cmath>
+#include <limits>
+#include <numeric>
+
+#include "core/simd.h"
+
+namespace cacute::detail {
+namespace {
+
+// LibTorch would first copy float32 vectors to float64. The lanes fix the order of the sum.
+template <typename T>
+CACUTE_VECTORIZED double host_dot(const T* a, const T* b, std::int64_t size) {
+  constexpr std::int64_t kLanes = 32;
+  std::array<double, kLanes> sums{};
+  std::int64_t i = 0;
+  for (; i + kLanes <= size; i += kLanes) {
+    for (std::int64_t lane = 0; lane < kLanes; ++lane) {
+      sums[lane] += static_cast<double>(a[i + lane]) * static_cast<double>(b[i + lane]);
+    }
+  }
+  for (; i < size; ++i) {
+    sums[0] += static_cast<double>(a[i]) * static_cast<double>(b[i]);
+  }
+  return std::accumulate(sums.begin(), sums.end(), 0.0);
+}
+
+}  // namespace
+
+at::ScalarType accumulator_type(at::Device device) {
+  return device.is_mps() ? at::kFloat : at::kDouble;
+}
+
+double epsilon(at::ScalarType type) {
+  switch (c10::toRealValueType(type)) {
+    case at::kDouble:
+      return std::numeric_limits<double>::epsilon();
+    case at::kHalf:
+      return std::numeric_limits<at::Half>::epsilon();
+    case at::kBFloat16:
+      return std::numeric_limits<at::BFloat16>::epsilon();
+    default:
+      return std::numeric_limits<float>::epsilon();
+  }
+}
+
+at::Tensor dot(const at::Tensor& a, const at::Tensor& b) {
+  if (a.is_cpu() && a.is_contiguous() && b.is_contiguous() && a.dtype() == b.dtype() &&
+      a.numel() == b.numel()) {
+    if (a.scalar_type() == at::kDouble) {
+      return host_scalar(host_dot(a.data_ptr<double>(), b.data_ptr<double>(), a.numel()));
+    }
+    if (a.scalar_type() == at::kFloat) {
+      return host_scalar(host_dot(a.data_ptr<float>(), b.data_ptr<float>(), a.numel()));
+    }
+  }
+  const at::ScalarType type = accumulator_type(a.device());
+  const at::Tensor wide = a.to(type);
+  return at::dot(wide, a.is_same(b) ? wide : b.to(type));
+}
+
+at::Tensor l2_norm(const at::Tensor& vector) {
+  if (vector.is_cpu()) {
+    return host_scalar(std::sqrt(read(detail::dot(vector, vector))));
+  }
+  return at::norm(vector, 2, {0}, false, accumulator_type(vector.device()));
+}
+
+at::Tensor normalized(const at::Tensor& vector, const at::Tensor& length) {
+  if (vector.scalar_type() == at::kDouble) {
+    return vector / length;
+  }
+  if (vector.is_cpu() && std::isnormal(static_cast<float>(read(length)))) {
+    return vector / length;
+  }
+  const at::Tensor root = length.sqrt();
+  return (vector / root).div_(root);
+}
+
+at::Tensor shifted(const at::Tensor& x, const at::Tensor& d, double t) {
+  if (x.scalar_type() == at::kDouble || std::abs(t) <= std::numeric_limits<float>::max()) {
+    return x.add(d, t);
+  }
+  const double root = std::sqrt(std::abs(t));
+  return (d * root).mul_(std::copysign(root, t)).add_(x);
+}
+
+std::vector<double> read_all(const std::vector<at::Tensor>& scalars) {
+  std::vector<double> values(scalars.size(), std::numeric_limits<double>::quiet_NaN());
+  std::vector<at::Tensor> remote;
+  std::vector<std::size_t> remote_positions;
+  for (std::size_t i = 0; i < scalars.size(); ++i) {
+    const at::Tensor& scalar = scalars[i];
+    if (!scalar.defined()) {
+      continue;
+    }
+    if (scalar.is_cpu()) {
+      values[i] = *scalar.to(at::kDouble).data_ptr<double>();
+    } else {
+      remote.push_back(scalar.to(accumulator_type(scalar.device())).reshape({1}));
+      remote_positions.push_back(i);
+    }
+  }
+  if (!remote.empty()) {
+    const at::Tensor host = at::cat(remote).cpu().to(at::kDouble);
+    for (std::size_t i = 0; i < remote.size(); ++i) {
+      values[remote_positions[i]] = host.data_ptr<double>()[i];
+    }
+  }
+  return values;
+}
+
+double read(const at::Tensor& scalar) {
+  if (scalar.defined() && scalar.is_cpu() && scalar.scalar_type() == at::kDouble) {
+    return *scalar.data_ptr<double>();
+  }
+  return read_all({scalar}).front();
+}
+
+std::vector<double> to_doubles(const at::Tensor& tensor) {
+  const at::Tensor host = tensor.cpu().to(at::kDouble).contiguous();
+  return {host.data_ptr<double>(), host.data_ptr<double>() + host.numel()};
+}
+
+at::Tensor host_scalar(double value) {
+  return at::detail::scalar_tensor_static(value, at::kDouble, at::kCPU);
+}
+
+}  // namespace cacute::detail

@@ -1,0 +1,126 @@
+// A snapshot in LibTorch's archives: nested tuples under one key. docs/formats.md describes it.
+
+#include <cacute/optimizer.h>
+
+#include <ATen/ATen.h>
+#include <ATen/core/ivalue.h>
+#include <torch/serialize/input-archive.h>
+#include <torch/serialize/output-archive.h>
+
+#include "core/errors.h"
+
+namespace cacute {
+namespace {
+
+constexpr const char* kVersionKey = "cacute_format_version";
+constexpr const char* kContentKey = "cacute_optimizer";
+
+using c10::IValue;
+
+IValue tuple_of(std::vector<IValue> items) {
+  return c10::ivalue::Tuple::create(std::move(items));
+}
+
+std::vector<IValue> items_of(const IValue& tuple) {
+  return tuple.toTupleRef().elements().vec();
+}
+
+template <typename T, typename Convert>
+IValue pack_each(const T& items, Convert convert) {
+  std::vector<IValue> packed;
+  packed.reserve(items.size());
+  for (const auto& item : items) {
+    packed.push_back(convert(item));
+  }
+  return tuple_of(std::move(packed));
+}
+
+IValue pack(const OptionValue& value) {
+  return std::visit([](const auto& held) { return IValue(held); }, value);
+}
+
+template <typename T>
+IValue pack(const T& value) {
+  return IValue(value);
+}
+
+template <typename T>
+IValue pack(const std::map<std::string, T>& named) {
+  return pack_each(named, [](const auto& entry) {
+    return tuple_of({entry.first, pack(entry.second)});
+  });
+}
+
+OptionValue unpack_option(const IValue& value) {
+  if (value.isBool()) {
+    return value.toBool();
+  }
+  if (value.isInt()) {
+    return value.toInt();
+  }
+  return value.isDouble() ? OptionValue(value.toDouble()) : OptionValue(value.toStringRef());
+}
+
+template <typename Convert>
+auto unpack_named(const IValue& packed, Convert convert) {
+  std::map<std::string, decltype(convert(packed))> named;
+  for (const IValue& entry : items_of(packed)) {
+    const std::vector<IValue> pair = items_of(entry);
+    named[pair.at(0).toStringRef()] = convert(pair.at(1));
+  }
+  return named;
+}
+
+void unpack_content(const IValue& content, Snapshot& snapshot) {
+  const std::vector<IValue> fields = items_of(content);
+  snapshot.method = fields.at(0).toStringRef();
+  for (const IValue& packed : items_of(fields.at(1))) {
+    Snapshot::Group& group = snapshot.groups.emplace_back();
+    for (const IValue& shape : items_of(items_of(packed).at(0))) {
+      group.shapes.push_back(shape.toIntVector());
+    }
+    group.options = unpack_named(items_of(packed).at(1), unpack_option);
+  }
+  snapshot.trained = fields.at(2).toIntVector();
+  snapshot.numbers = unpack_named(fields.at(3), [](const IValue& v) { return v.toDouble(); });
+  snapshot.series = unpack_named(fields.at(4), [](const IValue& v) { return v.toDoubleVector(); });
+  snapshot.tensors = unpack_named(fields.at(5), [](const IValue& v) { return v.toTensor(); });
+}
+
+}  // namespace
+
+void Optimizer::save(torch::serialize::OutputArchive& archive) const {
+  Snapshot saved = snapshot();
+  for (auto& [name, tensor] : saved.tensors) {
+    tensor = tensor.cpu();  // So that a machine without the device can open it.
+  }
+  const IValue groups = pack_each(saved.groups, [](const Snapshot::Group& group) {
+    return tuple_of({pack_each(group.shapes, [](const auto& shape) { return IValue(shape); }),
+                     pack(group.options)});
+  });
+  archive.write(kVersionKey, IValue(saved.format_version));
+  archive.write(kContentKey, tuple_of({saved.method, groups, saved.trained, pack(saved.numbers),
+                                       pack(saved.series), pack(saved.tensors)}));
+}
+
+void Optimizer::load(torch::serialize::InputArchive& archive) {
+  const char* method = shared_options().method();
+  IValue version;
+  if (!archive.try_read(kVersionKey, version) || !version.isInt()) {
+    detail::refuse("{}: the checkpoint was not saved by a cacute optimizer", method);
+  }
+  Snapshot saved;
+  saved.format_version = version.toInt();
+  if (saved.format_version == Snapshot::kFormatVersion) {
+    try {
+      IValue content;
+      archive.read(kContentKey, content);
+      unpack_content(content, saved);
+    } catch (const std::exception& error) {
+      detail::refuse("{}: the checkpoint is damaged: {}", method, detail::headline(error));
+    }
+  }
+  restore(saved);
+}
+
+}  // namespace cacute

@@ -1,0 +1,66 @@
+#include "core/groups.h"
+
+#include <typeinfo>
+
+#include "core/errors.h"
+#include "core/option_text.h"
+
+namespace cacute::detail {
+
+OptionSet& options_of(torch::optim::OptimizerParamGroup& group, const OptionSet& defaults) {
+  torch::optim::OptimizerOptions& options = group.options();
+  if (typeid(options) != typeid(defaults)) {
+    refuse("{0}: a parameter group has the options of another optimizer; give it {0}Options",
+           defaults.method());
+  }
+  return static_cast<OptionSet&>(options);
+}
+
+const OptionSet& options_of(const torch::optim::OptimizerParamGroup& group) {
+  return dynamic_cast<const OptionSet&>(group.options());
+}
+
+void inherit_shared_options(Groups& groups, std::size_t first_new, const OptionSet& defaults) {
+  for (std::size_t index = first_new; index < groups.size(); ++index) {
+    const std::unique_ptr<OptionSet> initial = defaults.initial();
+    const OptionSet& source = index == 0 ? defaults : options_of(groups[0]);
+    OptionSet& options = options_of(groups[index], defaults);
+    for (const std::string& name : options.names()) {
+      if (!OptionSet::is_per_group(name) &&
+          option_text(options.get(name)) == option_text(initial->get(name))) {
+        options.set(name, source.get(name));
+      }
+    }
+  }
+}
+
+void check_groups(Groups& groups, const OptionSet& defaults) {
+  if (groups.empty()) {
+    refuse("{}: there is no parameter group", defaults.method());
+  }
+  for (torch::optim::OptimizerParamGroup& group : groups) {
+    options_of(group, defaults).check();
+  }
+  const OptionSet& first = options_of(groups[0]);
+  for (std::size_t index = 1; index < groups.size(); ++index) {
+    const OptionSet& options = options_of(groups[index]);
+    for (const std::string& name : options.names()) {
+      if (!OptionSet::is_per_group(name) && options.get(name) != first.get(name)) {
+        refuse("{}: {} must be the same in every group, got {} in group 0 and {} in group {}",
+               defaults.method(), name, option_text(first.get(name)),
+               option_text(options.get(name)), index);
+      }
+    }
+  }
+}
+
+std::vector<double> by_group(const Groups& groups, const char* name) {
+  std::vector<double> values;
+  values.reserve(groups.size());
+  for (const torch::optim::OptimizerParamGroup& group : groups) {
+    values.push_back(std::get<double>(options_of(group).get(name)));
+  }
+  return values;
+}
+
+}  // namespace cacute::detail

@@ -1,0 +1,184 @@
+#include "core/landscape.h"
+
+#include <ATen/ATen.h>
+#include <fmt/ranges.h>
+
+#include <algorithm>
+#include <cmath>
+
+#include "core/algebra.h"
+#include "core/errors.h"
+
+namespace cacute::detail {
+namespace {
+
+at::Tensor checked(const at::Tensor& answer, const char* name, at::IntArrayRef shape,
+                   const at::Tensor& x) {
+  if (!answer.defined() || answer.sizes() != shape || answer.device() != x.device()) {
+    refuse("cacute: the objective's {} must have shape [{}] on {}, got {}", name,
+           fmt::join(shape, ", "), x.device().str(),
+           answer.defined()
+               ? fmt::format("[{}] on {}", fmt::join(answer.sizes(), ", "), answer.device().str())
+               : "an undefined tensor");
+  }
+  return answer.to(x.scalar_type());
+}
+
+}  // namespace
+
+std::vector<double> Point::fetch(std::vector<at::Tensor> others) {
+  if (is_fetched) {
+    return read_all(others);
+  }
+  others.insert(others.end(), {loss_on_device, gradient_norm_on_device});
+  std::vector<double> values = read_all(others);
+  gradient_norm = values.back();
+  values.pop_back();
+  loss = values.back();
+  values.pop_back();
+  is_fetched = true;
+  return values;
+}
+
+bool Point::is_finite() const {
+  return std::isfinite(gradient_norm) && (std::isfinite(loss) || !loss_on_device.defined());
+}
+
+DecreaseTest Point::decrease_test() const {
+  return {loss, epsilon(given.loss.defined() ? given.loss.scalar_type() : x.scalar_type())};
+}
+
+Landscape::Landscape(Objective& objective, const ParameterVector& parameters,
+                     const std::vector<double>& learning_rates,
+                     const std::vector<double>& weight_decays)
+    : objective_(objective),
+      parameters_(parameters),
+      learning_rates_(parameters, learning_rates),
+      weight_decays_(parameters, weight_decays) {}
+
+Point Landscape::evaluate(const at::Tensor& x) {
+  Point point = evaluate_lazily(x, /*curvature_follows=*/false);
+  point.fetch();
+  return point;
+}
+
+Point Landscape::evaluate_lazily(const at::Tensor& x, bool curvature_follows) {
+  ++evaluations_.gradient;
+  Point point;
+  point.x = x;
+  point.given = curvature_follows ? objective_.evaluate_for_curvature(x) : objective_.evaluate(x);
+  point.given.gradient = checked(point.given.gradient, "gradient", x.sizes(), x);
+  point.gradient = decayed_and_masked(point.given.gradient, x);
+  point.loss_on_device = with_decay(point.given.loss, x);
+  point.gradient_norm_on_device = l2_norm(point.gradient);
+  return point;
+}
+
+double Landscape::loss(const at::Tensor& x) {
+  ++evaluations_.loss;
+  return read(with_decay(objective_.loss(x), x));
+}
+
+double Landscape::loss(Ray& ray, double t, const std::function<at::Tensor()>& position) {
+  ++evaluations_.loss;
+  return read(weight_decays_.largest() == 0 ? ray.loss(t) : with_decay(ray.loss(t), position()));
+}
+
+bool Landscape::differ(const at::Tensor& a, const at::Tensor& b) const {
+  return read(parameters_.differ(a, b)) != 0;
+}
+
+at::Tensor Landscape::hessian_product(const Point& point, const at::Tensor& v) {
+  ++evaluations_.curvature;
+  at::Tensor product;
+  if (curvature_source_ != CurvatureSource::FiniteDifference) {
+    product = objective_.hessian_product(point.x, v);
+  }
+  curvature_source_ =
+      product.defined() ? CurvatureSource::Exact : CurvatureSource::FiniteDifference;
+  return decayed_and_masked(product.defined() ? checked(product, "Hessian product", v.sizes(), v)
+                                              : gradient_difference(point, v),
+                            v);
+}
+
+at::Tensor Landscape::gradient_difference(const Point& point, const at::Tensor& v) {
+  const at::Tensor length = l2_norm(v);
+  const at::Tensor unit = normalized(v, length).nan_to_num_(0.0, 0.0, 0.0);
+  // Balances the rounding of the gradients against the change of the Hessian.
+  const at::Tensor spacing = (l2_norm(point.x) + 1) * std::sqrt(parameters_.epsilon());
+  const at::Tensor behind = objective_.evaluate(point.x - unit * spacing).gradient;
+  // A probe that leaves the loss's domain says nothing against the point itself.
+  return ((point.given.gradient - behind) * (length / spacing)).nan_to_num_(0.0, 0.0, 0.0);
+}
+
+at::Tensor Landscape::hessian(const Point& point) {
+  ++evaluations_.hessian;
+  const std::int64_t size = point.x.numel();
+  at::Tensor matrix = objective_.hessian(point.x);
+  if (matrix.defined()) {
+    curvature_source_ = CurvatureSource::Exact;
+    matrix = checked(matrix, "Hessian", {size, size}, point.x);
+    if (weight_decays_.largest() > 0) {
+      matrix = matrix + at::diag(weight_decays_.times(at::ones_like(point.x)));
+    }
+    return learning_rates_.masked(learning_rates_.masked(matrix).t());
+  }
+  const std::int64_t products_before = evaluations_.curvature;
+  matrix = at::eye(size, point.x.options());
+  for (std::int64_t row = 0; row < size; ++row) {
+    matrix[row].copy_(hessian_product(point, learning_rates_.masked(matrix[row])));
+  }
+  evaluations_.curvature = products_before;
+  return (matrix + matrix.t()).div_(2);
+}
+
+at::Tensor Landscape::hessian_diagonal(const Point& point) {
+  const at::Tensor diagonal = objective_.hessian_diagonal(point.x);
+  if (!diagonal.defined()) {
+    return {};
+  }
+  const at::Tensor given = checked(diagonal, "Hessian diagonal", point.x.sizes(), point.x);
+  return weight_decays_.largest() == 0 ? given
+                                       : given + weight_decays_.times(at::ones_like(point.x));
+}
+
+std::unique_ptr<Ray> Landscape::ray(const Point& point, const at::Tensor& direction) {
+  // A ray knows the loss at x − t·d, not at its rounding. Only in float64 are they close enough.
+  return parameters_.epsilon() == epsilon(at::kDouble) ? objective_.ray(point.x, direction)
+                                                       : nullptr;
+}
+
+at::Tensor Landscape::curvature(const Point& point, const at::Tensor& direction,
+                                const at::Tensor& length, Ray* ray) {
+  if (ray == nullptr) {
+    // With a unit vector, the product neither overflows nor underflows in float32.
+    const at::Tensor unit = normalized(direction, length);
+    return detail::dot(unit, hessian_product(point, unit));
+  }
+  ++evaluations_.curvature;
+  curvature_source_ = CurvatureSource::Exact;
+  at::Tensor along = ray->curvature();
+  if (weight_decays_.largest() > 0) {
+    along = along + detail::dot(direction, weight_decays_.times(direction));
+  }
+  return along.is_cpu() ? host_scalar(read(along) / read(length) / read(length))
+                        : along / length / length;
+}
+
+at::Tensor Landscape::with_decay(const at::Tensor& loss, const at::Tensor& x) const {
+  if (weight_decays_.largest() == 0 || !loss.defined()) {
+    return loss;
+  }
+  return detail::dot(x, weight_decays_.relative(x)) * (weight_decays_.largest() / 2) + loss;
+}
+
+at::Tensor Landscape::decayed_and_masked(const at::Tensor& derivative,
+                                         const at::Tensor& vector) const {
+  if (weight_decays_.largest() == 0) {
+    return learning_rates_.masked(derivative);
+  }
+  return learning_rates_.masked(
+      derivative.add(weight_decays_.relative(vector), weight_decays_.largest()));
+}
+
+}  // namespace cacute::detail

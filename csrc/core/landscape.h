@@ -1,0 +1,79 @@
+#pragma once
+
+#include <cacute/objective.h>
+#include <cacute/report.h>
+
+#include <memory>
+#include <vector>
+
+#include "core/cubic_model.h"
+#include "core/group_weights.h"
+#include "core/parameter_vector.h"
+
+namespace cacute::detail {
+
+/// A point with its loss and gradient, as the method sees them.
+struct Point {
+  at::Tensor x;
+  at::Tensor gradient;
+  /// What the objective answered, without weight decay.
+  Evaluation given;
+
+  at::Tensor loss_on_device;
+  at::Tensor gradient_norm_on_device;
+  /// Set by `fetch`.
+  double loss = StepReport::kUnknown;
+  double gradient_norm = StepReport::kUnknown;
+  bool is_fetched = false;
+
+  /// Reads the point's scalars if they are not yet on the host, and returns `others` from the same
+  /// transfer.
+  std::vector<double> fetch(std::vector<at::Tensor> others = {});
+  bool is_finite() const;
+  DecreaseTest decrease_test() const;
+};
+
+/// The function that a method minimises: the objective with weight decay, without the frozen
+/// groups, and with every optional answer filled in. It counts the evaluations.
+class Landscape {
+ public:
+  /// Both lists have a number for each group.
+  Landscape(Objective& objective, const ParameterVector& parameters,
+            const std::vector<double>& learning_rates, const std::vector<double>& weight_decays);
+
+  const GroupWeights& learning_rates() const { return learning_rates_; }
+  const Evaluations& evaluations() const { return evaluations_; }
+  CurvatureSource curvature_source() const { return curvature_source_; }
+
+  Point evaluate(const at::Tensor& x);
+  /// Leaves the scalars on the device.
+  Point evaluate_lazily(const at::Tensor& x, bool curvature_follows);
+  double loss(const at::Tensor& x);
+  bool differ(const at::Tensor& a, const at::Tensor& b) const;
+
+  at::Tensor hessian_product(const Point& point, const at::Tensor& v);
+  at::Tensor hessian(const Point& point);
+  /// Undefined unless the objective has one.
+  at::Tensor hessian_diagonal(const Point& point);
+
+  /// The objective's own ray, if it has one and the parameters can hold its points exactly.
+  std::unique_ptr<Ray> ray(const Point& point, const at::Tensor& direction);
+  double loss(Ray& ray, double t, const std::function<at::Tensor()>& position);
+  /// ⟨u, Bu⟩ on the device, for u = direction / length. `ray` may be null.
+  at::Tensor curvature(const Point& point, const at::Tensor& direction, const at::Tensor& length,
+                       Ray* ray);
+
+ private:
+  at::Tensor with_decay(const at::Tensor& loss, const at::Tensor& x) const;
+  at::Tensor decayed_and_masked(const at::Tensor& derivative, const at::Tensor& vector) const;
+  at::Tensor gradient_difference(const Point& point, const at::Tensor& v);
+
+  Objective& objective_;
+  const ParameterVector& parameters_;
+  GroupWeights learning_rates_;
+  GroupWeights weight_decays_;
+  Evaluations evaluations_;
+  CurvatureSource curvature_source_ = CurvatureSource::None;
+};
+
+}  // namespace cacute::detail

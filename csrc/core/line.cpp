@@ -1,0 +1,123 @@
+#include "core/line.h"
+
+#include <ATen/ATen.h>
+
+#include <cmath>
+
+#include "core/algebra.h"
+
+namespace cacute::detail {
+
+Line::Line(Landscape& landscape, Point& origin, const at::Tensor& direction, bool with_curvature)
+    : landscape_(landscape),
+      origin_(origin),
+      direction_(landscape.learning_rates().relative(direction)),
+      scale_(landscape.learning_rates().largest()),
+      ray_(landscape.ray(origin, direction_)) {
+  const bool is_steepest = direction_.is_same(origin.gradient);
+  length_on_device_ = is_steepest ? origin.gradient_norm_on_device : l2_norm(direction_);
+  const std::vector<double> values = origin.fetch(
+      {length_on_device_, is_steepest ? at::Tensor() : detail::dot(origin.gradient, direction_),
+       with_curvature ? landscape.curvature(origin, direction_, length_on_device_, ray_.get())
+                      : at::Tensor()});
+  length_ = values[0];
+  model_ = {is_steepest ? length_ : values[1] / length_, values[2]};
+  test_ = origin.decrease_test();
+}
+
+bool Line::measure_curvature() {
+  if (std::isnan(model_.curvature)) {
+    model_.curvature =
+        read(landscape_.curvature(origin_, direction_, length_on_device_, ray_.get()));
+  }
+  return std::isfinite(model_.curvature);
+}
+
+at::Tensor Line::slope_of(const at::Tensor& gradient) const {
+  return detail::dot(gradient, direction_) / length_on_device_;
+}
+
+double Line::promise(double distance) const {
+  return model_.slope * scale_ * distance;
+}
+
+double Line::loss_at(double distance) {
+  if (const auto known = known_loss(distance)) {
+    return *known;
+  }
+  double loss = StepReport::kUnknown;
+  if (std::isfinite(step_size(distance))) {
+    loss = ray_ ? landscape_.loss(*ray_, step_size(distance), [&] { return position(distance); })
+                : landscape_.loss(position(distance));
+  }
+  losses_.emplace_back(distance, loss);
+  return loss;
+}
+
+Verdict Line::lowers_at(double distance, double fraction) {
+  return lowers_to(loss_at(distance), distance, fraction);
+}
+
+Verdict Line::lowers_to(double loss, double distance, double fraction) {
+  return test_.judge(loss, fraction * promise(distance), promise(distance));
+}
+
+at::Tensor Line::arrive_at(double distance) {
+  at::Tensor x = position(distance);
+  if (ray_) {
+    ray_->arrive(step_size(distance), x);
+  }
+  return x;
+}
+
+Move Line::accept_at(double distance, Regime regime) {
+  Move move = Move::to(arrive_at(distance), regime, step_size(distance));
+  move.report.next_loss = known_loss(distance).value_or(StepReport::kUnknown);
+  move.report.curvature = model_.curvature;
+  return move;
+}
+
+Verdict Line::lowers(double coefficient, double fraction) {
+  return lowers_at(model_.distance(coefficient), fraction);
+}
+
+bool Line::holds(double coefficient) {
+  const double distance = model_.distance(coefficient);
+  const double loss = loss_at(distance);
+  // An unchanged loss means a step below the precision, and a larger coefficient would not help.
+  return test_.bounds(loss, model_.change(scale_ * distance, coefficient)) || loss == origin_.loss;
+}
+
+std::optional<double> Line::backtrack(double coefficient, std::int64_t max_trials) {
+  return search_coefficient(coefficient, max_trials, [&](double trial) {
+    return holds(trial) ? Verdict::Pass : Verdict::Fail;
+  });
+}
+
+Move Line::accept(double coefficient, Regime regime) {
+  Move move = accept_at(model_.distance(coefficient), regime);
+  move.report.cubic_coefficient = coefficient;
+  return move;
+}
+
+double Line::step_size(double distance) const {
+  return scale_ * distance / length_;
+}
+
+at::Tensor Line::position(double distance) {
+  if (!last_position_.second.defined() || last_position_.first != distance) {
+    last_position_ = {distance, shifted(origin_.x, direction_, -step_size(distance))};
+  }
+  return last_position_.second;
+}
+
+std::optional<double> Line::known_loss(double distance) const {
+  for (const auto& [tried, loss] : losses_) {
+    if (tried == distance) {
+      return loss;
+    }
+  }
+  return std::nullopt;
+}
+
+}  // namespace cacute::detail

@@ -1,0 +1,52 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+#include <cacute/report.h>
+
+#include <optional>
+#include <utility>
+
+namespace cacute::detail {
+
+/// A decision that was taken on the device, as scalars that have not been read.
+struct DeviceDecision {
+  at::Tensor is_finite;
+  at::Tensor has_converged;
+  at::Tensor is_quadratic;
+  at::Tensor step_size;
+  at::Tensor curvature;
+  /// Filled in by the optimizer.
+  at::Tensor has_moved;
+  at::Tensor loss;
+  at::Tensor gradient_norm;
+
+  /// Reads the scalars into the report, in one transfer.
+  void fill(StepReport& report) const;
+};
+
+/// What a method decided. The optimizer applies it.
+struct Move {
+  static Move stop(Status status) {
+    Move move;
+    move.report.status = status;
+    return move;
+  }
+
+  static Move to(at::Tensor x, Regime regime, double step_size) {
+    Move move;
+    move.x = std::move(x);
+    move.report.regime = regime;
+    move.report.step_size = step_size;
+    return move;
+  }
+
+  bool moved() const { return report.status == Status::Moved; }
+
+  at::Tensor x;
+  /// The optimizer adds the figures of the start, and the counts.
+  StepReport report;
+  /// Where this is set, it overrules `report`, and x is the start if the step is to be skipped.
+  std::optional<DeviceDecision> on_device;
+};
+
+}  // namespace cacute::detail

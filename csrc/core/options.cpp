@@ -1,0 +1,121 @@
+#include <cacute/options.h>
+
+#include <fmt/ranges.h>
+
+#include <cmath>
+#include <type_traits>
+
+#include "core/errors.h"
+#include "core/option_text.h"
+
+namespace cacute {
+namespace {
+
+using detail::refuse;
+
+bool allows(const Range& range, double number) {
+  return (range.includes_low ? number >= range.low : number > range.low) && number < range.high;
+}
+
+bool allows(const Range& range, const std::string& word) {
+  return word.find('|') == std::string::npos &&
+         fmt::format("|{}|", range.words).find(fmt::format("|{}|", word)) != std::string::npos;
+}
+
+std::string describe(const Range& range) {
+  if (range.words != nullptr) {
+    return fmt::format("one of {}", range.words);
+  }
+  return fmt::format("in {}{}, {})", range.includes_low ? '[' : '(', range.low, range.high);
+}
+
+const char* kind_of(const OptionValue& value) {
+  if (std::holds_alternative<bool>(value)) {
+    return "true or false";
+  }
+  if (std::holds_alternative<std::int64_t>(value)) {
+    return "a whole number";
+  }
+  return std::holds_alternative<double>(value) ? "a number" : "a word";
+}
+
+}  // namespace
+
+std::unique_ptr<OptionSet> OptionSet::copy() const {
+  return std::unique_ptr<OptionSet>(static_cast<OptionSet*>(clone().release()));
+}
+
+std::vector<std::string> OptionSet::names() const {
+  std::vector<std::string> names;
+  names.reserve(declarations_.size());
+  for (const Declaration& declaration : declarations_) {
+    names.emplace_back(declaration.name);
+  }
+  return names;
+}
+
+OptionValue OptionSet::get(std::string_view name) const {
+  return value_of(find(name));
+}
+
+void OptionSet::set(std::string_view name, const OptionValue& value) {
+  std::visit(
+      [&](auto* slot, const auto& given) {
+        using Wanted = std::decay_t<decltype(*slot)>;
+        using Given = std::decay_t<decltype(given)>;
+        if constexpr (std::is_same_v<Wanted, Given> ||
+                      (std::is_same_v<Wanted, double> && std::is_same_v<Given, std::int64_t>)) {
+          *slot = static_cast<Wanted>(given);
+        } else {
+          refuse("{}: {} must be {}, got {}", method(), name, kind_of(get(name)), given);
+        }
+      },
+      find(name).slot(*this), value);
+}
+
+void OptionSet::check() const {
+  for (const Declaration& declaration : declarations_) {
+    const OptionValue value = value_of(declaration);
+    const Range& range = declaration.range;
+    bool allowed = true;
+    if (const auto* number = std::get_if<double>(&value)) {
+      if (std::isnan(*number) && std::isnan(std::get<double>(initial()->get(declaration.name)))) {
+        refuse("{}: {} is required, and must be {}", method(), declaration.name, describe(range));
+      }
+      allowed = allows(range, *number);
+    } else if (const auto* count = std::get_if<std::int64_t>(&value)) {
+      allowed = allows(range, static_cast<double>(*count));
+    } else if (const auto* word = std::get_if<std::string>(&value)) {
+      allowed = allows(range, *word);
+    }
+    if (!allowed) {
+      refuse("{}: {} must be {}, got {}", method(), declaration.name, describe(range),
+             detail::option_text(value));
+    }
+  }
+}
+
+double OptionSet::get_lr() const {
+  return std::get<double>(get("lr"));
+}
+
+void OptionSet::set_lr(double lr) {
+  set("lr", lr);
+}
+
+const OptionSet::Declaration& OptionSet::find(std::string_view name) const {
+  for (const Declaration& declaration : declarations_) {
+    if (name == declaration.name) {
+      return declaration;
+    }
+  }
+  refuse("{}: unknown option '{}'; its options are {}", method(), name, fmt::join(names(), ", "));
+}
+
+OptionValue OptionSet::value_of(const Declaration& declaration) const {
+  // One accessor serves reading and writing; here its slot is only read.
+  return std::visit([](const auto* slot) { return OptionValue(*slot); },
+                    declaration.slot(const_cast<OptionSet&>(*this)));
+}
+
+}  // namespace cacute

@@ -1,0 +1,70 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+#include <torch/optim/optimizer.h>
+
+#include <cstdint>
+#include <vector>
+
+namespace cacute::detail {
+
+/// The parameters that require a gradient, seen as one real vector, for the length of one step.
+/// Methods work on that vector, so their launches do not grow with the number of tensors.
+class ParameterVector {
+ public:
+  /// The stretch of the vector that holds one parameter.
+  struct Segment {
+    /// The parameter's place among all parameters of all groups.
+    std::int64_t position;
+    std::size_t group;
+    std::int64_t offset;
+    std::int64_t size;
+  };
+
+  /// Refuses, by name, parameters that cannot be written independently.
+  ParameterVector(const std::vector<torch::optim::OptimizerParamGroup>& groups, const char* method);
+
+  std::int64_t size() const { return size_; }
+  const at::TensorOptions& options() const { return options_; }
+  const std::vector<Segment>& segments() const { return segments_; }
+  /// The rounding of the narrowest parameter.
+  double epsilon() const { return epsilon_; }
+
+  /// What to differentiate with respect to. Tensors over the same memory share one segment.
+  const std::vector<at::Tensor>& leaves() const { return leaves_; }
+
+  /// The parameters' present values.
+  at::Tensor read();
+  /// Sets the parameters to x, unless they hold it. Vectors are never changed in place.
+  void write(const at::Tensor& x);
+  bool holds(const at::Tensor& x) const { return x.is_same(held_); }
+  /// Whether the parameters could tell the two vectors apart, as a scalar on the device.
+  at::Tensor differ(const at::Tensor& a, const at::Tensor& b) const;
+
+  /// One vector from a tensor for each leaf. An undefined tensor counts as zero.
+  at::Tensor join(const std::vector<at::Tensor>& pieces) const;
+  /// A tensor for each leaf, with its shape, dtype and device.
+  std::vector<at::Tensor> split(const at::Tensor& vector) const;
+
+  /// Removes and returns the leaves' `.grad()`.
+  std::vector<at::Tensor> take_gradients() const;
+  void set_gradients(const std::vector<at::Tensor>& gradients) const;
+  /// Stores a vector in `.grad()`, in the layout of each leaf.
+  void set_gradient(const at::Tensor& gradient) const;
+
+ private:
+  at::Tensor flatten(const at::Tensor& piece) const;
+
+  std::vector<at::Tensor> leaves_;
+  std::vector<std::size_t> segment_of_leaf_;
+  std::vector<Segment> segments_;
+  std::int64_t size_ = 0;
+  at::TensorOptions options_;
+  double epsilon_ = 0;
+  at::Tensor held_;
+};
+
+/// The number of real entries of a parameter.
+std::int64_t real_size(const at::Tensor& parameter);
+
+}  // namespace cacute::detail

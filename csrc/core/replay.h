@@ -1,0 +1,43 @@
+#pragma once
+
+#include <ATen/core/Generator.h>
+#include <ATen/core/Tensor.h>
+
+#include <optional>
+#include <vector>
+
+namespace cacute::detail {
+
+/// Makes the closure one function within a step. Every pass starts from the same random numbers
+/// and buffers, and the step leaves them as its first pass did.
+class Replay {
+ public:
+  /// Covers the default generators of the host and of the parameters' devices too.
+  Replay(const std::vector<at::Tensor>& parameters, const std::vector<at::Tensor>& buffers,
+         std::vector<at::Generator> generators);
+
+  /// Call before each pass over the closures.
+  void rewind();
+  /// Ends the step. Where the scalar `finite` is false, the buffers forget the batch.
+  void finish(const at::Tensor& finite);
+  /// Ends the step as if it had not begun.
+  void cancel();
+
+ private:
+  struct Moment {
+    std::vector<at::Tensor> generator_states;
+    /// One vector for each kind of buffer.
+    std::vector<at::Tensor> buffer_values;
+  };
+
+  Moment record() const;
+  void return_to(const Moment& moment);
+
+  std::vector<at::Generator> generators_;
+  /// Grouped by dtype and device.
+  std::vector<std::vector<at::Tensor>> buffers_;
+  std::optional<Moment> before_;
+  std::optional<Moment> after_first_pass_;
+};
+
+}  // namespace cacute::detail

@@ -1,0 +1,138 @@
+#include <cacute/optimizer.h>
+
+#include <ATen/ATen.h>
+#include <fmt/ranges.h>
+
+#include <algorithm>
+
+#include "core/algebra.h"
+#include "core/errors.h"
+#include "core/groups.h"
+#include "core/optimizer_impl.h"
+
+namespace cacute {
+namespace {
+
+using detail::refuse;
+
+void check_shapes(const Snapshot& snapshot, const detail::Groups& groups) {
+  const std::string& method = snapshot.method;
+  if (snapshot.groups.size() != groups.size()) {
+    refuse("{}: the checkpoint has {} parameter group(s), and the optimizer has {}", method,
+           snapshot.groups.size(), groups.size());
+  }
+  for (std::size_t group = 0; group < groups.size(); ++group) {
+    const auto& shapes = snapshot.groups[group].shapes;
+    const std::vector<at::Tensor>& parameters = groups[group].params();
+    if (shapes.size() != parameters.size()) {
+      refuse("{}: group {} has {} parameter(s) in the checkpoint, and {} in the optimizer", method,
+             group, shapes.size(), parameters.size());
+    }
+    for (std::size_t i = 0; i < shapes.size(); ++i) {
+      if (shapes[i] != parameters[i].sizes().vec()) {
+        refuse(
+            "{}: parameter {} of group {} has shape [{}] in the checkpoint, and [{}] in the "
+            "optimizer",
+            method, i, group, fmt::join(shapes[i], ", "), fmt::join(parameters[i].sizes(), ", "));
+      }
+    }
+  }
+}
+
+void check_tensors(const Snapshot& snapshot, const detail::Groups& groups) {
+  std::vector<std::int64_t> sizes;
+  for (const torch::optim::OptimizerParamGroup& group : groups) {
+    for (const at::Tensor& parameter : group.params()) {
+      sizes.push_back(detail::real_size(parameter));
+    }
+  }
+  std::int64_t total = 0;
+  for (const std::int64_t position : snapshot.trained) {
+    if (position < 0 || position >= static_cast<std::int64_t>(sizes.size())) {
+      refuse("{}: the checkpoint is damaged: it names parameter {} of {}", snapshot.method,
+             position, sizes.size());
+    }
+    total += sizes[position];
+  }
+  // Every tensor of a state is a vector over the parameters, or a stack of them.
+  for (const auto& [name, tensor] : snapshot.tensors) {
+    if (!tensor.defined() || tensor.dim() == 0 || tensor.size(-1) != total) {
+      refuse("{}: the checkpoint's '{}' does not have the {} entries of the parameters",
+             snapshot.method, name, total);
+    }
+  }
+}
+
+std::map<std::string, at::Tensor> cloned(std::map<std::string, at::Tensor> tensors) {
+  for (auto& [name, tensor] : tensors) {
+    tensor = tensor.detach().clone();
+  }
+  return tensors;
+}
+
+}  // namespace
+
+Snapshot Optimizer::snapshot() const {
+  // A group added since the last step has yet to inherit its options.
+  detail::Groups groups = param_groups();
+  detail::inherit_shared_options(groups, impl_->known_groups,
+                                 static_cast<const OptionSet&>(defaults()));
+  Snapshot snapshot;
+  snapshot.method = shared_options().method();
+  for (const torch::optim::OptimizerParamGroup& group : groups) {
+    Snapshot::Group& saved = snapshot.groups.emplace_back();
+    for (const at::Tensor& parameter : group.params()) {
+      saved.shapes.push_back(parameter.sizes().vec());
+    }
+    const OptionSet& options = detail::options_of(group);
+    for (const std::string& name : options.names()) {
+      saved.options[name] = options.get(name);
+    }
+  }
+  snapshot.trained = impl_->trained;
+  snapshot.numbers = impl_->state.numbers;
+  for (const auto& [name, values] : impl_->state.series) {
+    snapshot.series[name] = detail::to_doubles(values);
+  }
+  snapshot.tensors = cloned(impl_->state.tensors);
+  return snapshot;
+}
+
+void Optimizer::restore(const Snapshot& snapshot) {
+  const auto& default_options = static_cast<const OptionSet&>(defaults());
+  const char* method = default_options.method();
+  if (snapshot.format_version != Snapshot::kFormatVersion) {
+    refuse("{}: the checkpoint has format version {}, and this release of cacute reads version {}",
+           method, snapshot.format_version, Snapshot::kFormatVersion);
+  }
+  if (snapshot.method != method) {
+    refuse("{}: the checkpoint was saved by {}", method, snapshot.method);
+  }
+  check_shapes(snapshot, param_groups());
+  check_tensors(snapshot, param_groups());
+  detail::Groups groups = param_groups();
+  for (std::size_t group = 0; group < groups.size(); ++group) {
+    for (const auto& [name, value] : snapshot.groups[group].options) {
+      detail::options_of(groups[group], default_options).set(name, value);
+    }
+  }
+  detail::check_groups(groups, default_options);
+  detail::State state;
+  state.numbers = snapshot.numbers;
+  for (const auto& [name, values] : snapshot.series) {
+    state.series[name] = at::tensor(values, at::kDouble);
+  }
+  state.tensors = cloned(snapshot.tensors);
+
+  // Nothing from here on can fail. Options are set in place, since users hold references to them.
+  for (std::size_t group = 0; group < groups.size(); ++group) {
+    for (const auto& [name, value] : snapshot.groups[group].options) {
+      detail::options_of(param_groups()[group], default_options).set(name, value);
+    }
+  }
+  impl_->known_groups = groups.size();
+  impl_->trained = snapshot.trained;
+  impl_->state = std::move(state);
+}
+
+}  // namespace cacute

@@ -1,0 +1,73 @@
+#include "core/step.h"
+
+#include <cmath>
+
+#include "core/algebra.h"
+
+namespace cacute::detail {
+
+std::optional<Status> Step::open(const at::Tensor& x, Opening opening) {
+  start_ = landscape_.evaluate_lazily(x, opening != Opening::Gradient);
+  // On the host a read is free, and spares a bad batch its curvature. On a device it would stall.
+  if (x.is_cpu() || opening == Opening::Gradient || opening == Opening::GradientWithGraph) {
+    start_.fetch();
+    if (const auto status = verdict_on(start_)) {
+      return status;
+    }
+  }
+  if (opening != Opening::Curvature) {
+    return std::nullopt;
+  }
+  descent_.emplace(landscape_, start_, start_.gradient, /*with_curvature=*/true);
+  if (const auto status = verdict_on(start_)) {
+    return status;
+  }
+  if (!std::isfinite(descent_->model().curvature)) {
+    return Status::NonFinite;
+  }
+  return std::nullopt;
+}
+
+Line& Step::descent() {
+  if (!descent_) {
+    descent_.emplace(landscape_, start_, start_.gradient, /*with_curvature=*/false);
+  }
+  return *descent_;
+}
+
+std::optional<Status> Step::verdict_on(const Point& point) const {
+  if (!point.is_finite()) {
+    return Status::NonFinite;
+  }
+  if (point.gradient_norm <= tolerance_) {
+    return Status::Converged;
+  }
+  return std::nullopt;
+}
+
+Move Step::move_where_finite(const at::Tensor& x, const at::Tensor& direction, double t,
+                             Regime regime) {
+  constexpr int kMaxHalvings = 100;
+  double step_size = t;
+  for (int halvings = 0; halvings < kMaxHalvings && std::isfinite(step_size); ++halvings) {
+    const at::Tensor end = shifted(x, direction, -step_size);
+    if (!landscape_.differ(end, start_.x)) {
+      break;
+    }
+    const double loss = landscape_.loss(end);
+    if (std::isfinite(loss)) {
+      Move move = Move::to(end, regime, step_size);
+      move.report.next_loss = loss;
+      return move;
+    }
+    step_size /= 2;
+  }
+  return Move::stop(Status::Stalled);
+}
+
+Move Step::move_scaled(const at::Tensor& x, const at::Tensor& direction, double t, Regime regime) {
+  const GroupWeights& rates = landscape_.learning_rates();
+  return move_where_finite(x, rates.relative(direction), t * rates.largest(), regime);
+}
+
+}  // namespace cacute::detail

@@ -1,0 +1,68 @@
+#include <cacute/baselines/adan.h>
+#include <cacute/methods/cacuadan.h>
+
+#include <ATen/ATen.h>
+
+#include <algorithm>
+
+#include "core/algebra.h"
+#include "methods/newton_steps.h"
+
+namespace cacute {
+namespace {
+
+detail::Move adan_step(detail::Step& step, double h, const OptionSet& options) {
+  using detail::Verdict;
+  const detail::Point& start = step.start();
+  detail::DecreaseTest decrease = start.decrease_test();
+  const detail::GroupWeights& rates = step.landscape().learning_rates();
+  const auto test = [&](const detail::NewtonDirection& solved, const at::Tensor& x, double& loss) {
+    detail::Point end = step.landscape().evaluate_lazily(x, /*curvature_follows=*/false);
+    const at::Tensor taken = rates.times(solved.direction);
+    // A step scaled by lr leaves that part of the gradient in place. With lr = 1 this is ∇f(y).
+    const at::Tensor left = end.gradient - (start.gradient - rates.times(start.gradient));
+    const std::vector<double> values =
+        end.fetch({detail::dot(solved.direction, taken), detail::dot(start.gradient, taken),
+                   detail::l2_norm(left), detail::l2_norm(taken)});
+    loss = end.loss;
+    const Verdict verdict = decrease.judge(loss, 2 * solved.shift * values[0] / 3, values[1]);
+    const bool is_flat_enough = values[2] <= 2 * solved.shift * values[3];
+    return verdict == Verdict::Pass && !is_flat_enough ? Verdict::Fail : verdict;
+  };
+  return searched_newton_step(step, h / 2, options, test);
+}
+
+bool has_switched(const detail::State& state) {
+  return state.number("switched", 0) != 0;
+}
+
+}  // namespace
+
+detail::Opening CaCuAdaN::opening(const detail::Step& step) const {
+  return has_switched(step.state()) ? detail::Opening::Gradient : detail::Opening::Curvature;
+}
+
+detail::Move CaCuAdaN::advance(detail::Step& step) const {
+  detail::State& state = step.state();
+  const double h = state.number("cubic_coefficient", options().cubic_coefficient());
+  if (has_switched(state)) {
+    return adan_step(step, h, options());
+  }
+  const double least = state.number("least_coefficient", h);
+  detail::Line& line = step.descent();
+  const std::optional<double> found = line.backtrack(h / 2, options().max_trials());
+  if (found && line.lowers(*found, 1.0 / 96) == detail::Verdict::Pass) {
+    state.set("cubic_coefficient", *found);
+    state.set("least_coefficient", std::min(least, *found));
+    return line.accept(*found);
+  }
+  state.set("switched", 1.0);
+  return adan_step(step, least, options());
+}
+
+detail::Move baselines::AdaN::advance(detail::Step& step) const {
+  return adan_step(step, step.state().number("cubic_coefficient", options().cubic_coefficient()),
+                   options());
+}
+
+}  // namespace cacute

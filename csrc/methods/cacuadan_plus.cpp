@@ -1,0 +1,54 @@
+#include <cacute/baselines/adan_plus.h>
+#include <cacute/methods/cacuadan_plus.h>
+
+#include <ATen/ATen.h>
+
+#include <algorithm>
+
+#include "core/algebra.h"
+#include "methods/newton_steps.h"
+
+namespace cacute {
+
+detail::Opening CaCuAdaNPlus::opening(const detail::Step& /*step*/) const {
+  return detail::Opening::Curvature;
+}
+
+detail::Move CaCuAdaNPlus::advance(detail::Step& step) const {
+  const double last = step.state().number("cubic_coefficient", options().cubic_coefficient());
+  const std::optional<double> h = step.descent().backtrack(last / 8, options().max_trials());
+  if (!h) {
+    return detail::Move::stop(Status::Stalled);
+  }
+  if (!options().safeguard()) {
+    step.state().set("cubic_coefficient", *h);
+    return regularised_newton_step(step, *h, options());
+  }
+  const detail::Point& start = step.start();
+  detail::DecreaseTest decrease = start.decrease_test();
+  const auto lowers = [&](const detail::NewtonDirection& solved, const at::Tensor& x,
+                          double& loss) {
+    loss = step.landscape().loss(x);
+    return decrease.judge(loss, 0, detail::read(detail::dot(start.gradient, solved.direction)));
+  };
+  return searched_newton_step(step, *h, options(), lowers);
+}
+
+detail::Move baselines::AdaNPlus::advance(detail::Step& step) const {
+  const detail::Point& start = step.start();
+  const double h = step.state().number("cubic_coefficient", options().cubic_coefficient());
+  const auto system = newton_system(step.landscape(), start, options());
+  detail::Move move = take_newton_step(step, start, system->regularised(newton_shift(start, h)), h);
+  if (move.moved()) {
+    const at::Tensor taken = move.x - start.x;
+    const at::Tensor expected = start.gradient + system->times(taken);
+    const std::vector<double> norms =
+        detail::read_all({detail::l2_norm(step.landscape().evaluate(move.x).gradient - expected),
+                          detail::l2_norm(taken)});
+    step.state().set("cubic_coefficient",
+                     detail::clamp_coefficient(std::max(h / 2, norms[0] / norms[1] / norms[1])));
+  }
+  return move;
+}
+
+}  // namespace cacute

@@ -1,0 +1,20 @@
+#include <cacute/baselines/cubic.h>
+#include <cacute/methods/cacun.h>
+
+#include "methods/newton_steps.h"
+
+namespace cacute {
+
+detail::Move CaCuN::advance(detail::Step& step) const {
+  const double h = options().cubic_coefficient();
+  if (step.descent().lowers(0.75 * h, 1.0 / 3) == detail::Verdict::Pass) {
+    return step.descent().accept(0.75 * h);
+  }
+  return cubic_newton_step(step, step.start(), h, options());
+}
+
+detail::Move baselines::Cubic::advance(detail::Step& step) const {
+  return cubic_newton_step(step, step.start(), options().cubic_coefficient(), options());
+}
+
+}  // namespace cacute

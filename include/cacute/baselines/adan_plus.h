@@ -1,0 +1,25 @@
+#pragma once
+
+#include <cacute/newton_options.h>
+
+namespace cacute::baselines {
+
+struct AdaNPlusOptions : NewtonOptions<AdaNPlusOptions> {
+  static constexpr const char* kMethod = "AdaNPlus";
+  AdaNPlusOptions(double lr = 1) { this->lr(lr); }
+
+  /// The first cubic coefficient. It adapts.
+  CACUTE_OPTION(double, cubic_coefficient, 1.0, Range::above(0));
+};
+
+/// Regularised Newton that estimates its cubic coefficient from the last step, the counterpart of
+/// CaCuAdaNPlus. A step costs a Hessian, a factorisation and two gradients, and may raise the loss.
+class AdaNPlus : public Method<AdaNPlusOptions> {
+ public:
+  using Method::Method;
+
+ private:
+  detail::Move advance(detail::Step& step) const override;
+};
+
+}  // namespace cacute::baselines

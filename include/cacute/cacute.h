@@ -1,0 +1,20 @@
+#pragma once
+
+#include <cacute/baselines/acccubic.h>
+#include <cacute/baselines/adan.h>
+#include <cacute/baselines/adan_plus.h>
+#include <cacute/baselines/adgd.h>
+#include <cacute/baselines/cubic.h>
+#include <cacute/baselines/nesterovls.h>
+#include <cacute/baselines/polyak.h>
+#include <cacute/baselines/regnewton.h>
+#include <cacute/methods/acccacun.h>
+#include <cacute/methods/cacuadam.h>
+#include <cacute/methods/cacuadan.h>
+#include <cacute/methods/cacuadan_plus.h>
+#include <cacute/methods/cacuadgd.h>
+#include <cacute/methods/caculbfgs.h>
+#include <cacute/methods/cacun.h>
+#include <cacute/methods/cacuregnewton.h>
+#include <cacute/methods/cacusgd.h>
+#include <cacute/registry.h>

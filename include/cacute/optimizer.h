@@ -1,0 +1,115 @@
+#pragma once
+
+#include <ATen/core/Generator.h>
+#include <cacute/batches.h>
+#include <cacute/communicator.h>
+#include <cacute/objective.h>
+#include <cacute/options.h>
+#include <cacute/report.h>
+#include <cacute/snapshot.h>
+#include <torch/optim/optimizer.h>
+
+#include <cstdint>
+#include <memory>
+#include <utility>
+#include <vector>
+
+namespace cacute {
+
+namespace detail {
+class Step;
+struct Move;
+
+/// What a method needs at the start of a step.
+enum class Opening : std::uint8_t {
+  Gradient,
+  /// The gradient, with its graph kept for a Hessian-vector product.
+  GradientWithGraph,
+  /// The gradient and the curvature along it.
+  Curvature,
+  /// As `Curvature`, with nothing read back to the host.
+  CurvatureOnDevice,
+};
+}  // namespace detail
+
+/// The base of every method. It owns the groups, restoring, status and saving.
+class Optimizer : public torch::optim::Optimizer {
+ public:
+  Optimizer(const Optimizer&) = delete;
+  Optimizer(Optimizer&& other) noexcept;
+  Optimizer& operator=(const Optimizer&) = delete;
+  Optimizer& operator=(Optimizer&&) = delete;
+  ~Optimizer() override;
+
+  /// Takes one step, and returns the closure's loss before it, detached. The gradient of that loss
+  /// is left in `.grad()`. The closure returns the loss, and need not call `backward()`. If it
+  /// throws, parameters and state are as before the step.
+  at::Tensor step(LossClosure closure = nullptr) override;
+  at::Tensor step(const Batches& batches);
+  at::Tensor step(Objective& objective);
+
+  /// What the last completed step did. After a CaCuSGD step on a GPU, this waits for the device.
+  const StepReport& last_step() const;
+
+  /// Makes these tensors, such as BatchNorm statistics, advance once a step, however often the
+  /// closure is called. Replaces the earlier list.
+  void preserve_buffers(std::vector<at::Tensor> buffers);
+
+  /// Replays these generators within a step, as the default ones are. Replaces the earlier list.
+  void preserve_generators(std::vector<at::Generator> generators);
+
+  /// Trains on the mean of all ranks' losses, each weighted by its `shard_size`. Every rank must
+  /// call this, and gets the parameters of rank 0.
+  void distribute(Communicator communicator, double shard_size = 1);
+
+  /// Changes this rank's weight for the following steps.
+  void set_shard_size(double shard_size);
+
+  Snapshot snapshot() const;
+  /// Throws and changes nothing if the snapshot is for another method or other shapes.
+  void restore(const Snapshot& snapshot);
+
+  void save(torch::serialize::OutputArchive& archive) const override;
+  void load(torch::serialize::InputArchive& archive) override;
+
+ protected:
+  Optimizer(const std::vector<torch::optim::OptimizerParamGroup>& groups,
+            const OptionSet& defaults);
+
+  /// The first group's options. All but `lr` and `weight_decay` are the same in every group.
+  const OptionSet& shared_options() const;
+
+ private:
+  struct Impl;
+
+  virtual detail::Opening opening(const detail::Step& /*step*/) const {
+    return detail::Opening::Gradient;
+  }
+  /// Whether one evaluation is enough, so that the graph of an earlier `backward` can serve.
+  virtual bool works_without_closure() const { return false; }
+  /// The method's rule. The start of the step is finite and has not converged.
+  virtual detail::Move advance(detail::Step& step) const = 0;
+
+  std::unique_ptr<Impl> impl_;
+};
+
+/// Gives a method the constructors of `torch::optim::Adam`.
+template <typename MethodOptions>
+class Method : public Optimizer {
+ public:
+  using OptionsType = MethodOptions;
+
+  explicit Method(const std::vector<torch::optim::OptimizerParamGroup>& groups,
+                  const MethodOptions& defaults = {})
+      : Optimizer(groups, defaults) {}
+
+  explicit Method(std::vector<at::Tensor> parameters, const MethodOptions& defaults = {})
+      : Optimizer({torch::optim::OptimizerParamGroup(std::move(parameters))}, defaults) {}
+
+ protected:
+  const MethodOptions& options() const {
+    return static_cast<const MethodOptions&>(shared_options());
+  }
+};
+
+}  // namespace cacute

@@ -1,0 +1,135 @@
+#pragma once
+
+#include <torch/optim/optimizer.h>
+
+#include <cstdint>
+#include <limits>
+#include <memory>
+#include <string>
+#include <string_view>
+#include <utility>
+#include <variant>
+#include <vector>
+
+namespace cacute {
+
+using OptionValue = std::variant<bool, std::int64_t, double, std::string>;
+
+/// The initial value of an option that the user must set.
+inline constexpr double kRequired = std::numeric_limits<double>::quiet_NaN();
+
+/// The values that an option may take: an interval for numbers, a list for words.
+struct Range {
+  static constexpr double kInfinity = std::numeric_limits<double>::infinity();
+
+  static constexpr Range any() { return {}; }
+  static constexpr Range above(double low) { return {low, kInfinity, false, nullptr}; }
+  static constexpr Range at_least(double low) { return {low, kInfinity, true, nullptr}; }
+  static constexpr Range open(double low, double high) { return {low, high, false, nullptr}; }
+  static constexpr Range half_open(double low, double high) { return {low, high, true, nullptr}; }
+  /// `words` is separated by '|'.
+  static constexpr Range one_of(const char* words) { return {0, 0, false, words}; }
+
+  double low = -kInfinity;
+  double high = kInfinity;
+  bool includes_low = false;
+  const char* words = nullptr;
+};
+
+/// Access to options by name, from which checking, saving, `--set` and Python's keywords derive.
+class OptionSet : public torch::optim::OptimizerOptions {
+ public:
+  /// The name of the optimizer class, such as "CaCuAdGD".
+  virtual const char* method() const = 0;
+  /// Options of the same method, all at their initial values.
+  virtual std::unique_ptr<OptionSet> initial() const = 0;
+
+  std::unique_ptr<OptionSet> copy() const;
+  std::vector<std::string> names() const;
+  OptionValue get(std::string_view name) const;
+  /// An unknown name or a value of the wrong type throws `c10::ValueError`.
+  void set(std::string_view name, const OptionValue& value);
+  /// Throws `c10::ValueError` with the name, value and range of the first bad option.
+  void check() const;
+
+  /// Whether the option may differ between parameter groups.
+  static bool is_per_group(std::string_view name) { return name == "lr" || name == "weight_decay"; }
+
+  double get_lr() const override;
+  void set_lr(double lr) override;
+
+ protected:
+  using Slot = std::variant<bool*, std::int64_t*, double*, std::string*>;
+
+  template <typename T>
+  T declare(const char* name, T initial_value, Range range, Slot (*slot)(OptionSet&)) {
+    declarations_.push_back({name, range, slot});
+    return initial_value;
+  }
+
+ private:
+  struct Declaration {
+    const char* name;
+    Range range;
+    Slot (*slot)(OptionSet&);
+  };
+
+  const Declaration& find(std::string_view name) const;
+  OptionValue value_of(const Declaration& declaration) const;
+
+  std::vector<Declaration> declarations_;
+};
+
+/// Declares an option with the accessors of `TORCH_ARG`, and enters it in the `OptionSet`.
+/// Unlike `TORCH_ARG`, setters of shared options return the most derived type, so all chain.
+// NOLINTBEGIN(bugprone-macro-parentheses): T is a type.
+#define CACUTE_OPTION(T, name, initial_value, range)                                          \
+ public:                                                                                      \
+  Self& name(T value) {                                                                       \
+    name##_ = std::move(value);                                                               \
+    return static_cast<Self&>(*this);                                                         \
+  }                                                                                           \
+  const T& name() const noexcept {                                                            \
+    return name##_;                                                                           \
+  }                                                                                           \
+  T& name() noexcept {                                                                        \
+    return name##_;                                                                           \
+  }                                                                                           \
+                                                                                              \
+ private:                                                                                     \
+  T name##_ = this->template declare<T>(#name, initial_value, range,                          \
+                                        [](::cacute::OptionSet& options) -> OptionSet::Slot { \
+                                          return &static_cast<Self&>(options).name();         \
+                                        })
+// NOLINTEND(bugprone-macro-parentheses)
+
+/// An `OptionSet` for a class with a `kMethod` and `CACUTE_OPTION`s.
+template <typename Derived>
+class DeclaredOptions : public OptionSet {
+ public:
+  using Self = Derived;
+
+  const char* method() const override { return Derived::kMethod; }
+  std::unique_ptr<OptionSet> initial() const override { return std::make_unique<Derived>(); }
+  std::unique_ptr<torch::optim::OptimizerOptions> clone() const override {
+    return std::make_unique<Derived>(static_cast<const Derived&>(*this));
+  }
+};
+
+/// The options that every method has.
+template <typename Derived>
+class Options : public DeclaredOptions<Derived> {
+ public:
+  using Self = Derived;
+
+  /// Per group. Scales the step; 0 freezes the group.
+  CACUTE_OPTION(double, lr, 1.0, Range::at_least(0));
+  /// Per group. Adds (weight_decay / 2)‖x‖² to the loss that the method sees.
+  CACUTE_OPTION(double, weight_decay, 0.0, Range::at_least(0));
+  /// A step reports `Converged` when the gradient's norm is at most this.
+  CACUTE_OPTION(double, tolerance_grad, 0.0, Range::at_least(0));
+  /// False runs trials without grad mode, which suits closures that do not differentiate inside.
+  CACUTE_OPTION(bool, grad_in_trials, true, Range::any());
+};
+
+}  // namespace cacute

@@ -1,0 +1,88 @@
+#pragma once
+
+#include <cstdint>
+#include <iosfwd>
+#include <limits>
+
+namespace cacute {
+
+enum class Status : std::uint8_t {
+  /// A step was taken.
+  Moved,
+  /// The gradient is zero, or within `tolerance_grad`. The parameters are untouched.
+  Converged,
+  /// No trial lowered the loss, as at the limit of the precision. The parameters are restored.
+  Stalled,
+  /// The loss, gradient or curvature is NaN or infinite. The parameters are untouched.
+  NonFinite,
+};
+
+/// What set the length of a step.
+enum class Regime : std::uint8_t {
+  /// No step was taken.
+  None,
+  /// The cubic coefficient.
+  Cubic,
+  /// The measured curvature or, in CaCuSGD, the learning rate.
+  Quadratic,
+  /// A solve with the Hessian.
+  Newton,
+  /// The unit step along the L-BFGS direction.
+  QuasiNewton,
+  /// The rule of a first-order baseline.
+  Gradient,
+};
+
+enum class CurvatureSource : std::uint8_t {
+  /// The step measured no curvature.
+  None,
+  /// Double backward, or the objective's own formula.
+  Exact,
+  /// A difference of gradients.
+  FiniteDifference,
+};
+
+struct Evaluations {
+  /// Losses without a gradient.
+  std::int64_t loss = 0;
+  /// Losses with their gradient.
+  std::int64_t gradient = 0;
+  /// Hessian-vector products and curvatures along a line.
+  std::int64_t curvature = 0;
+  /// Whole Hessians.
+  std::int64_t hessian = 0;
+
+  Evaluations& operator+=(const Evaluations& other);
+};
+
+/// What one step did. A figure that the step did not measure is NaN.
+struct StepReport {
+  static constexpr double kUnknown = std::numeric_limits<double>::quiet_NaN();
+
+  Status status = Status::Moved;
+  Regime regime = Regime::None;
+  /// The loss before the step, with weight decay.
+  double loss = kUnknown;
+  /// The same after the step, where a trial measured it.
+  double next_loss = kUnknown;
+  /// The norm of the gradient before the step, with weight decay and without frozen groups.
+  double gradient_norm = kUnknown;
+  /// t in x − t·d, where d is the method's direction: the learning rate that it chose.
+  double step_size = 0;
+  /// ⟨u, Bu⟩ for the Hessian B and the unit vector u along the direction.
+  double curvature = kUnknown;
+  CurvatureSource curvature_source = CurvatureSource::None;
+  double cubic_coefficient = kUnknown;
+  Evaluations evaluations;
+};
+
+/// Lower-case names, such as "non_finite".
+const char* to_string(Status status);
+const char* to_string(Regime regime);
+const char* to_string(CurvatureSource source);
+
+std::ostream& operator<<(std::ostream& stream, Status status);
+std::ostream& operator<<(std::ostream& stream, Regime regime);
+std::ostream& operator<<(std::ostream& stream, CurvatureSource source);
+
+}  // namespace cacute

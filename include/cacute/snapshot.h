@@ -1,0 +1,32 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+#include <cacute/options.h>
+
+#include <cstdint>
+#include <map>
+#include <string>
+#include <vector>
+
+namespace cacute {
+
+/// Everything that an optimizer saves, as plain data. Parameters are known by their position.
+struct Snapshot {
+  static constexpr std::int64_t kFormatVersion = 1;
+
+  struct Group {
+    std::vector<std::vector<std::int64_t>> shapes;
+    std::map<std::string, OptionValue> options;
+  };
+
+  std::int64_t format_version = kFormatVersion;
+  std::string method;
+  std::vector<Group> groups;
+  /// The positions of the parameters that `tensors` covers.
+  std::vector<std::int64_t> trained;
+  std::map<std::string, double> numbers;
+  std::map<std::string, std::vector<double>> series;
+  std::map<std::string, at::Tensor> tensors;
+};
+
+}  // namespace cacute
