@@ -1,0 +1,100 @@
+#include <ATen/ATen.h>
+#include <torch/serialize.h>
+
+#include <sstream>
+
+#include "cli/run.h"
+#include "core/compat.h"
+#include "core/errors.h"
+#include "data/file_error.h"
+
+namespace cacute::cli {
+namespace {
+
+using nlohmann::json;
+
+constexpr const char* kKind = "checkpoint";
+
+std::vector<at::Generator> generators_for(const at::Tensor& parameter) {
+  std::vector<at::Generator> generators{at::globalContext().defaultGenerator(at::kCPU)};
+  if (const auto generator = detail::default_generator(parameter.device());
+      generator && !parameter.is_cpu()) {
+    generators.push_back(*generator);
+  }
+  return generators;
+}
+
+Tally tally_from(const json& saved) {
+  const json& counts = saved.at("evaluations");
+  return {saved.at("steps"),
+          saved.at("seconds"),
+          {counts.at("loss"), counts.at("gradient"), counts.at("curvature"), counts.at("hessian")},
+          saved.at("regimes")};
+}
+
+}  // namespace
+
+json Run::identity() const {
+  const at::Tensor parameter = task_.parameters().front();
+  return {{"optimizer", settings_.optimizer},
+          {"model", settings_.model},
+          {"data", fmt::format("checksum {:016x}", task_.data_checksum())},
+          {"l2", settings_.l2},
+          {"bias", settings_.bias},
+          {"standardize", settings_.standardize},
+          {"batch-size", settings_.batch_size},
+          {"seed", settings_.seed},
+          {"schedule", settings_.schedule},
+          {"dtype", c10::toString(parameter.scalar_type())},
+          {"set", options_json(*options_)}};
+}
+
+void Run::save_checkpoint(const std::string& path) {
+  std::ostringstream archive;
+  torch::save(driver_->optimizer(), archive);
+  const std::string bytes = archive.str();
+  Bundle checkpoint;
+  checkpoint.header = {{"identity", identity()},
+                       {"tally", tally_},
+                       {"optimizer", json::binary({bytes.begin(), bytes.end()})}};
+  checkpoint.tensors = {
+      {"parameters", task_.parameters()}, {"buffers", task_.buffers()}, {"memory", task_.memory()}};
+  for (const at::Generator& generator : generators_for(task_.parameters().front())) {
+    checkpoint.tensors["generators"].push_back(generator.get_state());
+  }
+  checkpoint.write(path, kKind);
+}
+
+void Run::resume(const std::string& path) {
+  const Bundle checkpoint = Bundle::read(path, kKind);
+  // Only what the checkpoint holds is compared, so that it opens after a release adds an option.
+  const json present = identity().flatten();
+  const json saved = checkpoint.header.at("identity").flatten();
+  const auto check = [&](const std::string& key) {
+    if (present.value(key, json()) != saved.at(key)) {
+      throw data::FileError(path, fmt::format("the checkpoint is of another run: its --{} is {}, "
+                                              "and this run's is {}",
+                                              key.substr(1), saved.at(key).dump(),
+                                              present.value(key, json()).dump()));
+    }
+  };
+  check("/optimizer");
+  for (const auto& entry : saved.items()) {
+    check(entry.key());
+  }
+  const json::binary_t& bytes = checkpoint.header.at("optimizer").get_binary();
+  std::istringstream archive(std::string(bytes.begin(), bytes.end()));
+  const at::Tensor first = task_.parameters().front();
+  torch::load(driver_->optimizer(), archive, first.device());
+  checkpoint.copy_to("parameters", task_.parameters());
+  checkpoint.copy_to("buffers", task_.buffers());
+  task_.set_memory(checkpoint.tensors.at("memory"));
+  const std::vector<at::Tensor>& states = checkpoint.tensors.at("generators");
+  std::vector<at::Generator> generators = generators_for(first);
+  for (std::size_t i = 0; i < std::min(states.size(), generators.size()); ++i) {
+    generators[i].set_state(states[i]);
+  }
+  tally_ = tally_from(checkpoint.header.at("tally"));
+}
+
+}  // namespace cacute::cli

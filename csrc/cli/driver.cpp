@@ -1,0 +1,122 @@
+#include "cli/driver.h"
+
+#include <cacute/registry.h>
+#include <fmt/ranges.h>
+
+#include <algorithm>
+#include <charconv>
+#include <cmath>
+
+#include "cli/torch_driver.h"
+#include "cli/usage_error.h"
+
+namespace cacute::cli {
+namespace {
+
+class CacuteDriver : public Driver {
+ public:
+  explicit CacuteDriver(std::unique_ptr<Optimizer> optimizer) : optimizer_(std::move(optimizer)) {}
+
+  StepReport step(Objective& objective) override {
+    optimizer_->step(objective);
+    return optimizer_->last_step();
+  }
+  StepReport step(const Batches::Closure& loss) override {
+    optimizer_->step(loss);
+    return optimizer_->last_step();
+  }
+  torch::optim::Optimizer& optimizer() override { return *optimizer_; }
+
+ private:
+  std::unique_ptr<Optimizer> optimizer_;
+};
+
+template <typename Number>
+bool parse_whole_text(const std::string& text, Number& number) {
+  const char* last = text.data() + text.size();
+  const auto [end, error] = std::from_chars(text.data() + (text[0] == '+' ? 1 : 0), last, number);
+  return error == std::errc() && end == last;
+}
+
+/// Text that is not of the option's type stays text, which `OptionSet::set` then refuses by name.
+OptionValue parse_value(const std::string& text, const OptionValue& like) {
+  if (std::holds_alternative<bool>(like)) {
+    if (text == "true" || text == "1" || text == "false" || text == "0") {
+      return text == "true" || text == "1";
+    }
+  } else if (std::int64_t count = 0; parse_whole_text(text, count)) {
+    return count;
+  } else if (double number = 0; parse_whole_text(text, number) && !std::isnan(number)) {
+    return number;
+  }
+  return text;
+}
+
+bool has_option(const OptionSet& options, const std::string& name) {
+  const std::vector<std::string> names = options.names();
+  return std::find(names.begin(), names.end(), name) != names.end();
+}
+
+}  // namespace
+
+std::vector<std::string> optimizer_names() {
+  std::vector<std::string> names;
+  for (const MethodEntry& method : methods()) {
+    names.emplace_back(method.name);
+  }
+  names.insert(names.end(), {"sgd", "adam", "lbfgs"});
+  return names;
+}
+
+std::unique_ptr<OptionSet> parse_options(const std::string& optimizer,
+                                         const std::vector<std::string>& assignments) {
+  const std::vector<std::string> names = optimizer_names();
+  if (std::find(names.begin(), names.end(), optimizer) == names.end()) {
+    throw UsageError(fmt::format("unknown optimizer '{}'; the optimizers are {}", optimizer,
+                                 fmt::join(names, ", ")));
+  }
+  std::unique_ptr<OptionSet> options = torch_options(optimizer);
+  if (!options) {
+    options = find_method(optimizer).make_options();
+  }
+  // The program's objectives remember their last point, so a step can be one iteration for free.
+  if (has_option(*options, "max_iter")) {
+    options->set("max_iter", std::int64_t{1});
+  }
+  for (const std::string& assignment : assignments) {
+    const std::size_t equals = assignment.find('=');
+    if (equals == std::string::npos) {
+      throw UsageError(fmt::format("--set takes KEY=VALUE, got '{}'; the keys are {}", assignment,
+                                   fmt::join(options->names(), ", ")));
+    }
+    const std::string key = assignment.substr(0, equals);
+    try {
+      options->set(key, parse_value(assignment.substr(equals + 1), options->get(key)));
+    } catch (const c10::Error& error) {
+      throw UsageError(error.msg());
+    }
+  }
+  return options;
+}
+
+bool is_missing(const OptionSet& options, const std::string& name) {
+  return has_option(options, name) && std::isnan(std::get<double>(options.get(name)));
+}
+
+std::unique_ptr<Driver> make_driver(const std::string& optimizer, const OptionSet& options,
+                                    const std::vector<at::Tensor>& parameters,
+                                    const std::vector<at::Tensor>& buffers) {
+  try {
+    if (torch_options(optimizer)) {
+      return make_torch_driver(options, parameters);
+    }
+    std::unique_ptr<Optimizer> made =
+        find_method(optimizer).make({torch::optim::OptimizerParamGroup(parameters)}, options);
+    made->preserve_buffers(buffers);
+    return std::make_unique<CacuteDriver>(std::move(made));
+  } catch (const c10::Error& error) {
+    throw UsageError(error.msg());
+  }
+}
+
+}  // namespace cacute::cli

@@ -1,0 +1,57 @@
+#include "cli/hardware.h"
+
+#include <ATen/ATen.h>
+#include <ATen/Parallel.h>
+#include <fmt/format.h>
+#include <torch/cuda.h>
+
+#include <map>
+
+#include "cli/usage_error.h"
+#include "core/errors.h"
+
+namespace cacute::cli {
+namespace {
+
+at::Device parse_device(const std::string& name) {
+  try {
+    return {name};
+  } catch (const c10::Error&) {
+    throw UsageError(fmt::format("--device: unknown device '{}'; try cpu, cuda or cuda:N", name));
+  }
+}
+
+void check_device(const at::Device& device) {
+  if (device.is_cuda()) {
+    const auto count = static_cast<int>(torch::cuda::device_count());
+    if (count == 0 || device.index() >= count) {
+      throw std::runtime_error(
+          fmt::format("--device {}: no such CUDA device is available; {}", device.str(),
+                      at::hasCUDA() ? fmt::format("this machine has {}", count)
+                                    : "there is no GPU, or this LibTorch was built without CUDA"));
+    }
+  }
+  try {
+    at::zeros({1}, device).cpu();
+  } catch (const c10::Error& error) {
+    throw std::runtime_error(fmt::format("--device {}: the device is not available ({:.80})",
+                                         device.str(), detail::headline(error)));
+  }
+}
+
+}  // namespace
+
+at::TensorOptions select_hardware(const Hardware& hardware, at::ScalarType default_type) {
+  const at::Device device = parse_device(hardware.device);
+  check_device(device);
+  if (hardware.threads > 0) {
+    at::set_num_threads(hardware.threads);
+  }
+  const std::map<std::string, at::ScalarType> types{{"", default_type},
+                                                    {"float64", at::kDouble},
+                                                    {"float32", at::kFloat},
+                                                    {"bfloat16", at::kBFloat16}};
+  return at::device(device).dtype(types.at(hardware.dtype));
+}
+
+}  // namespace cacute::cli

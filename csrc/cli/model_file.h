@@ -1,0 +1,44 @@
+#pragma once
+
+// What a model file holds for each kind of model, and how such a model labels new data.
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "cli/bundle.h"
+#include "data/idx.h"
+#include "problems/encoding.h"
+#include "problems/networks.h"
+
+namespace cacute::cli {
+
+struct Predictions {
+  std::vector<double> predicted;
+  /// NaN for a row without a label.
+  std::vector<double> given;
+
+  /// Unless a row has no label.
+  std::optional<double> accuracy() const;
+};
+
+Bundle linear_model(const problems::Encoding& encoding, const at::Tensor& x);
+problems::Encoding encoding_of(const Bundle& model);
+
+Bundle network_model(const problems::NetworkShape& shape, const torch::nn::Sequential& network);
+problems::NetworkShape shape_of(const Bundle& model);
+
+Predictions predict_table(const problems::Encoding& encoding, const problems::Design& design,
+                          const at::Tensor& x, const std::vector<double>& given);
+Predictions predict_images(torch::nn::Sequential& network, const data::Images& images);
+
+/// Says on standard error what in the table the model has never seen.
+void note_unknowns(const problems::Encoding& encoding, const data::Table& table);
+
+/// Throws `FileError` if the images are of another size than the network takes.
+void check_image_size(const problems::NetworkShape& shape, const data::Images& images);
+
+/// A view of the pixels, which must outlive it.
+at::Tensor pixel_tensor(const data::Images& images);
+
+}  // namespace cacute::cli

@@ -1,0 +1,94 @@
+#include <ATen/ATen.h>
+
+#include <algorithm>
+
+#include "cli/hardware.h"
+#include "cli/model_file.h"
+#include "cli/task.h"
+#include "core/algebra.h"
+
+namespace cacute::cli {
+namespace {
+
+class NetworkTask : public Task {
+ public:
+  explicit NetworkTask(const TrainSettings& settings)
+      : options_(select_hardware(settings.hardware, at::kFloat)),
+        folder_(data::read_training_images(settings.data)),
+        pixels_(pixel_tensor(folder_.train).to(options_.device())),
+        labels_(at::tensor(folder_.train.labels, at::kByte).to(options_.device(), at::kLong)),
+        shape_{settings.model, pixels_.size(1), pixels_.size(2),
+               *std::max_element(folder_.train.labels.begin(), folder_.train.labels.end()) + 1},
+        l2_(settings.l2) {
+    if (!settings.test.empty()) {
+      folder_.test = data::read_test_images(settings.test);
+    }
+    if (folder_.test) {
+      check_image_size(shape_, *folder_.test);
+    }
+    at::manual_seed(settings.seed);
+    network_ = problems::make_network(shape_);
+    problems::place_network(network_, options_);
+  }
+
+  std::int64_t rows() const override { return pixels_.size(0); }
+  std::int64_t features() const override { return shape_.height * shape_.width; }
+  std::int64_t classes() const override { return shape_.classes; }
+  std::vector<at::Tensor> parameters() const override { return network_->parameters(); }
+  std::vector<at::Tensor> buffers() const override { return network_->buffers(); }
+
+  StepReport step(Driver& driver, const std::vector<std::int64_t>& batch) override {
+    const at::Tensor chosen =
+        (batch.empty() ? at::arange(rows()) : at::tensor(batch, at::kLong)).to(options_.device());
+    const at::Tensor images = problems::network_input(pixels_.index_select(0, chosen), options_);
+    const at::Tensor labels = labels_.index_select(0, chosen);
+    return driver.step([&] { return objective(network_->forward(images), labels); });
+  }
+
+  double loss() override {
+    const at::NoGradGuard no_grad;
+    return detail::read(objective(problems::network_scores(network_, pixels_), labels_));
+  }
+
+  std::optional<double> accuracy() override {
+    return predict_images(network_, folder_.train).accuracy();
+  }
+  std::optional<double> test_accuracy() override {
+    return folder_.test ? predict_images(network_, *folder_.test).accuracy() : std::nullopt;
+  }
+
+  Bundle model() const override { return network_model(shape_, network_); }
+  std::uint64_t data_checksum() const override {
+    const data::Images& images = folder_.train;
+    return checksum(images.pixels.bytes.data(), images.pixels.bytes.size(),
+                    checksum(images.labels.data(), images.labels.size()));
+  }
+
+ private:
+  at::Tensor objective(const at::Tensor& scores, const at::Tensor& labels) const {
+    at::Tensor loss = at::cross_entropy_loss(
+        scores.to(at::promote_types(scores.scalar_type(), at::kFloat)), labels);
+    if (l2_ > 0) {
+      for (const at::Tensor& parameter : network_->parameters()) {
+        loss = loss + parameter.square().sum() * (l2_ / 2);
+      }
+    }
+    return loss;
+  }
+
+  at::TensorOptions options_;
+  data::ImageFolder folder_;
+  at::Tensor pixels_;
+  at::Tensor labels_;
+  problems::NetworkShape shape_;
+  double l2_;
+  torch::nn::Sequential network_;
+};
+
+}  // namespace
+
+std::unique_ptr<Task> make_network_task(const TrainSettings& settings) {
+  return std::make_unique<NetworkTask>(settings);
+}
+
+}  // namespace cacute::cli

@@ -1,0 +1,59 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <string>
+
+#include "cli/batch_order.h"
+#include "cli/task.h"
+
+namespace cacute::cli {
+
+/// The sums over a run's steps.
+struct Tally {
+  std::int64_t steps = 0;
+  /// Optimizing only.
+  double seconds = 0;
+  Evaluations evaluations;
+  std::map<std::string, std::int64_t> regimes;
+};
+
+/// An optimizer at work on a task.
+class Run {
+ public:
+  /// Asks the task for a required option that `options` lack. Throws `UsageError`.
+  Run(Task& task, const TrainSettings& settings, std::unique_ptr<OptionSet> options);
+
+  /// `lr_factor` scales the learning rate for this step.
+  const StepReport& step(double lr_factor = 1);
+
+  /// The objective on all rows now, from the last step where that knows it. It is not timed.
+  double loss();
+
+  const OptionSet& options() const { return *options_; }
+  const BatchOrder& batches() const { return batches_; }
+  const Tally& tally() const { return tally_; }
+  const StepReport& last_step() const { return last_step_; }
+
+  void save_checkpoint(const std::string& path);
+  /// Throws `FileError` if the checkpoint belongs to another run.
+  void resume(const std::string& path);
+
+ private:
+  /// Everything that must be the same for a checkpoint to continue this run.
+  nlohmann::json identity() const;
+
+  Task& task_;
+  TrainSettings settings_;
+  std::unique_ptr<OptionSet> options_;
+  std::unique_ptr<Driver> driver_;
+  BatchOrder batches_;
+  Tally tally_;
+  StepReport last_step_;
+  std::optional<double> loss_;
+};
+
+void to_json(nlohmann::json& json, const Tally& tally);
+nlohmann::json options_json(const OptionSet& options);
+
+}  // namespace cacute::cli

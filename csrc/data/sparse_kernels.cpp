@@ -1,0 +1,116 @@
+#include "data/sparse_kernels.h"
+
+#include <array>
+
+#include "core/simd.h"
+
+namespace cacute::data {
+namespace {
+
+template <bool kOnes>
+[[gnu::always_inline]] inline double value_at(const RowRange& rows, std::int64_t entry) {
+  return kOnes ? 1.0 : rows.values[entry];
+}
+
+template <bool kOnes, typename T>
+void times_vector(const RowRange rows, const T* dense, T* out) {
+  const auto term = [&](std::int64_t entry) {
+    return value_at<kOnes>(rows, entry) * dense[rows.indices[entry]];
+  };
+  for (std::int64_t row = rows.first; row < rows.last; ++row) {
+    std::int64_t entry = rows.offsets[row];
+    const std::int64_t end = rows.offsets[row + 1];
+    double sum = 0;
+    // Only a long row waits on its additions; a short one overlaps with the next.
+    for (; entry + 32 <= end; entry += 4) {
+      sum += (term(entry) + term(entry + 1)) + (term(entry + 2) + term(entry + 3));
+    }
+    for (; entry < end; ++entry) {
+      sum += term(entry);
+    }
+    out[row] = static_cast<T>(sum);
+  }
+}
+
+/// Sums `kBlock` columns at a time in registers, for as long as that many are left.
+template <std::int64_t kBlock, typename T>
+[[gnu::always_inline]] inline void times_blocks(const RowRange& rows, std::int64_t row,
+                                                const T* dense, std::int64_t width,
+                                                std::int64_t column, T* out) {
+  // The rows of `dense` are read in no order that the processor could foresee.
+  constexpr std::int64_t kLookAhead = 8;
+  for (; column + kBlock <= width; column += kBlock) {
+    std::array<T, kBlock> sums{};
+    for (std::int64_t entry = rows.offsets[row]; entry < rows.offsets[row + 1]; ++entry) {
+      const T value = rows.values != nullptr ? static_cast<T>(rows.values[entry]) : T(1);
+      const T* source = dense + rows.indices[entry] * width + column;
+      if (kBlock >= 8 && entry + kLookAhead < rows.offsets[rows.last]) {
+        const T* soon = dense + rows.indices[entry + kLookAhead] * width + column;
+        __builtin_prefetch(soon);
+        __builtin_prefetch(soon + kBlock / 2);
+        __builtin_prefetch(soon + kBlock);
+      }
+#pragma omp simd
+      for (std::int64_t i = 0; i < kBlock; ++i) {
+        sums[i] += value * source[i];
+      }
+    }
+    for (std::int64_t i = 0; i < kBlock; ++i) {
+      out[row * width + column + i] = sums[i];
+    }
+  }
+  if constexpr (kBlock > 1) {
+    times_blocks<kBlock / 2>(rows, row, dense, width, column, out);
+  }
+}
+
+template <typename T>
+CACUTE_VECTORIZED void times_matrix(const RowRange rows, const T* dense, std::int64_t width,
+                                    T* out) {
+  for (std::int64_t row = rows.first; row < rows.last; ++row) {
+    times_blocks<16>(rows, row, dense, width, 0, out);
+  }
+}
+
+template <typename T>
+void times(const RowRange& rows, const T* dense, std::int64_t width, T* out) {
+  if (width > 1) {
+    times_matrix(rows, dense, width, out);
+  } else if (rows.values == nullptr) {
+    times_vector<true>(rows, dense, out);
+  } else {
+    times_vector<false>(rows, dense, out);
+  }
+}
+
+template <bool kOnes>
+void outer_products(const RowRange rows, const double* weights, std::int64_t size, double* out) {
+  for (std::int64_t row = rows.first; row < rows.last; ++row) {
+    const std::int64_t begin = rows.offsets[row];
+    const std::int64_t end = rows.offsets[row + 1];
+    for (std::int64_t i = begin; i < end; ++i) {
+      const double weighted = weights[row] * value_at<kOnes>(rows, i);
+      double* target = out + rows.indices[i] * size;
+      for (std::int64_t j = begin; j <= i; ++j) {
+        target[rows.indices[j]] += weighted * value_at<kOnes>(rows, j);
+      }
+    }
+  }
+}
+
+}  // namespace
+
+void multiply_rows(const RowRange& rows, const double* dense, std::int64_t width, double* out) {
+  times(rows, dense, width, out);
+}
+
+void multiply_rows(const RowRange& rows, const float* dense, std::int64_t width, float* out) {
+  times(rows, dense, width, out);
+}
+
+void add_outer_products(const RowRange& rows, const double* weights, std::int64_t size,
+                        double* out) {
+  (rows.values == nullptr ? outer_products<true> : outer_products<false>)(rows, weights, size, out);
+}
+
+}  // namespace cacute::data

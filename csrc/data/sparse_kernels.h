@@ -1,0 +1,24 @@
+#pragma once
+
+#include <cstdint>
+
+namespace cacute::data {
+
+/// The rows from `first` up to `last` of a CSR matrix. Null `values` stand for ones.
+struct RowRange {
+  const std::int32_t* offsets;
+  const std::int32_t* indices;
+  const double* values;
+  std::int64_t first;
+  std::int64_t last;
+};
+
+/// Writes those rows of A·dense, where `dense` and `out` are row-major with `width` columns.
+void multiply_rows(const RowRange& rows, const double* dense, std::int64_t width, double* out);
+void multiply_rows(const RowRange& rows, const float* dense, std::int64_t width, float* out);
+
+/// Adds each row's weighted outer product to the lower triangle of a `size` × `size` matrix.
+void add_outer_products(const RowRange& rows, const double* weights, std::int64_t size,
+                        double* out);
+
+}  // namespace cacute::data

@@ -1,0 +1,41 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include <vector>
+
+#include "data/sparse_rows.h"
+
+namespace cacute::data {
+
+/// Sparse rows that multiply dense tensors, on whichever device those are.
+class SparseMatrix {
+ public:
+  explicit SparseMatrix(SparseRows rows);
+
+  const SparseRows& data() const { return rows_; }
+
+  /// `dense` is a vector or a matrix. `out` is reused if it is defined.
+  void multiply(const at::Tensor& dense, at::Tensor& out) const;
+  /// The product of the entries' squares with `dense`.
+  at::Tensor multiply_squares(const at::Tensor& dense) const;
+  /// Aᵀ·diag(weights)·A.
+  at::Tensor gram(const at::Tensor& weights) const;
+
+ private:
+  void multiply(const std::vector<double>& values, const at::Tensor& dense, at::Tensor& out) const;
+  void multiply_on_device(const std::vector<double>& values, const at::Tensor& dense,
+                          at::Tensor& out) const;
+
+  SparseRows rows_;
+  /// Products then need not read the values, which are two thirds of the memory.
+  bool is_all_ones_;
+
+  // Made on first use, so a matrix serves one thread at a time.
+  mutable std::vector<double> squares_;
+  mutable at::Tensor device_offsets_;
+  mutable at::Tensor device_indices_;
+  mutable at::Tensor device_values_;
+};
+
+}  // namespace cacute::data
