@@ -1,0 +1,90 @@
+# Functions that the scripts share. They source this file.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+export CCACHE_BASEDIR=$root
+
+# Installs those of the Debian packages that are missing, and says which first.
+install_packages() {
+  if ! command -v dpkg-query >/dev/null; then
+    echo "This is not Debian, so nothing is installed. The build needs: $*" >&2
+    return
+  fi
+  local missing=() package sudo=()
+  for package in "$@"; do
+    if [[ $(dpkg-query --show --showformat='${db:Status-Status}' "$package" 2>/dev/null) != installed ]]; then
+      missing+=("$package")
+    fi
+  done
+  ((${#missing[@]} > 0)) || return 0
+  echo "Installing with apt-get: ${missing[*]}" >&2
+  ((EUID == 0)) || sudo=(sudo)
+  # Standard input may be the user's data.
+  "${sudo[@]}" apt-get update -qq </dev/null >&2
+  "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
+    apt-get install --yes -qq --no-install-recommends "${missing[@]}" </dev/null >&2
+}
+
+# Prints the folder of the TorchConfig.cmake that CMAKE_PREFIX_PATH leads to, if any.
+users_torch() {
+  local prefixes prefix folder
+  IFS=':;' read -ra prefixes <<<"${CMAKE_PREFIX_PATH:-}"
+  for prefix in "${prefixes[@]}"; do
+    for folder in "$prefix"{,/Torch,/share/cmake/Torch,/lib/cmake/Torch}; do
+      if [[ -f $folder/TorchConfig.cmake ]]; then
+        realpath "$folder"
+        return
+      fi
+    done
+  done
+}
+
+# Installs what the program needs, and any further packages given.
+install_build_packages() {
+  local packages=(ccache cmake g++ ninja-build libarchive-dev libcli11-dev libfmt-dev nlohmann-json3-dev)
+  if [[ -z $(users_torch) ]]; then
+    # Without OpenBLAS, LibTorch uses the slow reference BLAS. Its OpenMP build shares our threads.
+    packages+=(libtorch-dev libgloo-dev libopenblas0-openmp)
+  fi
+  install_packages "${packages[@]}" "$@"
+}
+
+# Usage: configure BUILD_DIR [CMAKE_ARGUMENT]...
+configure() {
+  local folder=$1 torch
+  shift
+  torch=$(users_torch)
+  # CMake would go on using the LibTorch that it found first.
+  if [[ $(cat "$folder/torch-folder" 2>/dev/null) != "$torch" ]]; then
+    rm -f "$folder/CMakeCache.txt"
+  fi
+  if command -v ccache >/dev/null; then
+    export CMAKE_CXX_COMPILER_LAUNCHER=ccache
+  fi
+  cmake -S "$root" -B "$folder" -G Ninja --log-level=WARNING -DCMAKE_EXPORT_COMPILE_COMMANDS=ON \
+    ${torch:+"-DTorch_DIR=$torch"} "$@" >&2
+  echo "$torch" >"$folder/torch-folder"
+}
+
+# Usage: build BUILD_DIR [TARGET]...
+build() {
+  local folder=$1
+  shift
+  # Ninja's own default runs more compilers than cores, and each takes over a gigabyte.
+  ninja -C "$folder" -j "$(nproc)" "$@" >&2
+}
+
+# The Python whose torch the package is built against.
+python=${CACUTE_PYTHON:-python3}
+
+has_torch() {
+  "$python" -c 'import sys, torch; sys.exit(torch.__version__ < "2.6")' 2>/dev/null
+}
+
+# Installs the package with these extras in build/venv, which borrows the torch of $python.
+install_python_package() {
+  local venv=$root/build/venv
+  [[ -x $venv/bin/pip ]] || "$python" -m venv "$venv"
+  "$python" -c 'import pathlib, torch; print(pathlib.Path(torch.__file__).parents[1])' \
+    >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/torch.pth"
+  CMAKE_BUILD_PARALLEL_LEVEL=$(nproc) "$venv/bin/pip" install --quiet "${root}[$1]"
+}

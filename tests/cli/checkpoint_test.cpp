@@ -1,0 +1,52 @@
+#include "cli/program.h"
+
+namespace cacute::testing {
+namespace {
+
+class Checkpoint : public ProgramTest {};
+
+TEST_F(Checkpoint, ResumedRunIsBitForBitTheUnbrokenOne) {
+  for (const std::string flags :
+       {"--data three.txt --l2 1e-3", "--data two.txt --optimizer cacuadgd",
+        "--data two.txt --optimizer lbfgs", "--data images --model cnn --batch-size 10",
+        "--data images --model mlp --batch-size 10 --optimizer adam"}) {
+    const std::string train = "cacute train " + flags;
+    const Outcome outcome =
+        shell(train + " --steps 9 --save whole && " + train + " --steps 5 --checkpoint c && " +
+              train + " --steps 9 --resume c --save resumed");
+    EXPECT_EQ(outcome.status, 0) << outcome.err;
+    EXPECT_TRUE(contents("resumed") == contents("whole")) << flags;
+  }
+}
+
+TEST_F(Checkpoint, SurvivesAnInterruptAndAKill) {
+  const std::string train = "cacute train --data images --model cnn --batch-size 10 --json ";
+  for (const auto& [signal, seconds] :
+       {std::pair<std::string, std::string>{"INT", "1000"}, {"KILL", "0"}}) {
+    // The trace file appears as training starts, and rows reach it as its buffer fills.
+    shell("rm -f c t; " + train + "--steps 1000000 --trace t --checkpoint c --checkpoint-seconds " +
+          seconds +
+          " & for i in $(seq 600); do grep -qs '^20,' t && break; sleep 0.05; done; kill -" +
+          signal + " $!; wait");
+    const int saved = shell(train + "--steps 0 --resume c").json()["steps"];
+    EXPECT_GT(saved, 0);
+    const std::string steps = "--steps " + std::to_string(saved + 3);
+    shell(train + steps + " --resume c --trace t --save resumed && " + train + steps +
+          " --trace u --save whole");
+    EXPECT_TRUE(!contents("whole").empty() && contents("resumed") == contents("whole")) << signal;
+    EXPECT_EQ(shell("cut -d, -f1,3 t").out, shell("cut -d, -f1,3 u").out);
+  }
+}
+
+TEST_F(Checkpoint, OpensFormatVersion1AndRefusesAnotherRun) {
+  folder.write("c", read_file(source_path("formats/run-v1.checkpoint")));
+  const std::string train = "cacute train --json --steps 6 --l2 0.01 ";
+  EXPECT_NEAR(shell(train + "--data three.txt --resume c").json()["loss"],
+              shell(train + "--data three.txt").json()["loss"], 1e-6);
+  EXPECT_THAT(shell(train + "--data two.txt --resume c").err, HasSubstr("its --data is"));
+  EXPECT_THAT(shell(train + "--data three.txt --resume c --optimizer adam").err,
+              HasSubstr("its --optimizer is"));
+}
+
+}  // namespace
+}  // namespace cacute::testing

@@ -1,0 +1,147 @@
+#include <sys/resource.h>
+
+#include "cli/program.h"
+
+#include "cli/batch_order.h"
+#include "cli/run.h"
+
+namespace cacute::testing {
+namespace {
+
+class Train : public ProgramTest {};
+
+TEST_F(Train, JsonAndTraceDescribeTheRun) {
+  const Outcome outcome = shell(
+      "cat two.txt | gzip | cacute train --data - --test two.txt --optimizer cacuadgd "
+      "--standardize --steps 5 --json --trace t.csv");
+  const nlohmann::json summary = outcome.json();
+  EXPECT_EQ(outcome.err, "");
+  EXPECT_EQ(summary["optimizer"], "cacuadgd");
+  EXPECT_EQ(summary["status"], "moved");
+  EXPECT_EQ(summary["stop_reason"], "step_limit");
+  EXPECT_EQ(summary["steps"], 5);
+  EXPECT_EQ(summary["rows"], 60);
+  EXPECT_EQ(summary["features"], 4);
+  EXPECT_EQ(summary["evaluations"]["curvature"], 5);
+  EXPECT_EQ(summary["evaluations"]["hessian"], 0);
+  EXPECT_GT(summary["accuracy"], 0.7);
+  EXPECT_EQ(summary["accuracy"], summary["test_accuracy"]);
+  EXPECT_THAT(contents("t.csv"),
+              ::testing::ContainsRegex("^step,seconds,loss,.*\n0,0,0.693147180559945"));
+  EXPECT_NEAR(std::stod(shell("tail -n 1 t.csv | grep ^5, | cut -d, -f3").out), summary["loss"],
+              1e-15);
+}
+
+TEST_F(Train, EveryOptimizerLowersTheLossAlikeByBothKindsOfDerivative) {
+  for (const std::string& name : cli::optimizer_names()) {
+    std::vector<double> losses;
+    for (const char* derivatives : {"closed-form", "autograd"}) {
+      cli::TrainSettings settings;
+      settings.data = folder.path("three.txt");
+      settings.optimizer = name;
+      settings.derivatives = derivatives;
+      settings.standardize = settings.bias = true;
+      settings.l2 = 0.01;
+      const auto task = cli::make_linear_task(settings);
+      cli::Run run(*task, settings,
+                   cli::parse_options(name, std::vector<std::string>(name == "polyak" ? 1 : 0,
+                                                                     "optimal_loss=0.3")));
+      for (int step = 0; step < (name == "caculbfgs" ? 30 : 5); ++step) {
+        run.step();
+      }
+      losses.push_back(run.loss());
+    }
+    EXPECT_LT(losses[0], std::log(3.0)) << name;
+    EXPECT_NEAR(losses[0], losses[1], 1e-9) << name;
+  }
+}
+
+TEST_F(Train, SummarySaysWhyItStopped) {
+  EXPECT_THAT(
+      shell("cacute train --problem logsumexp --stop-at-loss 6").out,
+      AllOf(HasSubstr("caculbfgs"), HasSubstr("reached the target loss"), HasSubstr("by regime")));
+  EXPECT_THAT(shell("cacute train --data two.txt --l2 0.1 --steps 1000").out, HasSubstr("stalled"));
+}
+
+TEST_F(Train, BadUsageListsWhatIsValid) {
+  const std::map<std::string, std::string> cases{
+      {"--data two.txt --optimizer adamw", "cacuadan+, "},
+      {"--data two.txt --optimizer cacuadgd --set alfa=1", "alpha"},
+      {"--data two.txt --optimizer cacuadgd --set alpha=1.5", "alpha must be in (0, 1), got 1.5"},
+      {"--data two.txt --set lr=0,5", "lr must be a number, got 0,5"},
+      {"--data two.txt --optimizer polyak", "optimal_loss is required"},
+      {"--data two.txt --step 3", "--steps"},
+      {"--data two.txt --l2 nan", "--l2"},
+      {"--data two.txt --save ./two.txt", "would be overwritten"},
+      {"--problem logsumexp --batch-size 5", "--batch-size"},
+      {"", "either --data or --problem"}};
+  for (const auto& [flags, message] : cases) {
+    const Outcome outcome = shell("cacute train " + flags);
+    EXPECT_EQ(outcome.status, 2) << flags;
+    EXPECT_THAT(outcome.err, HasSubstr(message));
+  }
+  EXPECT_THAT(shell("cacute train --help").out, HasSubstr("Examples:"));
+}
+
+TEST_F(Train, FailureLeavesEarlierFilesAlone) {
+  folder.write("bad.txt", "1 1:1\n0 1:2,5\n");
+  folder.write("model", "earlier");
+  folder.write("trace", "earlier");
+  const std::map<std::string, std::string> cases{
+      {"--data bad.txt --trace trace", "bad.txt:2: "},
+      {"--data two.txt --device cuda:99 --trace trace", "no such CUDA device"},
+      {"--data two.txt --checkpoint missing/file --trace trace", "cannot write"},
+      {"--data two.txt --optimizer sgd --l2 1 --set lr=1e200", "not finite"}};
+  for (const auto& [flags, message] : cases) {
+    const Outcome outcome = shell("cacute train --save model " + flags);
+    EXPECT_EQ(outcome.status, 1) << flags;
+    EXPECT_THAT(outcome.err, HasSubstr(message));
+  }
+  EXPECT_EQ(contents("model") + contents("trace"), "earlierearlier");
+}
+
+TEST_F(Train, BenchWritesTracesAndNamesMissingSets) {
+  const Outcome outcome =
+      shell("cp two.txt a9a && cacute bench stochastic --data-dir . --out o --quick");
+  EXPECT_THAT(outcome.out, HasSubstr("left out: covtype, w8a, mushrooms"));
+  EXPECT_EQ(shell("wc -l < o/stochastic/summary.csv").out, "16\n");
+  EXPECT_THAT(contents("o/stochastic/a9a-unregularised_sgd-L10.csv"), HasSubstr("\n100,"));
+  EXPECT_EQ(
+      shell("cacute bench step-cost --out o --quick >/dev/null && wc -l < o/step-cost.csv").out,
+      "15\n");
+}
+
+TEST(BatchOrder, EachEpochIsANewShuffleWithoutRepeats) {
+  cli::BatchOrder order(11, 5, 0);
+  std::set<std::int64_t> seen;
+  for (const std::int64_t step : {0, 1}) {
+    const std::vector<std::int64_t> batch = order.batch(step);
+    seen.insert(batch.begin(), batch.end());
+  }
+  EXPECT_EQ(seen.size(), 10U);
+  EXPECT_NE(order.batch(2), order.batch(0));
+  EXPECT_EQ(order.batch(7), cli::BatchOrder(11, 5, 0).batch(7));
+}
+
+class News20 : public PublicDataTest {};
+
+TEST_F(News20, TrainsTwentyClassesInUnderAGigabyte) {
+  struct Program : ProgramTest {
+    using ProgramTest::shell;
+    void TestBody() override {}
+  };
+  for (const std::string flags : {"--optimizer cacuadan+ --steps 4", "--steps 10"}) {
+    const nlohmann::json summary =
+        Program()
+            .shell(R"(cacute train --data "$CACUTE_DATA_DIR/news20.bz2" --json )" + flags)
+            .json();
+    EXPECT_EQ(summary["classes"], 20);
+    EXPECT_GT(summary["accuracy"], 0.8);
+  }
+  rusage usage{};
+  getrusage(RUSAGE_CHILDREN, &usage);
+  EXPECT_LT(usage.ru_maxrss, 1'000'000'000 / 1024);
+}
+
+}  // namespace
+}  // namespace cacute::testing

@@ -1,0 +1,63 @@
+#include "support/helpers.h"
+#include "support/stand_in_device.h"
+
+namespace cacute::testing {
+namespace {
+
+TEST(StandInDevice, RefusesAStrayCpuTensor) {
+  EXPECT_THAT(error_of([] { torch::ones({2}, stand_in_device()).add(torch::ones({2})); }),
+              ::testing::AnyOf(HasSubstr("CPU tensor"), HasSubstr("same device")));
+}
+
+TEST(StandInDevice, CaCuSgdReadsNothingUntilAsked) {
+  const Tensor x = torch::zeros({8}, stand_in_device()).requires_grad_();
+  const Tensor statistic = torch::zeros({2}, stand_in_device());
+  CaCuSGD optimizer({x}, CaCuSGDOptions().weight_decay(0.1));
+  optimizer.preserve_buffers({statistic});
+  take_device_counts();
+  for (int step = 0; step < 3; ++step) {
+    optimizer.step([&] { return bowl(x); });
+  }
+  EXPECT_EQ(take_device_counts().reads, 0);
+  EXPECT_EQ(optimizer.last_step().status, Status::Moved);
+  EXPECT_GT(optimizer.last_step().step_size, 0);
+  EXPECT_EQ(take_device_counts().reads, 1);
+}
+
+TEST(StandInDevice, CaCuAdGdReadsOncePlusOnceATrial) {
+  const Tensor x = torch::zeros({8}, stand_in_device()).requires_grad_();
+  CaCuAdGD optimizer({x});
+  for (int step = 0; step < 5; ++step) {
+    take_device_counts();
+    optimizer.step([&] { return bowl(x); });
+    EXPECT_EQ(take_device_counts().reads, 1 + optimizer.last_step().evaluations.loss);
+  }
+}
+
+TEST(StandInDevice, LaunchesDoNotGrowWithTheNumberOfTensors) {
+  // The optimizer's launches: all of the step's, less those of the model's own passes.
+  const auto own_launches = [](const std::string& method, std::int64_t tensors) {
+    std::vector<Tensor> pieces;
+    for (const Tensor& piece : torch::linspace(0, 0.5, 16).chunk(tensors)) {
+      pieces.push_back(piece.to(stand_in_device()).requires_grad_());
+    }
+    const auto closure = [&] { return bowl(torch::cat(pieces)); };
+    const std::vector<Tensor> gradients =
+        torch::autograd::grad({closure()}, pieces, {}, true, true);
+    take_device_counts();
+    torch::autograd::grad(gradients, pieces, pieces);
+    const std::int64_t per_product = take_device_counts().launches;
+
+    const auto optimizer = make_optimizer(method, pieces, {{"solver", std::string("matrix-free")}});
+    take_device_counts();
+    optimizer->step(closure);
+    const std::int64_t launches = take_device_counts().launches;
+    return launches - per_product * optimizer->last_step().evaluations.curvature;
+  };
+  for (const std::string& method : method_names()) {
+    EXPECT_EQ(own_launches(method, 16), own_launches(method, 2)) << method;
+  }
+}
+
+}  // namespace
+}  // namespace cacute::testing

@@ -1,0 +1,99 @@
+#include <sstream>
+
+#include "support/suites.h"
+
+namespace cacute::testing {
+namespace {
+
+std::string saved(const torch::optim::Optimizer& optimizer) {
+  std::ostringstream stream;
+  torch::save(optimizer, stream);
+  return stream.str();
+}
+
+void load_bytes(torch::optim::Optimizer& optimizer, const std::string& bytes) {
+  std::istringstream stream(bytes);
+  torch::load(optimizer, stream);
+}
+
+/// Slow enough that every method still moves after twenty steps.
+Tensor valley(const Tensor& a, const Tensor& b) {
+  return bowl(a) / 100 + 5 * (b - a.square()).square().sum();
+}
+
+TEST_P(EveryMethod, SavingAndLoadingChangesNoBit) {
+  const Overrides overrides{
+      {"weight_decay", 1e-3}, {"lr", 0.05}, {"history_size", std::int64_t{3}}};
+  const Tensor a = parameter({3});
+  const Tensor b = parameter({3});
+  const auto optimizer = make({a, b}, overrides);
+  losses_of(
+      *optimizer, [&] { return valley(a, b); }, 10);
+
+  const Tensor new_a = a.detach().clone().requires_grad_();
+  const Tensor new_b = b.detach().clone().requires_grad_();
+  const auto resumed = make({new_a, new_b});
+  load_bytes(*resumed, saved(*optimizer));
+  losses_of(
+      *optimizer, [&] { return valley(a, b); }, 10);
+  losses_of(
+      *resumed, [&] { return valley(new_a, new_b); }, 10);
+  EXPECT_EQ(resumed->last_step().status, Status::Moved);
+  EXPECT_TRUE(same_bits(torch::cat({new_a, new_b}), torch::cat({a, b})));
+  EXPECT_TRUE(same_state(resumed->snapshot(), optimizer->snapshot()));
+}
+
+TEST_P(EveryMethodOnHost, WrongCheckpointIsRefusedAndChangesNothing) {
+  const Tensor x = parameter();
+  const auto optimizer = make({x});
+  losses_of(
+      *optimizer, [&] { return bowl(x); }, 2);
+  const Snapshot before = optimizer->snapshot();
+  const auto error_for = [&](const std::string& bytes) {
+    return error_of([&] { load_bytes(*optimizer, bytes); });
+  };
+  EXPECT_THAT(error_for(saved(*make({parameter({2, 2})}, {{"lr", 0.5}}))),
+              HasSubstr("shape [2, 2] in the checkpoint, and [4]"));
+  EXPECT_THAT(error_for(saved(*make({x, parameter()}))), HasSubstr("2 parameter(s)"));
+  EXPECT_THAT(error_for(saved(*make_optimizer(method() == "adgd" ? "polyak" : "adgd", {x}))),
+              HasSubstr("was saved by"));
+  EXPECT_THAT(error_for(saved(torch::optim::Adam({x}))),
+              HasSubstr("not saved by a cacute optimizer"));
+  const std::string whole = saved(*optimizer);
+  EXPECT_THAT(error_for(whole.substr(0, whole.size() / 2)),
+              ::testing::AnyOf(HasSubstr("zip archive"), HasSubstr("reader failed")));
+
+  Snapshot changed = before;
+  changed.groups[0].options["lr"] = -1.0;
+  EXPECT_THAT(error_of([&] { optimizer->restore(changed); }), HasSubstr("lr must be"));
+  changed.format_version = 99;
+  EXPECT_THAT(error_of([&] { optimizer->restore(changed); }), HasSubstr("format version 99"));
+  EXPECT_TRUE(same_state(optimizer->snapshot(), before));
+}
+
+TEST_P(EveryMethodOnHost, OpensFormatVersion1) {
+  const Tensor a = parameter({3});
+  const Tensor b = parameter({3});
+  const auto optimizer = make({a, b}, {{"lr", 0.05}});
+  losses_of(
+      *optimizer, [&] { return valley(a, b); }, 3);
+  const std::string path = source_path("formats/optimizer-v1/" + method() + ".pt");
+
+  const auto loaded = make({a, b});
+  torch::load(*loaded, path);
+  const Snapshot expected = optimizer->snapshot();
+  const Snapshot actual = loaded->snapshot();
+  EXPECT_EQ(actual.groups[0].options, expected.groups[0].options);
+  for (const auto& [name, number] : expected.numbers) {
+    EXPECT_NEAR(actual.numbers.at(name), number, 1e-6 * std::abs(number)) << name;
+  }
+  for (const auto& [name, series] : expected.series) {
+    EXPECT_TRUE(all_near(actual.series.at(name), series, 1e-6)) << name;
+  }
+  for (const auto& [name, tensor] : expected.tensors) {
+    EXPECT_TRUE(torch::allclose(actual.tensors.at(name), tensor)) << name;
+  }
+}
+
+}  // namespace
+}  // namespace cacute::testing

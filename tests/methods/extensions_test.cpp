@@ -1,0 +1,73 @@
+#include "methods/lbfgs_memory.h"
+#include "support/helpers.h"
+
+namespace cacute::testing {
+namespace {
+
+TEST(CaCuLbfgs, DirectionIsThatOfTheBfgsFormulaOnTheNewestPairs) {
+  torch::manual_seed(0);
+  const Tensor root = torch::randn({6, 6}, torch::kDouble);
+  const Tensor identity = torch::eye(6, torch::kDouble);
+  const Tensor hessian = root.mm(root.t()) + identity;
+  // 40 pairs outgrow the first allocation, and both limits make the ring turn.
+  for (const std::int64_t limit : {3, 40}) {
+    detail::State state;
+    std::vector<Tensor> steps;
+    for (int pair = 0; pair < 45; ++pair) {
+      detail::LbfgsMemory memory(state, limit, 6);
+      steps.push_back(torch::randn({6}, torch::kDouble));
+      memory.remember(steps.back(), hessian.mv(steps.back()));
+      memory.remember(steps.back(), -steps.back());  // Negative curvature is left out.
+
+      Tensor inverse = (state.number("inverse_scale", 0) / state.tensor("diagonal")).diag();
+      for (auto s = steps.end() - std::min<std::int64_t>(limit, pair + 1); s != steps.end(); ++s) {
+        const Tensor y = hessian.mv(*s);
+        const Tensor projection = identity - s->outer(y) / s->dot(y);
+        inverse = projection.mm(inverse).mm(projection.t()) + s->outer(*s) / s->dot(y);
+      }
+      const Tensor gradient = torch::randn({6}, torch::kDouble);
+      ASSERT_TRUE(torch::allclose(memory.direction(gradient), inverse.mv(gradient), 1e-8, 1e-10))
+          << pair;
+    }
+  }
+}
+
+TEST(CaCuLbfgs, SolvesRosenbrockWithAboutOneGradientAnIteration) {
+  const Tensor x = torch::tensor({-1.2, 1.0}, torch::kDouble).requires_grad_();
+  CaCuLBFGS optimizer({x}, CaCuLBFGSOptions().max_iter(100).tolerance_grad(1e-9));
+  optimizer.step([&] { return 100 * (x[1] - x[0].square()).square() + (1 - x[0]).square(); });
+  EXPECT_TRUE(torch::allclose(x, torch::ones_like(x), 0, 1e-8));
+  EXPECT_EQ(optimizer.last_step().evaluations.curvature, 1);
+  EXPECT_LT(optimizer.last_step().evaluations.gradient, 70);
+}
+
+TEST(CaCuAdam, DirectionIsAdams) {
+  const Tensor x = torch::linspace(-1, 0.5, 5, torch::kDouble).requires_grad_();
+  const Tensor adam_x = x.detach().clone().requires_grad_();
+  CaCuAdam optimizer({x}, CaCuAdamOptions().eps(1e-14));
+  torch::optim::Adam adam({adam_x}, torch::optim::AdamOptions().eps(0));
+  for (int step = 0; step < 50; ++step) {
+    optimizer.step([&] { return bowl(x); });
+    adam.param_groups()[0].options().set_lr(optimizer.last_step().step_size);
+    adam.zero_grad();
+    bowl(adam_x).backward();
+    adam.step();
+    const bool measures = step < 10 || (step + 1) % CaCuAdamOptions().curvature_interval() == 0;
+    EXPECT_EQ(optimizer.last_step().evaluations.curvature, measures ? 1 : 0);
+  }
+  EXPECT_TRUE(torch::allclose(x, adam_x, 1e-10, 1e-12));
+}
+
+TEST(CaCuAdam, StepSizeFollowsTheCurvatureAndIsCappedWithoutIt) {
+  const auto first_step_size = [](double curvature) {
+    const Tensor x = torch::zeros({1}, torch::kDouble).requires_grad_();
+    CaCuAdam optimizer({x}, CaCuAdamOptions().warmup_steps(0).overshoot(2).cubic_coefficient(100));
+    optimizer.step([&] { return (x + curvature / 2 * x.square()).sum(); });
+    return optimizer.last_step().step_size;
+  };
+  EXPECT_NEAR(first_step_size(0), 0.1, 1e-12);
+  EXPECT_NEAR(first_step_size(1e6), 2e-6, 1e-10);
+}
+
+}  // namespace
+}  // namespace cacute::testing

@@ -1,0 +1,41 @@
+#include "support/suites.h"
+
+#include "support/stand_in_device.h"
+
+namespace cacute::testing {
+namespace {
+
+auto every_method_on(const std::string& device) {
+  return ::testing::Combine(::testing::ValuesIn(method_names()), ::testing::Values(device));
+}
+
+std::string method_label(const ::testing::TestParamInfo<MethodTest::ParamType>& test) {
+  const std::string& name = std::get<0>(test.param);
+  return name.back() == '+' ? name.substr(0, name.size() - 1) + "_plus" : name;
+}
+
+}  // namespace
+
+void MethodTest::SetUp() {
+  if (device().is_cuda() && !torch::cuda::is_available()) {
+    GTEST_SKIP() << "there is no CUDA device";
+  }
+  torch::manual_seed(0);
+}
+
+torch::Device MethodTest::device() {
+  const std::string& name = std::get<1>(GetParam());
+  return name == "stand_in" ? stand_in_device() : torch::Device(name == "cuda" ? "cuda:0" : name);
+}
+
+Tensor MethodTest::parameter(torch::IntArrayRef shape, torch::Dtype type) {
+  const Tensor values = torch::linspace(0, 0.5, c10::multiply_integers(shape), torch::kDouble);
+  return values.view(shape).to(device(), type, false, /*copy=*/true).requires_grad_();
+}
+
+INSTANTIATE_TEST_SUITE_P(Cpu, EveryMethod, every_method_on("cpu"), method_label);
+INSTANTIATE_TEST_SUITE_P(StandIn, EveryMethod, every_method_on("stand_in"), method_label);
+INSTANTIATE_TEST_SUITE_P(Cuda, EveryMethod, every_method_on("cuda"), method_label);
+INSTANTIATE_TEST_SUITE_P(Cpu, EveryMethodOnHost, every_method_on("cpu"), method_label);
+
+}  // namespace cacute::testing
