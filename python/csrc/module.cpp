@@ -1,0 +1,225 @@
+// The extension behind python/cacute. It converts arguments, and holds no method logic.
+
+#include <cacute/registry.h>
+#include <pybind11/stl.h>
+#include <torch/csrc/Exceptions.h>
+#include <torch/csrc/utils/pybind.h>
+
+#include "core/closure_objective.h"
+#include "core/errors.h"
+#include "core/groups.h"
+
+namespace py = pybind11;
+
+namespace cacute {
+namespace {
+
+/// PyTorch reports a missing derivative as a RuntimeError. Any other exception is the user's.
+bool is_users_exception(const std::exception& error) {
+  const py::gil_scoped_acquire lock;
+  if (const auto* raised = dynamic_cast<const py::error_already_set*>(&error)) {
+    return !raised->matches(PyExc_RuntimeError);
+  }
+  if (const auto* raised = dynamic_cast<const python_error*>(&error)) {
+    python_error(*raised).restore();
+    return !py::error_already_set().matches(PyExc_RuntimeError);
+  }
+  return false;
+}
+
+OptionValue to_option(const py::handle& value) {
+  if (py::isinstance<py::bool_>(value)) {
+    return value.cast<bool>();
+  }
+  if (py::isinstance<py::str>(value)) {
+    return value.cast<std::string>();
+  }
+  // NumPy scalars and tensors have `item`.
+  if (py::hasattr(value, "item")) {
+    return to_option(value.attr("item")());
+  }
+  if (py::isinstance<py::int_>(value)) {
+    return value.cast<std::int64_t>();
+  }
+  // What is no number becomes text, which the option then refuses by name.
+  return py::isinstance<py::float_>(value) ? OptionValue(value.cast<double>())
+                                           : OptionValue(py::repr(value).cast<std::string>());
+}
+
+/// Python's `param_groups`, checked. Keys that are no options, such as a scheduler's, are ignored.
+detail::Groups to_groups(const MethodEntry& method, const py::list& param_groups) {
+  detail::Groups groups;
+  for (const py::handle group : param_groups) {
+    std::unique_ptr<OptionSet> options = method.make_options();
+    for (const std::string& name : options->names()) {
+      if (group.contains(name)) {
+        options->set(name, to_option(group[name.c_str()]));
+      }
+    }
+    groups.emplace_back(group["params"].cast<std::vector<at::Tensor>>(), std::move(options));
+  }
+  detail::check_groups(groups, *method.make_options());
+  return groups;
+}
+
+/// Refers to the callable, which must outlive it, so that copying it needs no GIL.
+Batches::Closure to_closure(py::handle callable) {
+  return [callable] {
+    const py::gil_scoped_acquire lock;
+    const py::object loss = callable();
+    if (!THPVariable_Check(loss.ptr())) {
+      detail::refuse("cacute: the closure must return the loss as a tensor, got {}",
+                     py::type::of(loss).attr("__name__").cast<std::string>());
+    }
+    return loss.cast<at::Tensor>();
+  };
+}
+
+class Core {
+ public:
+  Core(const std::string& name, const py::list& param_groups)
+      : method_(find_method(name)),
+        optimizer_(method_.make(to_groups(method_, param_groups), *method_.make_options())) {}
+
+  /// The optimizer, with the groups as Python has them now.
+  Optimizer& synced(const py::list& param_groups) {
+    detail::Groups groups = to_groups(method_, param_groups);
+    optimizer_->param_groups().swap(groups);
+    return *optimizer_;
+  }
+
+  Optimizer& optimizer() { return *optimizer_; }
+
+ private:
+  const MethodEntry& method_;
+  std::unique_ptr<Optimizer> optimizer_;
+};
+
+at::Tensor take_step(Core& core, const py::list& param_groups,
+                     const std::vector<std::pair<py::object, double>>& terms,
+                     const py::object& curvature) {
+  Optimizer& optimizer = core.synced(param_groups);
+  Batches batches;
+  for (const auto& [closure, weight] : terms) {
+    batches.add(to_closure(closure), weight);
+  }
+  if (!curvature.is_none()) {
+    batches.curvature_from(to_closure(curvature));
+  }
+  const py::gil_scoped_release unlock;
+  return terms.empty() ? optimizer.step() : optimizer.step(batches);
+}
+
+py::dict save_state(Core& core, const py::list& param_groups) {
+  using py::literals::operator""_a;
+  const Snapshot snapshot = core.synced(param_groups).snapshot();
+  py::list shapes;
+  for (const Snapshot::Group& group : snapshot.groups) {
+    shapes.append(group.shapes);
+  }
+  return py::dict("format_version"_a = snapshot.format_version, "method"_a = snapshot.method,
+                  "shapes"_a = shapes, "trained"_a = snapshot.trained,
+                  "numbers"_a = snapshot.numbers, "series"_a = snapshot.series,
+                  "tensors"_a = snapshot.tensors);
+}
+
+void load_state(Core& core, const py::list& param_groups, const py::dict& state,
+                const py::list& saved_groups) {
+  Optimizer& optimizer = core.synced(param_groups);
+  const std::vector<std::string> names = detail::options_of(optimizer.param_groups()[0]).names();
+  Snapshot snapshot;
+  const auto read = [&](const char* key, auto& field) {
+    field = state[key].cast<std::decay_t<decltype(field)>>();
+  };
+  read("format_version", snapshot.format_version);
+  if (snapshot.format_version == Snapshot::kFormatVersion) {
+    read("method", snapshot.method);
+    read("trained", snapshot.trained);
+    read("numbers", snapshot.numbers);
+    read("series", snapshot.series);
+    read("tensors", snapshot.tensors);
+    for (const py::handle shapes : state["shapes"]) {
+      const py::object saved = saved_groups[snapshot.groups.size()];
+      Snapshot::Group& group = snapshot.groups.emplace_back();
+      group.shapes = shapes.cast<decltype(group.shapes)>();
+      for (const std::string& name : names) {
+        if (saved.contains(name)) {
+          group.options[name] = to_option(saved[name.c_str()]);
+        }
+      }
+    }
+  }
+  optimizer.restore(snapshot);
+}
+
+py::dict report_of(Core& core) {
+  using py::literals::operator""_a;
+  const StepReport& report = core.optimizer().last_step();
+  const Evaluations& counts = report.evaluations;
+  return py::dict(
+      "status"_a = to_string(report.status), "regime"_a = to_string(report.regime),
+      "loss"_a = report.loss, "next_loss"_a = report.next_loss,
+      "gradient_norm"_a = report.gradient_norm, "step_size"_a = report.step_size,
+      "curvature"_a = report.curvature, "curvature_source"_a = to_string(report.curvature_source),
+      "cubic_coefficient"_a = report.cubic_coefficient,
+      "evaluations"_a =
+          py::make_tuple(counts.loss, counts.gradient, counts.curvature, counts.hessian));
+}
+
+void distribute_over(Core& core, int rank, const py::function& all_reduce) {
+  core.optimizer().distribute({rank, [all_reduce](at::Tensor& tensor) {
+                                 const py::gil_scoped_acquire lock;
+                                 all_reduce(tensor);
+                               }});
+}
+
+py::dict default_options(const std::string& method) {
+  const std::unique_ptr<OptionSet> options = find_method(method).make_options();
+  py::dict defaults;
+  for (const std::string& name : options->names()) {
+    defaults[name.c_str()] = options->get(name);
+  }
+  return defaults;
+}
+
+std::unique_ptr<Core> make_core(const std::string& name, const py::list& param_groups) {
+  return std::make_unique<Core>(name, param_groups);
+}
+
+void preserve_in(Core& core, const std::vector<at::Tensor>& buffers,
+                 const std::vector<at::Generator>& generators) {
+  core.optimizer().preserve_buffers(buffers);
+  core.optimizer().preserve_generators(generators);
+}
+
+void weigh_shard(Core& core, double shard_size) {
+  core.optimizer().set_shard_size(shard_size);
+}
+
+std::vector<std::string> registered_names() {
+  std::vector<std::string> names;
+  for (const MethodEntry& method : methods()) {
+    names.emplace_back(method.name);
+  }
+  return names;
+}
+
+}  // namespace
+}  // namespace cacute
+
+PYBIND11_MODULE(_core, extension) {
+  // This turns LibTorch's errors and warnings into Python's.
+  using torch::wrap_pybind_function;
+  cacute::detail::set_pass_through_filter(cacute::is_users_exception);
+  extension.def("method_names", cacute::registered_names);
+  extension.def("default_options", wrap_pybind_function(cacute::default_options));
+  extension.def("make", wrap_pybind_function(cacute::make_core));
+  py::class_<cacute::Core>(extension, "Core")
+      .def("step", wrap_pybind_function(cacute::take_step))
+      .def("last_step", wrap_pybind_function(cacute::report_of))
+      .def("save", wrap_pybind_function(cacute::save_state))
+      .def("load", wrap_pybind_function(cacute::load_state))
+      .def("preserve", wrap_pybind_function(cacute::preserve_in))
+      .def("distribute", wrap_pybind_function(cacute::distribute_over))
+      .def("set_shard_size", wrap_pybind_function(cacute::weigh_shard));
+}
