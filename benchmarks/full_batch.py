@@ -1,0 +1,167 @@
+"""CaCuLBFGS against other L-BFGS implementations, with the same autograd loss."""
+
+import contextlib
+import math
+import statistics
+import time
+from collections.abc import Callable
+
+import cacute
+import torch
+import torchmin
+from harness import GAP, OPTIMA, Harness
+from log_sum_exp import Loss, log_sum_exp
+from matplotlib import pyplot
+from regression import linear
+
+OURS = "CaCuLBFGS"
+ENDLESS = 1_000_000
+# news20 has no known optimum here, and no optimizer comes near it within its limit.
+TIME_LIMITS = dict.fromkeys(OPTIMA, 6.0) | {"news20.bz2": 30.0}
+
+Lows = list[tuple[float, float]]
+"""The seconds and the loss of each evaluation that set a new low."""
+Race = dict[str, list[Lows]]
+
+
+def _target(problem: str) -> float:
+    return OPTIMA.get(problem, 0.0) + GAP
+
+
+def _time_to(repeats: list[Lows], loss: float) -> float:
+    return statistics.median(
+        next((seconds for seconds, low in lows if low <= loss), math.inf) for lows in repeats
+    )
+
+
+def _report(harness: Harness, name: str, races: dict[str, Race]) -> None:
+    """Where no peer reaches the target in time, the goal is the best peer's lowest loss."""
+    rows: list[list[object]] = []
+    ratios = []
+    for problem, race in races.items():
+        peers = [repeats for optimizer, repeats in race.items() if optimizer != OURS]
+        goal = max(_target(problem), min(max(lows[-1][1] for lows in peer) for peer in peers))
+        ratios.append(min(_time_to(peer, goal) for peer in peers) / _time_to(race[OURS], goal))
+        label = f"gap {goal - OPTIMA[problem]:.1g}" if problem in OPTIMA else f"loss {goal:.4f}"
+        times = (_time_to(repeats, goal) for repeats in race.values())
+        rows.append(
+            [problem, label, *(t if t < math.inf else "not reached" for t in times), ratios[-1]]
+        )
+    optimizers = list(next(iter(races.values())))
+    mean = statistics.geometric_mean(ratios) if min(ratios) > 0 else 0.0
+    rows.append(["geometric mean", *[""] * (len(optimizers) + 1), mean])
+    harness.report(name, ["problem", "goal", *(f"{o}, s" for o in optimizers), "speed-up"], rows)
+
+
+def _plot(harness: Harness, races: dict[str, Race]) -> None:
+    problems = ["w8a", "a9a", "logsumexp-0.1"]
+    figure, axes = pyplot.subplots(1, len(problems), figsize=(11, 3.2), layout="constrained")
+    for axis, problem in zip(axes, problems, strict=True):
+        for optimizer, repeats in races[problem].items():
+            lows = sorted(repeats)[len(repeats) // 2]
+            axis.semilogy(
+                [t for t, _ in lows], [f - OPTIMA[problem] for _, f in lows], label=optimizer
+            )
+        axis.set(title=problem, xlabel="seconds")
+    axes[0].set_ylabel("loss above the optimum")
+    axes[0].legend()
+    figure.savefig(harness.out / "lbfgs.png", dpi=90)
+
+
+def against_libtorch(harness: Harness) -> None:
+    races = {
+        problem: harness.measure(
+            "lbfgs",
+            problem if problem.startswith("logsumexp") else harness.data_dir / problem,
+            _target(problem),
+            limit,
+        )
+        for problem, limit in TIME_LIMITS.items()
+    }
+    _report(harness, "lbfgs", races)
+    _plot(harness, races)
+
+
+class _FinishedError(Exception):
+    """Ends an optimizer's loop from its closure."""
+
+
+def _step_once(
+    make: Callable[[list[torch.Tensor]], torch.optim.Optimizer],
+) -> Callable[[Loss, torch.Tensor], object]:
+    def minimize(loss: Loss, x: torch.Tensor) -> None:
+        def closure() -> float:
+            x.grad = None
+            value = loss(x)
+            value.backward()
+            return value  # type: ignore[return-value]
+
+        make([x.requires_grad_()]).step(closure)
+
+    return minimize
+
+
+def _torch_lbfgs(history: int) -> Callable[[Loss, torch.Tensor], object]:
+    return _step_once(
+        lambda x: torch.optim.LBFGS(
+            x,
+            max_iter=ENDLESS,
+            history_size=history,
+            tolerance_grad=0,
+            tolerance_change=1e-18,
+            line_search_fn="strong_wolfe",
+        )
+    )
+
+
+def _torchmin(loss: Loss, x: torch.Tensor) -> object:
+    # Full BFGS is that package's best where its matrix fits.
+    method = "bfgs" if x.numel() <= 1000 else "l-bfgs"
+    return torchmin.minimize(loss, x, method, max_iter=ENDLESS, options={"gtol": 0, "xtol": 0})
+
+
+def _race(
+    minimize: Callable[[Loss, torch.Tensor], object], loss: Loss, start: torch.Tensor, problem: str
+) -> Lows:
+    lows: Lows = []
+    began = time.perf_counter()
+
+    def watched(x: torch.Tensor) -> torch.Tensor:
+        value = loss(x)
+        seconds = time.perf_counter() - began
+        if not lows or value.item() < lows[-1][1]:
+            lows.append((seconds, value.item()))
+        if lows[-1][1] <= _target(problem) or seconds > TIME_LIMITS[problem]:
+            raise _FinishedError
+        return value
+
+    with contextlib.suppress(_FinishedError):
+        minimize(watched, start.clone())
+    return lows
+
+
+def against_python_peers(harness: Harness) -> None:
+    contenders = {
+        OURS: _step_once(lambda x: cacute.CaCuLBFGS(x, max_iter=ENDLESS)),
+        "LBFGS-10": _torch_lbfgs(10),
+        "LBFGS-100": _torch_lbfgs(100),
+        "pytorch-minimize": _torchmin,
+    }
+    races: dict[str, Race] = {}
+    for problem, limit in TIME_LIMITS.items():
+        kind, _, rho = problem.partition("-")
+        loss, start = log_sum_exp(float(rho)) if rho else linear(harness.data_dir / kind)
+        race = races[problem] = {name: [] for name in contenders}
+        began = time.perf_counter()
+        while len(race[OURS]) < 5 and time.perf_counter() - began < limit:
+            for name, minimize in contenders.items():
+                race[name].append(_race(minimize, loss, start, problem))
+    _report(harness, "lbfgs-python", races)
+
+
+def physics_informed(harness: Harness) -> None:
+    rows = []
+    for seed in range(3):
+        lines = harness.run("examples/physics_informed", "cpu", 5, seed).splitlines()
+        rows.append([seed, *(float(line.split()[-1]) for line in lines)])
+    harness.report("physics", ["seed", "LBFGS loss", "CaCuLBFGS loss"], rows)

@@ -1,0 +1,58 @@
+"""What all comparisons share: paths, the programs, and tables."""
+
+import csv
+import json
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+L2 = 1e-7
+GAP = 1e-6
+BINARY_SETS = ["mushrooms", "w8a", "a9a"]
+
+with (Path(__file__).parents[1] / "tests/reference/optima.csv").open() as _file:
+    OPTIMA = {row["problem"]: float(row["optimal_loss"]) for row in csv.DictReader(_file)}
+
+
+@dataclass(frozen=True)
+class Harness:
+    build: Path
+    data_dir: Path
+    out: Path
+
+    def run(self, program: str, *arguments: object) -> str:
+        """Runs a program of the build, and returns its output."""
+        command = [str(self.build / program), *map(str, arguments)]
+        return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+    def run_json(self, program: str, *arguments: object) -> Any:
+        return json.loads(self.run(program, *arguments))
+
+    def measure(self, *arguments: object) -> Any:
+        return self.run_json("benchmarks/cacute_benchmarks", *arguments)
+
+    def with_peak_megabytes(self, program: str, *arguments: object) -> tuple[Any, float]:
+        """Returns the program's JSON output and its largest resident memory."""
+        command = ["/usr/bin/time", "-f", "%M", str(self.build / program), *map(str, arguments)]
+        result = subprocess.run(command, check=True, capture_output=True, text=True)
+        return json.loads(result.stdout), int(result.stderr.split()[-1]) * 1024 / 1e6
+
+    def report(self, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+        """Prints a Markdown table, and writes it to the output folder."""
+        lines = [header, ["---"] * len(header), *rows]
+        text = "".join(f"| {' | '.join(map(_cell, line))} |\n" for line in lines)
+        print(f"\n## {name}\n\n{text}", flush=True)
+        (self.out / f"{name}.md").write_text(text)
+
+
+def _cell(value: object) -> str:
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began

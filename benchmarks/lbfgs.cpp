@@ -1,0 +1,73 @@
+#include <ATen/ATen.h>
+#include <cacute/methods/caculbfgs.h>
+#include <fmt/ranges.h>
+#include <torch/optim/lbfgs.h>
+
+#include <array>
+#include <map>
+#include <vector>
+
+#include "benchmarks.h"
+
+namespace cacute::benchmarks {
+namespace {
+
+struct Finished {};
+
+/// One long call of `step`, which the closure ends, so that no optimizer pays for a restart.
+/// A history of 0 stands for CaCuLBFGS.
+std::vector<std::array<double, 2>> race(const problems::LinearProblem& problem,
+                                        std::int64_t history, double target, double time_limit) {
+  constexpr std::int64_t kEndless = 1'000'000;
+  const at::Tensor x = problem.start.clone().requires_grad_();
+  std::unique_ptr<torch::optim::Optimizer> optimizer;
+  if (history == 0) {
+    optimizer = std::make_unique<CaCuLBFGS>(std::vector{x}, CaCuLBFGSOptions().max_iter(kEndless));
+  } else {
+    optimizer =
+        std::make_unique<torch::optim::LBFGS>(std::vector{x}, torch::optim::LBFGSOptions()
+                                                                  .max_iter(kEndless)
+                                                                  .history_size(history)
+                                                                  .tolerance_grad(0)
+                                                                  .tolerance_change(1e-18)
+                                                                  .line_search_fn("strong_wolfe"));
+  }
+  std::vector<std::array<double, 2>> lows;
+  const Stopwatch clock;
+  try {
+    optimizer->step([&] {
+      x.mutable_grad().reset();
+      at::Tensor loss = problem.loss(x);
+      loss.backward();
+      if (const auto value = loss.item<double>(); lows.empty() || value < lows.back()[1]) {
+        lows.push_back({clock.seconds(), value});
+      }
+      if (lows.back()[1] <= target || clock.seconds() > time_limit) {
+        throw Finished();
+      }
+      return loss;
+    });
+  } catch (const Finished&) {
+    return lows;
+  }
+  return lows;
+}
+
+}  // namespace
+
+void race_lbfgs(const std::string& problem_name, double target, double time_limit) {
+  const problems::LinearProblem problem = load_problem(problem_name);
+  race(problem, 10, target, 0.1);  // Warms up, and builds the transposed matrix for all.
+  const std::map<std::string, std::int64_t> histories{
+      {"CaCuLBFGS", 0}, {"LBFGS-10", 10}, {"LBFGS-100", 100}};
+  std::map<std::string, std::vector<std::vector<std::array<double, 2>>>> results;
+  const Stopwatch clock;
+  for (int repeat = 0; repeat < 5 && clock.seconds() < time_limit; ++repeat) {
+    for (const auto& [name, history] : histories) {
+      results[name].push_back(race(problem, history, target, time_limit));
+    }
+  }
+  fmt::print("{}", results);
+}
+
+}  // namespace cacute::benchmarks

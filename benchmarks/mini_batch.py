@@ -1,0 +1,128 @@
+"""CaCuAdam at its defaults against a tuned Adam, Prodigy and Schedule-Free."""
+
+import statistics
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import cacute
+import torch
+from harness import Harness
+from prodigyopt import Prodigy
+from schedulefree import AdamWScheduleFree
+from tasks import Task, load_task
+
+RATES = [1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1]
+SEEDS = [10, 11, 12]
+
+
+def _batches(task: Task) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+    while True:
+        order = torch.randperm(task.rows)[: task.rows // task.batch_size * task.batch_size]
+        yield from map(task.batch, order.view(-1, task.batch_size))
+
+
+def _train(
+    task: Task, make: Callable[..., Any], seed: int, decays: bool = True
+) -> tuple[float, float]:
+    """Returns the test score, and the seconds of training."""
+    # Adam's moments decay into subnormal numbers, which would slow it unfairly.
+    torch.set_flush_denormal(True)
+    warnings.filterwarnings("ignore", message=".*no second derivative")
+    torch.manual_seed(seed)
+    model = task.make_model()
+    optimizer = make(model.parameters())
+    is_ours = isinstance(optimizer, cacute.Optimizer)
+    is_schedule_free = isinstance(optimizer, AdamWScheduleFree)
+    if is_ours:
+        optimizer.preserve_buffers(model.buffers())
+    if is_schedule_free:
+        optimizer.train()
+    rate = optimizer.param_groups[0]["lr"]
+    steps = task.samples // task.batch_size
+
+    def loss(inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        return torch.nn.functional.cross_entropy(model(inputs), targets)
+
+    batches = _batches(task)
+    began = time.perf_counter()
+    for step, batch in zip(range(steps), batches, strict=False):
+        if decays and not is_schedule_free:
+            optimizer.param_groups[0]["lr"] = rate * (1 - step / steps)
+        if is_ours:
+            optimizer.step(partial(loss, *batch))
+        else:
+            optimizer.zero_grad()
+            loss(*batch).backward()
+            optimizer.step()
+    seconds = time.perf_counter() - began
+    if is_schedule_free:
+        # As its authors ask: BatchNorm's statistics are taken again at the averaged weights.
+        optimizer.eval()
+        with torch.no_grad():
+            for _ in range(50):
+                loss(*next(batches))
+    torch.set_flush_denormal(False)
+    return task.score(model), seconds
+
+
+def _adam(rate: float) -> Callable[..., Any]:
+    return partial(torch.optim.Adam, lr=rate)
+
+
+def against_tuned_adam(harness: Harness) -> None:
+    """Sweeps on the first seed, then runs the best two rates and all others on every seed."""
+    rows = []
+    for name in ("mlp", "cnn", "news20", "text"):
+        task = load_task(name, harness.data_dir)
+        sign = 1 if task.is_scored_by_loss else -1
+        sweep = {rate: _train(task, _adam(rate), SEEDS[0]) for rate in RATES}
+        finalists = [
+            rate for _, rate in sorted((sign * s, rate) for rate, (s, _) in sweep.items())[:2]
+        ]
+        contenders = {str(rate): _adam(rate) for rate in finalists} | {
+            "ours": cacute.CaCuAdam,
+            "prodigy": Prodigy,
+            "free": AdamWScheduleFree,
+        }
+        runs: dict[str, list[tuple[float, float]]] = {label: [] for label in contenders}
+        for seed in SEEDS:
+            for label, make in contenders.items():
+                is_known = seed == SEEDS[0] and label[0].isdigit()
+                runs[label].append(sweep[float(label)] if is_known else _train(task, make, seed))
+        means = {label: statistics.mean(score for score, _ in run) for label, run in runs.items()}
+        times = {
+            label: statistics.median(seconds for _, seconds in run) for label, run in runs.items()
+        }
+        best = min((sign * means[str(rate)], str(rate)) for rate in finalists)[1]
+        scores = (
+            f"{means[label]:.{3 if sign > 0 else 2}f}"
+            for label in ("ours", best, "prodigy", "free")
+        )
+        rows.append([name, *scores, best, f"{sweep[1e-3][0]:.2f}", times["ours"] / times[best]])
+        print(*rows[-1], flush=True)
+    header = ["task", "CaCuAdam", "best Adam", "Prodigy", "Schedule-Free", "best rate"]
+    harness.report("adam", [*header, "Adam at 1e-3, one seed", "time over Adam's"], rows)
+
+
+def stability(harness: Harness) -> None:
+    """One seed with no schedule, at three batch sizes, beside Adam at its default rate."""
+    rows = []
+    for name in ("mlp", "cnn", "news20", "text"):
+        task = load_task(name, harness.data_dir)
+        row: list[object] = [name]
+        for size in (32, 256, 1024):
+            # At most 600 steps and at least 40, so that no size takes long.
+            short = replace(
+                task, batch_size=size, samples=max(min(task.samples, 600 * size), 40 * size)
+            )
+            scores = (
+                _train(short, make, SEEDS[0], decays=False)[0]
+                for make in (cacute.CaCuAdam, _adam(1e-3))
+            )
+            row.append("{:.2f} ({:.2f})".format(*scores))
+        rows.append(row)
+    harness.report("adam-stability", ["task", "batch 32", "batch 256", "batch 1,024"], rows)
