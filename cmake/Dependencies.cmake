@@ -11,7 +11,7 @@ endif()
 
 get_target_property(cacute_torch_includes torch INTERFACE_INCLUDE_DIRECTORIES)
 unset(cacute_torch_version_header)
-find_file(cacute_torch_version_header torch/version.h
+find_file(cacute_torch_version_header NAMES torch/headeronly/version.h torch/version.h
   PATHS ${cacute_torch_includes} NO_DEFAULT_PATH NO_CACHE REQUIRED)
 file(STRINGS ${cacute_torch_version_header} cacute_torch_version REGEX "define TORCH_VERSION_M")
 string(REGEX MATCHALL "[0-9]+" cacute_torch_version "${cacute_torch_version}")

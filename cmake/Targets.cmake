@@ -14,6 +14,11 @@ function(cacute_configure target)
       -fmacro-prefix-map=${PROJECT_SOURCE_DIR}/=
       $<$<BOOL:${CACUTE_WARNINGS_AS_ERRORS}>:-Werror>)
   endif()
+  if(TARGET torch_cuda AND CMAKE_SYSTEM_NAME STREQUAL "Linux")
+    # The linker may check a wheel's libraries against the system's older NCCL. The loader finds
+    # the wheel's own.
+    target_link_options(${target} PRIVATE LINKER:--allow-shlib-undefined)
+  endif()
   if(CACUTE_SANITIZE)
     target_compile_options(${target} PRIVATE -fsanitize=address,undefined -fno-sanitize-recover=all)
     target_link_options(${target} PUBLIC -fsanitize=address,undefined)

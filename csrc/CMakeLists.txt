@@ -80,7 +80,10 @@ cacute_configure(cacute_problems)
 target_link_libraries(cacute_problems PUBLIC cacute PRIVATE LibArchive::LibArchive)
 if(OpenMP_CXX_FOUND)
   # at::parallel_for is a template, and runs on one thread without this.
-  target_link_libraries(cacute_problems PRIVATE OpenMP::OpenMP_CXX)
+  # Flags, not the imported target: its library path would clash with a LibTorch's own runtime.
+  separate_arguments(openmp_flags NATIVE_COMMAND "${OpenMP_CXX_FLAGS}")
+  target_compile_options(cacute_problems PRIVATE ${openmp_flags})
+  target_link_options(cacute_problems INTERFACE ${openmp_flags})
 endif()
 # These flags let loops with exp and with conditions vectorise. They change no result.
 set_source_files_properties(data/sparse_kernels.cpp problems/logistic_kernels.cpp PROPERTIES

@@ -1,6 +1,7 @@
 #include "cli/bundle.h"
 
 #include <ATen/ATen.h>
+#include <ATen/core/grad_mode.h>
 
 #include <algorithm>
 #include <array>

@@ -74,7 +74,7 @@ Evaluation DistributedObjective::mean(const at::Tensor& x, std::int64_t size,
     throw c10::Error(fmt::format("cacute: the closure failed on {} other rank(s), so the step was "
                                  "undone on all",
                                  header[kFailures]),
-                     std::string());
+                     /*backtrace=*/{});
   }
   if (!(header[kWeight] > 0)) {
     refuse("cacute: shard_size is 0 on every rank");

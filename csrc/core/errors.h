@@ -11,7 +11,7 @@ namespace cacute::detail {
 /// Throws `c10::ValueError`, with no C++ stack trace to bury the message.
 template <typename... Args>
 [[noreturn]] void refuse(fmt::format_string<Args...> format, Args&&... args) {
-  throw c10::ValueError(fmt::format(format, std::forward<Args>(args)...), std::string());
+  throw c10::ValueError(fmt::format(format, std::forward<Args>(args)...), /*backtrace=*/{});
 }
 
 /// The first line of an exception's message.

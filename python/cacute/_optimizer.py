@@ -170,7 +170,7 @@ class Optimizer(torch.optim.Optimizer):
 
         # As the last hook, it sees what the user's hooks made, and keeps the state from being cast.
         def load_into_core(_: torch.optim.Optimizer, loaded: dict[str, Any]) -> dict[str, Any]:
-            state = next(iter(loaded.get("state", {}).values()), {})
+            state: dict[str, Any] = next(iter(loaded.get("state", {}).values()), {})
             if "format_version" not in state:
                 raise ValueError(
                     f"{type(self).__name__}: the checkpoint was not saved by a cacute optimizer"

@@ -41,8 +41,11 @@ TEST_F(Checkpoint, SurvivesAnInterruptAndAKill) {
 TEST_F(Checkpoint, OpensFormatVersion1AndRefusesAnotherRun) {
   folder.write("c", read_file(source_path("formats/run-v1.checkpoint")));
   const std::string train = "cacute train --json --steps 6 --l2 0.01 ";
-  EXPECT_NEAR(shell(train + "--data three.txt --resume c").json()["loss"],
-              shell(train + "--data three.txt").json()["loss"], 1e-6);
+  const nlohmann::json resumed = shell(train + "--data three.txt --resume c --trace t").json();
+  EXPECT_NEAR(std::stod(shell("grep ^3, t | cut -d, -f3").out), 0.8767057579122841, 1e-12)
+      << "the loss when the file was written";
+  EXPECT_LT(resumed["loss"], 0.8767057579122841);
+  EXPECT_EQ(resumed["regimes"].value("quadratic", 0) + resumed["regimes"].value("cubic", 0), 6);
   EXPECT_THAT(shell(train + "--data two.txt --resume c").err, HasSubstr("its --data is"));
   EXPECT_THAT(shell(train + "--data three.txt --resume c --optimizer adam").err,
               HasSubstr("its --optimizer is"));

@@ -185,12 +185,15 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
   for (const char* name : {"copy_", "convolution", "convolution_backward"}) {
     library.impl(name, torch::CppFunction::makeFromBoxedFunction<&run_on_host>());
   }
-  // This lets `Module::to` move parameters here.
-  library.impl("_has_compatible_shallow_copy_type",
-               [](const at::Tensor& /*self*/, const at::Tensor& /*from*/) { return true; });
 #if TORCH_VERSION_MAJOR >= 2
   library.impl("_foreach_copy_", torch::CppFunction::makeFromBoxedFunction<&run_on_host>());
 #endif
+}
+
+// This lets `Module::to` move parameters here.
+TORCH_LIBRARY_IMPL(aten, AutogradPrivateUse1, library) {
+  library.impl("_has_compatible_shallow_copy_type",
+               [](const at::Tensor& /*self*/, const at::Tensor& /*from*/) { return true; });
 }
 
 }  // namespace
