@@ -29,11 +29,22 @@ std::vector<std::int64_t> positions_in(const ParameterVector& parameters) {
   return positions;
 }
 
+void append_group(torch::optim::Optimizer& optimizer,
+                  const torch::optim::OptimizerParamGroup& group) {
+  optimizer.add_param_group(torch::optim::OptimizerParamGroup(group.params()));
+  if (group.has_options()) {
+    optimizer.param_groups().back().set_options(group.options().clone());
+  }
+}
+
 }  // namespace
 
 Optimizer::Optimizer(const std::vector<torch::optim::OptimizerParamGroup>& groups,
                      const OptionSet& defaults)
-    : torch::optim::Optimizer(groups, defaults.copy()), impl_(std::make_unique<Impl>()) {
+    : torch::optim::Optimizer(detail::Groups(), defaults.copy()), impl_(std::make_unique<Impl>()) {
+  for (const torch::optim::OptimizerParamGroup& group : groups) {
+    append_group(*this, group);
+  }
   impl_->prepare(*this);
 }
 
@@ -77,6 +88,18 @@ at::Tensor Optimizer::step(const Batches& batches) {
 at::Tensor Optimizer::step(Objective& objective) {
   ParameterVector parameters = impl_->prepare(*this);
   return impl_->run(*this, parameters, objective, nullptr);
+}
+
+void Optimizer::add_param_group(const torch::optim::OptimizerParamGroup& group) {
+  const std::size_t known_groups = impl_->known_groups;
+  append_group(*this, group);
+  try {
+    impl_->prepare(*this);
+  } catch (...) {
+    param_groups().pop_back();
+    impl_->known_groups = known_groups;
+    throw;
+  }
 }
 
 const StepReport& Optimizer::last_step() const {

@@ -48,6 +48,10 @@ class Optimizer : public torch::optim::Optimizer {
   at::Tensor step(const Batches& batches);
   at::Tensor step(Objective& objective);
 
+  /// Hides the base's version, which in recent LibTorch replaces the options of a group by the
+  /// defaults, for any optimizer but its own. A bad group is refused and not added.
+  void add_param_group(const torch::optim::OptimizerParamGroup& group);
+
   /// What the last completed step did. After a CaCuSGD step on a GPU, this waits for the device.
   const StepReport& last_step() const;
 

@@ -67,6 +67,7 @@ class Optimizer(torch.optim.Optimizer):
         self._buffers: list[torch.Tensor] = []
         self._generators: list[torch.Generator] = []
         self._is_distributed = False
+        self._shard_size = 1.0
         self._ddp_modules: list[DistributedDataParallel] | None = None
 
     def step(self, closure: Closure | Batches | None = None) -> Any:
@@ -120,12 +121,12 @@ class Optimizer(torch.optim.Optimizer):
         all_reduce = partial(torch.distributed.all_reduce, group=group)
         self._core.distribute(torch.distributed.get_rank(group), all_reduce)
         self._is_distributed = True
-        if shard_size is not None:
-            self.set_shard_size(shard_size)
+        self.set_shard_size(self._shard_size if shard_size is None else shard_size)
 
     def set_shard_size(self, shard_size: float) -> None:
         """Sets this rank's weight in the mean over ranks, which is 1 at first."""
         self._core.set_shard_size(shard_size)
+        self._shard_size = shard_size
 
     def _find_ddp(self) -> list[DistributedDataParallel]:
         # At the first step, since a model is often wrapped after its optimizer is made.

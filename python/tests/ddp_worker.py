@@ -41,9 +41,10 @@ def main():
         model = nn.parallel.DistributedDataParallel(copy.deepcopy(alone))
         shard = x.split(sizes)[rank], y.split(sizes)[rank]
         shard_size = sizes[rank] if sizes[0] != sizes[1] else None
-        assert train(method, model, *shard, calls_backward, shard_size) == pytest.approx(
-            train(method, alone, x, y, calls_backward), rel=1e-6 if calls_backward else 1e-10
-        )
+        losses = train(method, model, *shard, calls_backward, shard_size)
+        expected = train(method, alone, x, y, calls_backward)
+        tolerance = 1e-6 if calls_backward else 1e-10
+        assert losses == pytest.approx(expected, rel=tolerance), (method, sizes, losses, expected)
         mine = nn.utils.parameters_to_vector(model.parameters()).detach()
         both = [torch.empty_like(mine), torch.empty_like(mine)]
         dist.all_gather(both, mine)

@@ -130,12 +130,14 @@ TEST_F(TwoRanks, TroubleOnOneRankEndsTheStepOnAll) {
 TEST_F(TwoRanks, OneRankWithoutASecondDerivativeMakesAllFallBack) {
   const Tensor x = start();
   const auto optimizer = distributed("cacuadgd", x);
-  losses_of(
-      *optimizer,
-      [&] {
-        return rank == 0 ? loss_on(shard, x) : torch::cdist(x.view({1, 4}), shard).mean();
-      },
-      3);
+  const auto closure = [&] {
+    Tensor loss = loss_on(shard, x);
+    if (rank == 1) {
+      loss.backward();
+    }
+    return loss;
+  };
+  losses_of(*optimizer, closure, 3);
   EXPECT_EQ(optimizer->last_step().curvature_source, CurvatureSource::FiniteDifference);
   EXPECT_TRUE(ranks_agree(x));
 }

@@ -98,6 +98,18 @@ TEST(Options, BadValueIsRefusedByNameValueAndRange) {
               HasSubstr("a whole number, got 0.5"));
 }
 
+TEST(Options, AddedGroupKeepsItsOptionsOrIsRefused) {
+  CaCuAdGD optimizer({torch::ones({1}, torch::requires_grad())});
+  const std::vector<Tensor> more{torch::ones({1}, torch::requires_grad())};
+  EXPECT_THAT(error_of([&] {
+                optimizer.add_param_group({more, CaCuAdGDOptions(-1).copy()});
+              }),
+              HasSubstr("lr must be"));
+  optimizer.add_param_group({more, CaCuAdGDOptions(0.25).copy()});
+  ASSERT_EQ(optimizer.param_groups().size(), 2U);
+  EXPECT_EQ(optimizer.param_groups()[1].options().get_lr(), 0.25);
+}
+
 TEST(Options, GroupsInheritSharedOptionsAndMayNotDisagree) {
   using Group = torch::optim::OptimizerParamGroup;
   const auto group_with = [](const auto& options) {

@@ -5,6 +5,7 @@
 #include <ATen/core/LegacyTypeDispatch.h>
 #include <ATen/core/dispatch/Dispatcher.h>
 #include <c10/core/impl/DeviceGuardImplInterface.h>
+#include <torch/cuda.h>
 #include <torch/library.h>
 #include <torch/version.h>
 
@@ -41,13 +42,23 @@ at::Generator& stand_in_generator() {
 }
 
 struct StandInHooks : at::PrivateUse1HooksInterface {
+  bool isBuilt() const override { return true; }
+  bool isAvailable() const override { return true; }
   bool hasPrimaryContext(c10::DeviceIndex /*index*/) const override { return true; }
   const at::Generator& getDefaultGenerator(c10::DeviceIndex /*index*/) const override {
     return stand_in_generator();
   }
 };
 
-const bool kHasHooks = (at::RegisterPrivateUse1HooksInterface(new StandInHooks), true);
+/// Autograd asks the one accelerator for its streams. A CUDA build takes that to be CUDA, even
+/// with no driver, unless this device has a name.
+bool register_stand_in() {
+  at::RegisterPrivateUse1HooksInterface(new StandInHooks);
+  if (!torch::cuda::is_available()) {
+    c10::register_privateuse1_backend("standin");
+  }
+  return true;
+}
 
 /// Lets a random operation draw from the device's own generator, and back.
 void swap_generators(const c10::OperatorHandle& op) {
@@ -59,6 +70,10 @@ void swap_generators(const c10::OperatorHandle& op) {
   }
 }
 #else
+bool register_stand_in() {
+  return true;
+}
+
 // LibTorch 1.13 has no generator for such a device, so it draws from the host's.
 void swap_generators(const c10::OperatorHandle& /*op*/) {}
 #endif
@@ -199,6 +214,7 @@ TORCH_LIBRARY_IMPL(aten, AutogradPrivateUse1, library) {
 }  // namespace
 
 c10::Device stand_in_device() {
+  [[maybe_unused]] static const bool is_registered = register_stand_in();
   return {kType, 0};
 }
 
