@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import cacute
 import torch
-import torchmin
 from harness import GAP, OPTIMA, Harness
 from log_sum_exp import Loss, log_sum_exp
 from matplotlib import pyplot
@@ -34,13 +33,17 @@ def _time_to(repeats: list[Lows], loss: float) -> float:
     )
 
 
+def _lowest(repeats: list[Lows]) -> float:
+    return max(lows[-1][1] for lows in repeats)
+
+
 def _report(harness: Harness, name: str, races: dict[str, Race]) -> None:
-    """Where no peer reaches the target in time, the goal is the best peer's lowest loss."""
+    """Where a side misses the target in its time, the goal is the lowest loss that both reach."""
     rows: list[list[object]] = []
     ratios = []
     for problem, race in races.items():
         peers = [repeats for optimizer, repeats in race.items() if optimizer != OURS]
-        goal = max(_target(problem), min(max(lows[-1][1] for lows in peer) for peer in peers))
+        goal = max(_target(problem), _lowest(race[OURS]), min(map(_lowest, peers)))
         ratios.append(min(_time_to(peer, goal) for peer in peers) / _time_to(race[OURS], goal))
         label = f"gap {goal - OPTIMA[problem]:.1g}" if problem in OPTIMA else f"loss {goal:.4f}"
         times = (_time_to(repeats, goal) for repeats in race.values())
@@ -48,7 +51,7 @@ def _report(harness: Harness, name: str, races: dict[str, Race]) -> None:
             [problem, label, *(t if t < math.inf else "not reached" for t in times), ratios[-1]]
         )
     optimizers = list(next(iter(races.values())))
-    mean = statistics.geometric_mean(ratios) if min(ratios) > 0 else 0.0
+    mean = statistics.geometric_mean(ratios)
     rows.append(["geometric mean", *[""] * (len(optimizers) + 1), mean])
     harness.report(name, ["problem", "goal", *(f"{o}, s" for o in optimizers), "speed-up"], rows)
 
@@ -115,6 +118,10 @@ def _torch_lbfgs(history: int) -> Callable[[Loss, torch.Tensor], object]:
 
 
 def _torchmin(loss: Loss, x: torch.Tensor) -> object:
+    # It imports torch.jit.script, which recent torch has made private, for one small helper.
+    vars(torch.jit).setdefault("script", lambda function: function)
+    import torchmin
+
     # Full BFGS is that package's best where its matrix fits.
     method = "bfgs" if x.numel() <= 1000 else "l-bfgs"
     return torchmin.minimize(loss, x, method, max_iter=ENDLESS, options={"gtol": 0, "xtol": 0})
@@ -147,6 +154,7 @@ def against_python_peers(harness: Harness) -> None:
         "LBFGS-100": _torch_lbfgs(100),
         "pytorch-minimize": _torchmin,
     }
+    _torchmin(lambda x: x.square().sum(), torch.ones(2))  # So that its import is not timed.
     races: dict[str, Race] = {}
     for problem, limit in TIME_LIMITS.items():
         kind, _, rho = problem.partition("-")

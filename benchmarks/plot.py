@@ -19,7 +19,9 @@ def _read(path: Path) -> list[dict[str, str]]:
 def _style(method: str, methods: list[str]) -> dict[str, Any]:
     """Baselines are dashed. In the stochastic sweep, the colour is that of H."""
     families = list(dict.fromkeys(_family(name) for name in methods))
-    return {
+    # Polyak's loss jumps about, and would hide the other lines.
+    faint = {"alpha": 0.3, "zorder": 1} if method == "polyak" else {}
+    return faint | {
         "color": f"C{families.index(_family(method))}",
         "linestyle": "-" if "cacu" in method else "--",
     }

@@ -145,7 +145,7 @@ def _text(context: int = 32) -> Task:
 def load_task(name: str, data_dir: Path) -> Task:
     loaders: dict[str, Callable[[], Task]] = {
         "mlp": lambda: _fashion(make_mlp, 5),
-        "cnn": lambda: _fashion(_make_cnn, 2),
+        "cnn": lambda: _fashion(_make_cnn, 1),
         "news20": lambda: _news20(data_dir),
         "text": _text,
     }

@@ -51,13 +51,15 @@ class Arena {
 void run_with_trace(cli::Run& run, const Experiment& experiment, double least_loss,
                     const std::string& path) {
   cli::Trace trace(path, run);
-  while (run.tally().steps < experiment.steps && run.loss() - least_loss > experiment.final_gap) {
-    if (run.step().status != Status::Moved && !experiment.is_stochastic) {
-      break;
-    }
+  while (run.tally().steps < experiment.steps) {
+    const Status status = run.step().status;
     // The loss on all rows costs as much as an epoch.
     if (!experiment.is_stochastic || run.tally().steps % 10 == 0) {
       trace.record();
+    }
+    if (!experiment.is_stochastic &&
+        (status != Status::Moved || run.loss() - least_loss <= experiment.final_gap)) {
+      break;
     }
   }
   trace.flush();

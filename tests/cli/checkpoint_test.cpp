@@ -1,3 +1,5 @@
+#include <fmt/format.h>
+
 #include "cli/program.h"
 
 namespace cacute::testing {
@@ -10,10 +12,11 @@ TEST_F(Checkpoint, ResumedRunIsBitForBitTheUnbrokenOne) {
        {"--data three.txt --l2 1e-3", "--data two.txt --optimizer cacuadgd",
         "--data two.txt --optimizer lbfgs", "--data images --model cnn --batch-size 10",
         "--data images --model mlp --batch-size 10 --optimizer adam"}) {
-    const std::string train = "cacute train " + flags;
     const Outcome outcome =
-        shell(train + " --steps 9 --save whole && " + train + " --steps 5 --checkpoint c && " +
-              train + " --steps 9 --resume c --save resumed");
+        shell(fmt::format("cacute train {0} --steps 9 --save whole && "
+                          "cacute train {0} --steps 5 --checkpoint c && "
+                          "cacute train {0} --steps 9 --resume c --save resumed",
+                          flags));
     EXPECT_EQ(outcome.status, 0) << outcome.err;
     EXPECT_TRUE(contents("resumed") == contents("whole")) << flags;
   }
@@ -24,15 +27,16 @@ TEST_F(Checkpoint, SurvivesAnInterruptAndAKill) {
   for (const auto& [signal, seconds] :
        {std::pair<std::string, std::string>{"INT", "1000"}, {"KILL", "0"}}) {
     // The trace file appears as training starts, and rows reach it as its buffer fills.
-    shell("rm -f c t; " + train + "--steps 1000000 --trace t --checkpoint c --checkpoint-seconds " +
-          seconds +
-          " & for i in $(seq 600); do grep -qs '^20,' t && break; sleep 0.05; done; kill -" +
-          signal + " $!; wait");
+    shell(fmt::format(
+        "rm -f c t; {} --steps 1000000 --trace t --checkpoint c --checkpoint-seconds {} & "
+        "for i in $(seq 600); do grep -qs '^20,' t && break; sleep 0.05; done; kill -{} $!; wait",
+        train, seconds, signal));
     const int saved = shell(train + "--steps 0 --resume c").json()["steps"];
     EXPECT_GT(saved, 0);
-    const std::string steps = "--steps " + std::to_string(saved + 3);
-    shell(train + steps + " --resume c --trace t --save resumed && " + train + steps +
-          " --trace u --save whole");
+    shell(
+        fmt::format("{0} --steps {1} --resume c --trace t --save resumed && "
+                    "{0} --steps {1} --trace u --save whole",
+                    train, saved + 3));
     EXPECT_TRUE(!contents("whole").empty() && contents("resumed") == contents("whole")) << signal;
     EXPECT_EQ(shell("cut -d, -f1,3 t").out, shell("cut -d, -f1,3 u").out);
   }

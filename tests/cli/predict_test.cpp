@@ -1,3 +1,5 @@
+#include <fmt/format.h>
+
 #include "cli/program.h"
 
 namespace cacute::testing {
@@ -11,7 +13,7 @@ TEST_F(Predict, SavedModelGivesTheTrainingAccuracy) {
         {"images", "--model cnn --batch-size 16 --epochs 20"},
         {"images", "--model mlp --batch-size 16 --epochs 20"}}) {
     const nlohmann::json trained =
-        shell("cacute train --json --save m --data " + data + " " + flags).json();
+        shell(fmt::format("cacute train --json --save m --data {} {}", data, flags)).json();
     EXPECT_GT(trained["accuracy"], 0.7);
     EXPECT_EQ(shell("cacute predict --json --model m --data " + data).json()["accuracy"],
               trained["accuracy"]);

@@ -18,6 +18,6 @@ problems::LinearProblem reference_problem(const std::string& name, const std::st
 /// The losses from step 0 on, until the target or the step limit.
 std::vector<double> run_on(const problems::LinearProblem& problem, const std::string& method,
                            const Overrides& overrides, bool closed_form, int steps,
-                           double target = -INFINITY);
+                           double target = -Range::kInfinity);
 
 }  // namespace cacute::testing
