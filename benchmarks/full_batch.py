@@ -5,6 +5,7 @@ import math
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 
 import cacute
 import torch
@@ -117,13 +118,11 @@ def _torch_lbfgs(history: int) -> Callable[[Loss, torch.Tensor], object]:
     )
 
 
-def _torchmin(loss: Loss, x: torch.Tensor) -> object:
+def _torchmin(method: str, loss: Loss, x: torch.Tensor) -> object:
     # It imports torch.jit.script, which recent torch has made private, for one small helper.
     vars(torch.jit).setdefault("script", lambda function: function)
     import torchmin
 
-    # Full BFGS is that package's best where its matrix fits.
-    method = "bfgs" if x.numel() <= 1000 else "l-bfgs"
     return torchmin.minimize(loss, x, method, max_iter=ENDLESS, options={"gtol": 0, "xtol": 0})
 
 
@@ -152,9 +151,11 @@ def against_python_peers(harness: Harness) -> None:
         OURS: _step_once(lambda x: cacute.CaCuLBFGS(x, max_iter=ENDLESS)),
         "LBFGS-10": _torch_lbfgs(10),
         "LBFGS-100": _torch_lbfgs(100),
-        "pytorch-minimize": _torchmin,
+        "pytorch-minimize": partial(_torchmin, "l-bfgs"),
     }
-    _torchmin(lambda x: x.square().sum(), torch.ones(2))  # So that its import is not timed.
+    for minimize in contenders.values():
+        # So that what each imports on first use is not timed.
+        minimize(lambda x: x.square().sum(), torch.ones(2))
     races: dict[str, Race] = {}
     for problem, limit in TIME_LIMITS.items():
         kind, _, rho = problem.partition("-")

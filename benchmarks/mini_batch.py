@@ -17,6 +17,7 @@ from tasks import Task, load_task
 
 RATES = [1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1]
 SEEDS = [10, 11, 12]
+TASKS = ["mlp", "cnn", "news20", "text"]
 
 
 def _batches(task: Task) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
@@ -76,7 +77,7 @@ def _adam(rate: float) -> Callable[..., Any]:
 def against_tuned_adam(harness: Harness) -> None:
     """Sweeps on the first seed, then runs the best two rates and all others on every seed."""
     rows = []
-    for name in ("mlp", "cnn", "news20", "text"):
+    for name in TASKS:
         task = load_task(name, harness.data_dir)
         sign = 1 if task.is_scored_by_loss else -1
         sweep = {rate: _train(task, _adam(rate), SEEDS[0]) for rate in RATES}
@@ -111,7 +112,7 @@ def against_tuned_adam(harness: Harness) -> None:
 def stability(harness: Harness) -> None:
     """One seed with no schedule, at three batch sizes, beside Adam at its default rate."""
     rows = []
-    for name in ("mlp", "cnn", "news20", "text"):
+    for name in TASKS:
         task = load_task(name, harness.data_dir)
         row: list[object] = [name]
         for size in (32, 256, 1024):

@@ -78,11 +78,12 @@ class _SparseLinear(nn.Module):
 
 
 def _news20(data_dir: Path) -> Task:
-    """Softmax regression on the raw counts. Every fifth row is held out."""
+    """Softmax regression on the raw counts. A random fifth is held out."""
     matrix, labels = load_svmlight_file(str(data_dir / "news20.bz2"), dtype=np.float32)
     classes = torch.from_numpy(labels).long() - 1
-    everything = torch.arange(len(classes))
-    training = everything[everything % 5 != 0]
+    # The file cycles through its classes, so a regular stride would hold whole classes out.
+    shuffled = torch.randperm(len(classes), generator=torch.Generator().manual_seed(0))
+    held_out, training = shuffled[: len(classes) // 5], shuffled[len(classes) // 5 :]
 
     def select(rows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         part = matrix[rows.numpy()].tocoo()
@@ -95,7 +96,7 @@ def _news20(data_dir: Path) -> Task:
         lambda: _SparseLinear(matrix.shape[1], 20),
         len(training),
         lambda rows: select(training[rows]),
-        select(everything[::5]),
+        select(held_out),
         4 * len(training),
     )
 

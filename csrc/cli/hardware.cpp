@@ -3,8 +3,10 @@
 #include <ATen/ATen.h>
 #include <ATen/Parallel.h>
 #include <fmt/format.h>
+#include <sched.h>
 #include <torch/cuda.h>
 
+#include <cstdlib>
 #include <map>
 
 #include "cli/usage_error.h"
@@ -39,6 +41,12 @@ void check_device(const at::Device& device) {
   }
 }
 
+int usable_cores() {
+  cpu_set_t cores;
+  return sched_getaffinity(0, sizeof cores, &cores) == 0 ? CPU_COUNT(&cores)
+                                                         : at::get_num_threads();
+}
+
 }  // namespace
 
 at::TensorOptions select_hardware(const Hardware& hardware, at::ScalarType default_type) {
@@ -46,6 +54,9 @@ at::TensorOptions select_hardware(const Hardware& hardware, at::ScalarType defau
   check_device(device);
   if (hardware.threads > 0) {
     at::set_num_threads(hardware.threads);
+  } else if (std::getenv("OMP_NUM_THREADS") == nullptr) {
+    // Debian's LibTorch would take half of the cores.
+    at::set_num_threads(usable_cores());
   }
   const std::map<std::string, at::ScalarType> types{{"", default_type},
                                                     {"float64", at::kDouble},
