@@ -147,7 +147,7 @@ def _race(
 
 
 def against_python_peers(harness: Harness) -> None:
-    contenders = {
+    contenders: dict[str, Callable[[Loss, torch.Tensor], object]] = {
         OURS: _step_once(lambda x: cacute.CaCuLBFGS(x, max_iter=ENDLESS)),
         "LBFGS-10": _torch_lbfgs(10),
         "LBFGS-100": _torch_lbfgs(100),
