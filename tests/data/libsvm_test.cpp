@@ -71,8 +71,7 @@ TEST_F(Libsvm, FilesAsPeopleSaveThemReadAsTheCleanOne) {
            "\xEF\xBB\xBF" + clean, utf16(clean, true), compressed(utf16(clean, false), "xz"),
            "1 1:0.5 3:2\r\n-1 2:0.001\r\n1\r\n-1 1:-1 2:1 3:1",
            "1 1:0.5 3:2\r-1 2:0.001\r1\r-1 1:-1 2:1 3:1\r",
-           "# a title, é\n\n 1\t1:.5  3:+2 # 4:1\n-1 qid:3 2:1e-3 \n+1 \n\t\n-1.0 3:1. 1:-1 2:1E0 "
-           "\n\n",
+           "# é\n\n 1\t1:.5  3:+2 # 4:1\n-1 qid:3 2:1e-3 \n+1 \n\t\n-1.0 3:1. 1:-1 2:1E0 \n\n",
            "1 0:0.5 2:2\n0 1:0.001\n1.0\n0 0:-1 1:1 2:1\n",
            "2 1:0.5\u00A03:2\n1 2:0.001 1:1e-999\n2\n1 1:\u22121 2:1 3:1\n"}) {
     EXPECT_TRUE(same_bits(as_seen(bytes), expected)) << ::testing::PrintToString(bytes);
