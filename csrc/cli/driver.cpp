@@ -52,18 +52,10 @@ OptionValue parse_value(const std::string& text, const OptionValue& like) {
   return text;
 }
 
-bool has_option(const OptionSet& options, const std::string& name) {
-  const std::vector<std::string> names = options.names();
-  return std::find(names.begin(), names.end(), name) != names.end();
-}
-
 }  // namespace
 
 std::vector<std::string> optimizer_names() {
-  std::vector<std::string> names;
-  for (const MethodEntry& method : methods()) {
-    names.emplace_back(method.name);
-  }
+  std::vector<std::string> names = method_names();
   names.insert(names.end(), {"sgd", "adam", "lbfgs"});
   return names;
 }
@@ -80,7 +72,7 @@ std::unique_ptr<OptionSet> parse_options(const std::string& optimizer,
     options = find_method(optimizer).make_options();
   }
   // The program's objectives remember their last point, so a step can be one iteration for free.
-  if (has_option(*options, "max_iter")) {
+  if (options->has("max_iter")) {
     options->set("max_iter", std::int64_t{1});
   }
   for (const std::string& assignment : assignments) {
@@ -100,7 +92,7 @@ std::unique_ptr<OptionSet> parse_options(const std::string& optimizer,
 }
 
 bool is_missing(const OptionSet& options, const std::string& name) {
-  return has_option(options, name) && std::isnan(std::get<double>(options.get(name)));
+  return options.has(name) && std::isnan(std::get<double>(options.get(name)));
 }
 
 std::unique_ptr<Driver> make_driver(const std::string& optimizer, const OptionSet& options,

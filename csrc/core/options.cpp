@@ -2,6 +2,7 @@
 
 #include <fmt/ranges.h>
 
+#include <algorithm>
 #include <cmath>
 #include <type_traits>
 
@@ -52,6 +53,11 @@ std::vector<std::string> OptionSet::names() const {
     names.emplace_back(declaration.name);
   }
   return names;
+}
+
+bool OptionSet::has(std::string_view name) const {
+  return std::any_of(declarations_.begin(), declarations_.end(),
+                     [&](const Declaration& declaration) { return name == declaration.name; });
 }
 
 OptionValue OptionSet::get(std::string_view name) const {

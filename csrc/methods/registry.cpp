@@ -44,15 +44,22 @@ const std::vector<MethodEntry>& methods() {
   return table;
 }
 
+std::vector<std::string> method_names() {
+  std::vector<std::string> names;
+  for (const MethodEntry& method : methods()) {
+    names.emplace_back(method.name);
+  }
+  return names;
+}
+
 const MethodEntry& find_method(std::string_view name) {
-  std::vector<const char*> names;
   for (const MethodEntry& method : methods()) {
     if (name == method.name) {
       return method;
     }
-    names.push_back(method.name);
   }
-  detail::refuse("cacute: unknown method '{}'; the methods are {}", name, fmt::join(names, ", "));
+  detail::refuse("cacute: unknown method '{}'; the methods are {}", name,
+                 fmt::join(method_names(), ", "));
 }
 
 }  // namespace cacute

@@ -46,6 +46,7 @@ class OptionSet : public torch::optim::OptimizerOptions {
 
   std::unique_ptr<OptionSet> copy() const;
   std::vector<std::string> names() const;
+  bool has(std::string_view name) const;
   OptionValue get(std::string_view name) const;
   /// An unknown name or a value of the wrong type throws `c10::ValueError`.
   void set(std::string_view name, const OptionValue& value);

@@ -2,6 +2,7 @@
 
 #include <cacute/optimizer.h>
 #include <memory>
+#include <string>
 #include <string_view>
 #include <vector>
 
@@ -19,6 +20,7 @@ struct MethodEntry {
 };
 
 const std::vector<MethodEntry>& methods();
+std::vector<std::string> method_names();
 
 /// Throws `c10::ValueError`, with the valid names, if there is no such method.
 const MethodEntry& find_method(std::string_view name);

@@ -197,14 +197,6 @@ void weigh_shard(Core& core, double shard_size) {
   core.optimizer().set_shard_size(shard_size);
 }
 
-std::vector<std::string> registered_names() {
-  std::vector<std::string> names;
-  for (const MethodEntry& method : methods()) {
-    names.emplace_back(method.name);
-  }
-  return names;
-}
-
 }  // namespace
 }  // namespace cacute
 
@@ -212,7 +204,7 @@ PYBIND11_MODULE(_core, extension) {
   // This turns LibTorch's errors and warnings into Python's.
   using torch::wrap_pybind_function;
   cacute::detail::set_pass_through_filter(cacute::is_users_exception);
-  extension.def("method_names", cacute::registered_names);
+  extension.def("method_names", cacute::method_names);
   extension.def("default_options", wrap_pybind_function(cacute::default_options));
   extension.def("make", wrap_pybind_function(cacute::make_core));
   py::class_<cacute::Core>(extension, "Core")

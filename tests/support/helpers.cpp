@@ -14,22 +14,13 @@ using ::testing::AssertionFailure;
 using ::testing::AssertionResult;
 using ::testing::AssertionSuccess;
 
-std::vector<std::string> method_names() {
-  std::vector<std::string> names;
-  for (const MethodEntry& method : methods()) {
-    names.emplace_back(method.name);
-  }
-  return names;
-}
-
 bool is_monotone(const std::string& method) {
   return std::set<std::string>{"cacuadgd", "caculbfgs", "cacuadan", "cacuadan+", "adan"}.count(
              method) > 0;
 }
 
 bool has_option(const std::string& method, const std::string& option) {
-  const std::vector<std::string> names = find_method(method).make_options()->names();
-  return std::find(names.begin(), names.end(), option) != names.end();
+  return find_method(method).make_options()->has(option);
 }
 
 std::unique_ptr<OptionSet> options_for(const std::string& method, const Overrides& overrides) {

@@ -22,7 +22,6 @@ using torch::Tensor;
 using Closure = std::function<Tensor()>;
 using Overrides = std::map<std::string, OptionValue>;
 
-std::vector<std::string> method_names();
 /// Whether the method promises that no step raises the loss.
 bool is_monotone(const std::string& method);
 bool has_option(const std::string& method, const std::string& option);
