@@ -54,6 +54,7 @@ endif()
 find_package(CLI11 REQUIRED)
 find_package(LibArchive REQUIRED)
 find_package(nlohmann_json REQUIRED)
+find_package(ZLIB REQUIRED)
 
 add_library(cacute_problems STATIC
   data/byte_source.cpp
@@ -77,7 +78,7 @@ add_library(cacute_problems STATIC
   problems/softmax_link.cpp
 )
 cacute_configure(cacute_problems)
-target_link_libraries(cacute_problems PUBLIC cacute PRIVATE LibArchive::LibArchive)
+target_link_libraries(cacute_problems PUBLIC cacute PRIVATE LibArchive::LibArchive ZLIB::ZLIB)
 if(OpenMP_CXX_FOUND)
   # at::parallel_for is a template, and runs on one thread without this.
   # Flags, not the imported target: its library path would clash with a LibTorch's own runtime.

@@ -120,6 +120,20 @@ TEST_F(Libsvm, ArchiveCutAnywhereIsRefused) {
   }
 }
 
+TEST_F(Libsvm, DamagedArchiveIsRefusedOrReadsTheSame) {
+  const Tensor expected = as_seen(kClean);
+  for (const char* filter : {"gzip", "bzip2", "xz"}) {
+    const std::string whole = compressed(kClean, filter);
+    for (std::size_t bit = 0; bit < 8 * whole.size(); ++bit) {
+      std::string damaged = whole;
+      damaged[bit / 8] = static_cast<char>(damaged[bit / 8] ^ (1 << bit % 8));
+      if (error_of([&] { read(damaged); }) == "no error") {
+        ASSERT_TRUE(same_bits(as_seen(damaged), expected)) << filter << ", bit " << bit;
+      }
+    }
+  }
+}
+
 TEST_F(Libsvm, RandomTablesSurviveWritingAndReading) {
   std::mt19937 random(0);
   // Long enough that line ends of every kind fall on the reader's block boundaries.
