@@ -10,6 +10,7 @@ add_library(cacute STATIC
   core/gradient_graph.cpp
   core/group_weights.cpp
   core/groups.cpp
+  core/host_copy.cpp
   core/landscape.cpp
   core/line.cpp
   core/matrix_free_system.cpp
@@ -24,6 +25,7 @@ add_library(cacute STATIC
   core/snapshot.cpp
   core/state.cpp
   core/step.cpp
+  core/vector_pool.cpp
   methods/acccacun.cpp
   methods/adgd.cpp
   methods/cacuadam.cpp

@@ -36,9 +36,11 @@ cacute_add_tests(library_tests
   core/distributed_test.cpp
   core/failure_test.cpp
   core/groups_test.cpp
+  core/host_copy_test.cpp
   core/newton_system_test.cpp
   core/parameters_test.cpp
   core/snapshot_test.cpp
+  core/vector_pool_test.cpp
   methods/bounds_test.cpp
   methods/extensions_test.cpp
   methods/reference_test.cpp

@@ -51,6 +51,7 @@ class LinearTask : public Task {
     }
     x_ = problem_.start.clone().requires_grad_();
     objective_ = make_objective_(problem_);
+    scorer_ = problems::closed_form_objective(problem_);
   }
 
   std::int64_t rows() const override { return problem_.design->rows(); }
@@ -73,7 +74,7 @@ class LinearTask : public Task {
 
   double loss() override {
     const at::NoGradGuard no_grad;
-    return detail::read(problems::closed_form_objective(problem_)->loss(x_.detach()));
+    return detail::read(scorer_->loss(x_.detach()));
   }
 
   std::optional<double> accuracy() override { return accuracy_on(problem_.design, labels_); }
@@ -127,6 +128,8 @@ class LinearTask : public Task {
   std::uint64_t checksum_ = 0;
   at::Tensor x_;
   std::unique_ptr<problems::ProblemObjective> objective_;
+  /// Apart from `objective_`, whose memory a progress report must not disturb.
+  std::unique_ptr<problems::ProblemObjective> scorer_;
 };
 
 }  // namespace

@@ -9,6 +9,7 @@
 #include <numeric>
 
 #include "core/simd.h"
+#include "core/vector_pool.h"
 
 namespace cacute::detail {
 namespace {
@@ -28,6 +29,17 @@ CACUTE_VECTORIZED double host_dot(const T* a, const T* b, std::int64_t size) {
     sums[0] += static_cast<double>(a[i]) * static_cast<double>(b[i]);
   }
   return std::accumulate(sums.begin(), sums.end(), 0.0);
+}
+
+double read_on_host(const at::Tensor& scalar) {
+  switch (scalar.scalar_type()) {
+    case at::kDouble:
+      return *scalar.data_ptr<double>();
+    case at::kFloat:
+      return *scalar.data_ptr<float>();
+    default:
+      return scalar.item<double>();
+  }
 }
 
 }  // namespace
@@ -72,10 +84,11 @@ at::Tensor l2_norm(const at::Tensor& vector) {
 }
 
 at::Tensor normalized(const at::Tensor& vector, const at::Tensor& length) {
-  if (vector.scalar_type() == at::kDouble) {
-    return vector / length;
-  }
   if (vector.is_cpu() && std::isnormal(static_cast<float>(read(length)))) {
+    at::Tensor unit = blank_like(vector);
+    return at::div_out(unit, vector, length);
+  }
+  if (vector.scalar_type() == at::kDouble) {
     return vector / length;
   }
   const at::Tensor root = length.sqrt();
@@ -84,7 +97,8 @@ at::Tensor normalized(const at::Tensor& vector, const at::Tensor& length) {
 
 at::Tensor shifted(const at::Tensor& x, const at::Tensor& d, double t) {
   if (x.scalar_type() == at::kDouble || std::abs(t) <= std::numeric_limits<float>::max()) {
-    return x.add(d, t);
+    at::Tensor sum = blank_like(x);
+    return at::add_out(sum, x, d, t);
   }
   const double root = std::sqrt(std::abs(t));
   return (d * root).mul_(std::copysign(root, t)).add_(x);
@@ -100,7 +114,7 @@ std::vector<double> read_all(const std::vector<at::Tensor>& scalars) {
       continue;
     }
     if (scalar.is_cpu()) {
-      values[i] = *scalar.to(at::kDouble).data_ptr<double>();
+      values[i] = read_on_host(scalar);
     } else {
       remote.push_back(scalar.to(accumulator_type(scalar.device())).reshape({1}));
       remote_positions.push_back(i);
@@ -116,10 +130,7 @@ std::vector<double> read_all(const std::vector<at::Tensor>& scalars) {
 }
 
 double read(const at::Tensor& scalar) {
-  if (scalar.defined() && scalar.is_cpu() && scalar.scalar_type() == at::kDouble) {
-    return *scalar.data_ptr<double>();
-  }
-  return read_all({scalar}).front();
+  return scalar.defined() && scalar.is_cpu() ? read_on_host(scalar) : read_all({scalar}).front();
 }
 
 std::vector<double> to_doubles(const at::Tensor& tensor) {

@@ -178,6 +178,7 @@ at::Tensor Optimizer::Impl::run(const Optimizer& optimizer, ParameterVector& par
   }
   const at::NoGradGuard no_grad;
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
+  const detail::VectorPool::Scope pooling(pool, parameters.size());
 
   std::optional<detail::DistributedObjective> distributed;
   if (communicator) {

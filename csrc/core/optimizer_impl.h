@@ -8,6 +8,7 @@
 #include "core/closure_objective.h"
 #include "core/move.h"
 #include "core/state.h"
+#include "core/vector_pool.h"
 
 namespace cacute {
 
@@ -26,6 +27,7 @@ struct Optimizer::Impl {
   std::vector<std::int64_t> trained;
   std::size_t known_groups = 0;
   detail::ClosureTraits traits;
+  detail::VectorPool pool;
 
   std::vector<at::Tensor> buffers;
   std::vector<at::Generator> generators;

@@ -4,11 +4,14 @@
 #include <ATen/MemoryOverlap.h>
 
 #include <algorithm>
+#include <functional>
 #include <map>
 
 #include "core/algebra.h"
 #include "core/compat.h"
 #include "core/errors.h"
+#include "core/host_copy.h"
+#include "core/vector_pool.h"
 
 namespace cacute::detail {
 namespace {
@@ -35,6 +38,14 @@ const char* address_of(const at::Tensor& tensor) {
 
 bool same_view(const at::Tensor& a, const at::Tensor& b) {
   return a.sizes() == b.sizes() && a.strides() == b.strides() && a.dtype() == b.dtype();
+}
+
+at::Tensor dense_and_real(const at::Tensor& tensor) {
+  at::Tensor real = tensor.requires_grad() ? tensor.detach() : tensor;
+  if (real.layout() != at::kStrided) {
+    real = real.to_dense();
+  }
+  return real.is_complex() ? at::view_as_real(real.resolve_conj()) : real;
 }
 
 }  // namespace
@@ -92,23 +103,40 @@ ParameterVector::ParameterVector(const std::vector<torch::optim::OptimizerParamG
   options_ = at::device(leaves_.empty() ? at::Device(at::kCPU) : leaves_[0].device()).dtype(type);
 }
 
-at::Tensor ParameterVector::flatten(const at::Tensor& piece) const {
-  at::Tensor real = piece.requires_grad() ? piece.detach() : piece;
-  if (real.layout() != at::kStrided) {
-    real = real.to_dense();
+at::Tensor ParameterVector::concatenate(const std::vector<at::Tensor>& pieces) const {
+  if (options_.device().is_cpu()) {
+    at::Tensor vector = blank_vector(size_, options_);
+    for (std::size_t i = 0; i < pieces.size(); ++i) {
+      if (pieces[i].defined()) {
+        copy_to_stretch(pieces[i], vector, segments_[i].offset);
+      } else {
+        vector.narrow(0, segments_[i].offset, segments_[i].size).zero_();
+      }
+    }
+    return vector;
   }
-  if (real.is_complex()) {
-    real = at::view_as_real(real.resolve_conj());
+  // On a device, one launch for all zeros and one for all copies.
+  std::int64_t longest_missing = 0;
+  for (std::size_t i = 0; i < pieces.size(); ++i) {
+    longest_missing = std::max(longest_missing, pieces[i].defined() ? 0 : segments_[i].size);
   }
-  return real.reshape({-1}).to(options_);
+  const at::Tensor zeros =
+      longest_missing > 0 ? at::zeros({longest_missing}, options_) : at::Tensor();
+  std::vector<at::Tensor> flat;
+  flat.reserve(pieces.size());
+  for (std::size_t i = 0; i < pieces.size(); ++i) {
+    flat.push_back(pieces[i].defined() ? pieces[i].reshape({-1}).to(options_)
+                                       : zeros.narrow(0, 0, segments_[i].size));
+  }
+  return at::cat(flat);
 }
 
 at::Tensor ParameterVector::read() {
   std::vector<at::Tensor> pieces(segments_.size());
   for (std::size_t leaf = 0; leaf < leaves_.size(); ++leaf) {
-    pieces[segment_of_leaf_[leaf]] = flatten(leaves_[leaf]);
+    pieces[segment_of_leaf_[leaf]] = dense_and_real(leaves_[leaf]);
   }
-  held_ = pieces.empty() ? at::empty({0}, options_) : at::cat(pieces);
+  held_ = concatenate(pieces);
   return held_;
 }
 
@@ -117,6 +145,18 @@ void ParameterVector::write(const at::Tensor& x) {
     return;
   }
   held_ = at::Tensor();
+  if (x.is_cpu() &&
+      std::none_of(leaves_.begin(), leaves_.end(), std::mem_fn(&at::Tensor::is_complex))) {
+    for (std::size_t leaf = 0; leaf < leaves_.size(); ++leaf) {
+      copy_from_stretch(x, segments_[segment_of_leaf_[leaf]].offset, leaves_[leaf]);
+    }
+  } else {
+    write_in_one_launch(x);
+  }
+  held_ = x;
+}
+
+void ParameterVector::write_in_one_launch(const at::Tensor& x) const {
   const std::vector<at::Tensor> pieces = split(x);
   std::vector<at::Tensor> targets;
   std::vector<at::Tensor> sources;
@@ -128,7 +168,6 @@ void ParameterVector::write(const at::Tensor& x) {
     }
   }
   copy_each(targets, sources);
-  held_ = x;
 }
 
 at::Tensor ParameterVector::differ(const at::Tensor& a, const at::Tensor& b) const {
@@ -139,26 +178,15 @@ at::Tensor ParameterVector::differ(const at::Tensor& a, const at::Tensor& b) con
 }
 
 at::Tensor ParameterVector::join(const std::vector<at::Tensor>& pieces) const {
-  std::vector<at::Tensor> flat(segments_.size());
+  std::vector<at::Tensor> sums(segments_.size());
   for (std::size_t leaf = 0; leaf < leaves_.size(); ++leaf) {
     if (pieces[leaf].defined()) {
-      at::Tensor& sum = flat[segment_of_leaf_[leaf]];
-      sum = sum.defined() ? sum + flatten(pieces[leaf]) : flatten(pieces[leaf]);
+      at::Tensor& sum = sums[segment_of_leaf_[leaf]];
+      const at::Tensor piece = dense_and_real(pieces[leaf]);
+      sum = sum.defined() ? sum.to(options_) + piece.to(options_) : piece;
     }
   }
-  std::int64_t longest_missing = 0;
-  for (std::size_t i = 0; i < flat.size(); ++i) {
-    longest_missing = std::max(longest_missing, flat[i].defined() ? 0 : segments_[i].size);
-  }
-  if (longest_missing > 0) {
-    const at::Tensor zeros = at::zeros({longest_missing}, options_);
-    for (std::size_t i = 0; i < flat.size(); ++i) {
-      if (!flat[i].defined()) {
-        flat[i] = zeros.narrow(0, 0, segments_[i].size);
-      }
-    }
-  }
-  return flat.empty() ? at::empty({0}, options_) : at::cat(flat);
+  return concatenate(sums);
 }
 
 std::vector<at::Tensor> ParameterVector::split(const at::Tensor& vector) const {
@@ -179,7 +207,8 @@ std::vector<at::Tensor> ParameterVector::split(const at::Tensor& vector) const {
       // A complex view cannot start at an odd offset.
       piece = at::view_as_complex(piece.clone().view({-1, 2}));
     }
-    pieces.push_back(piece.view(leaf.sizes()).to(leaf.device()));
+    piece = leaf.dim() == 1 ? piece : piece.view(leaf.sizes());
+    pieces.push_back(piece.device() == leaf.device() ? piece : piece.to(leaf.device()));
   }
   return pieces;
 }

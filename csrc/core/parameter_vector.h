@@ -53,7 +53,9 @@ class ParameterVector {
   void set_gradient(const at::Tensor& gradient) const;
 
  private:
-  at::Tensor flatten(const at::Tensor& piece) const;
+  /// One vector from a real tensor for each segment, or an undefined one for zeros.
+  at::Tensor concatenate(const std::vector<at::Tensor>& pieces) const;
+  void write_in_one_launch(const at::Tensor& x) const;
 
   std::vector<at::Tensor> leaves_;
   std::vector<std::size_t> segment_of_leaf_;

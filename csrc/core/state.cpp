@@ -4,6 +4,8 @@
 
 #include <algorithm>
 
+#include "core/vector_pool.h"
+
 namespace cacute::detail {
 
 double State::number(const std::string& name, double initial) const {
@@ -21,7 +23,7 @@ void State::overwrite(const at::Tensor& view, const at::Tensor& values) {
     return entry.first.is_alias_of(view) && entry.first.storage_offset() == view.storage_offset();
   });
   if (!is_remembered) {
-    journal_.emplace_back(view, view.clone());
+    journal_.emplace_back(view, blank_like(view).copy_(view));
   }
   view.copy_(values);
 }

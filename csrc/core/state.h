@@ -19,7 +19,7 @@ class State {
   void set(const std::string& name, double value) { numbers[name] = value; }
   void set(const std::string& name, at::Tensor value) { tensors[name] = std::move(value); }
 
-  /// Writes into a view of a tensor too large to copy each step, and remembers the old values.
+  /// Writes into a row of a tensor too large to copy each step, and remembers the old values.
   void overwrite(const at::Tensor& view, const at::Tensor& values);
   /// Takes back every `overwrite` since the last `keep`.
   void undo();

@@ -12,23 +12,44 @@ template <bool kOnes>
   return kOnes ? 1.0 : rows.values[entry];
 }
 
+/// A row's sum does not depend on its neighbours, so any order of the rows gives the same bits.
 template <bool kOnes, typename T>
 void times_vector(const RowRange rows, const T* dense, T* out) {
+  // One sum would wait on its own additions, so four run at once: over four short rows of the same
+  // length, or over the quarters of a long one.
+  constexpr std::int64_t kLanes = 4;
   const auto term = [&](std::int64_t entry) {
     return value_at<kOnes>(rows, entry) * dense[rows.indices[entry]];
   };
-  for (std::int64_t row = rows.first; row < rows.last; ++row) {
-    std::int64_t entry = rows.offsets[row];
-    const std::int64_t end = rows.offsets[row + 1];
-    double sum = 0;
-    // Only a long row waits on its additions; a short one overlaps with the next.
-    for (; entry + 32 <= end; entry += 4) {
-      sum += (term(entry) + term(entry + 1)) + (term(entry + 2) + term(entry + 3));
+  const auto store = [&](std::int64_t row, double sum) {
+    out[rows.targets != nullptr ? rows.targets[row] : row] = static_cast<T>(sum);
+  };
+  for (std::int64_t row = rows.first; row < rows.last;) {
+    const std::int32_t* offsets = rows.offsets + row;
+    const std::int64_t length = offsets[1] - offsets[0];
+    std::int64_t entry = offsets[0];
+    std::array<double, kLanes> sums{};
+    if (length < kLongRow && row + kLanes <= rows.last && offsets[2] == entry + 2 * length &&
+        offsets[3] == entry + 3 * length && offsets[4] == entry + 4 * length) {
+      for (; entry < offsets[1]; ++entry) {
+        for (std::int64_t lane = 0; lane < kLanes; ++lane) {
+          sums[lane] += term(entry + lane * length);
+        }
+      }
+      for (const double sum : sums) {
+        store(row++, sum);
+      }
+      continue;
     }
-    for (; entry < end; ++entry) {
-      sum += term(entry);
+    for (; length >= kLongRow && entry + kLanes <= offsets[1]; entry += kLanes) {
+      for (std::int64_t lane = 0; lane < kLanes; ++lane) {
+        sums[lane] += term(entry + lane);
+      }
     }
-    out[row] = static_cast<T>(sum);
+    for (; entry < offsets[1]; ++entry) {
+      sums[0] += term(entry);
+    }
+    store(row++, (sums[0] + sums[1]) + (sums[2] + sums[3]));
   }
 }
 

@@ -4,6 +4,9 @@
 
 namespace cacute::data {
 
+/// Shorter rows are multiplied with a vector faster when their neighbours have the same length.
+inline constexpr std::int64_t kLongRow = 64;
+
 /// The rows from `first` up to `last` of a CSR matrix. Null `values` stand for ones.
 struct RowRange {
   const std::int32_t* offsets;
@@ -11,6 +14,8 @@ struct RowRange {
   const double* values;
   std::int64_t first;
   std::int64_t last;
+  /// For a product with a vector, the entry of the result that each row gives, if not its own.
+  const std::int32_t* targets = nullptr;
 };
 
 /// Writes those rows of A·dense, where `dense` and `out` are row-major with `width` columns.

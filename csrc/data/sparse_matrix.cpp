@@ -4,6 +4,8 @@
 #include <ATen/Parallel.h>
 
 #include <algorithm>
+#include <array>
+#include <numeric>
 
 #include "data/sparse_kernels.h"
 
@@ -31,6 +33,27 @@ void for_each_part(const SparseRows& rows, const double* values, std::int64_t pa
                           boundary(part + 1)});
     }
   });
+}
+
+/// Sorts the short rows by length, within windows that keep a product's writes in the cache.
+std::vector<std::int32_t> order_by_length(const SparseRows& rows) {
+  constexpr std::int64_t kWindow = 4096;
+  const auto rank = [&](std::int64_t row) {
+    return std::min<std::int64_t>(rows.offsets[row + 1] - rows.offsets[row], kLongRow);
+  };
+  std::vector<std::int32_t> order(rows.rows());
+  for (std::int64_t first = 0; first < rows.rows(); first += kWindow) {
+    const std::int64_t last = std::min(first + kWindow, rows.rows());
+    std::array<std::int64_t, kLongRow + 2> next{first};
+    for (std::int64_t row = first; row < last; ++row) {
+      ++next[rank(row) + 1];
+    }
+    std::partial_sum(next.begin(), next.end(), next.begin());
+    for (std::int64_t row = first; row < last; ++row) {
+      order[next[rank(row)]++] = static_cast<std::int32_t>(row);
+    }
+  }
+  return order;
 }
 
 }  // namespace
@@ -70,14 +93,31 @@ void SparseMatrix::multiply(const std::vector<double>& values, const at::Tensor&
                            : at::empty({rows_.rows(), width}, dense.options());
   }
   const at::Tensor source = dense.contiguous();
+  const SortedRows* sorted = width == 1 && &values == &rows_.values ? sorted_rows() : nullptr;
+  const double* factors = (sorted != nullptr ? sorted->rows.values : values).data();
   AT_DISPATCH_FLOATING_TYPES(dense.scalar_type(), "sparse product", [&] {
     const auto* input = source.data_ptr<scalar_t>();
     auto* output = out.data_ptr<scalar_t>();
-    for_each_part(rows_, is_all_ones_ ? nullptr : values.data(), part_count(rows_, width),
-                  [&](std::int64_t /*part*/, const RowRange& range) {
+    for_each_part(sorted != nullptr ? sorted->rows : rows_, is_all_ones_ ? nullptr : factors,
+                  part_count(rows_, width), [&](std::int64_t /*part*/, RowRange range) {
+                    range.targets = sorted != nullptr ? sorted->targets.data() : nullptr;
                     multiply_rows(range, input, width, output);
                   });
   });
+}
+
+const SparseMatrix::SortedRows* SparseMatrix::sorted_rows() const {
+  // The copy costs about as much as this many products. A mini-batch never gets there.
+  constexpr std::int64_t kProductsBeforeSorting = 8;
+  // Past this, products wait on memory whatever the order, and a copy would be dear.
+  constexpr std::int64_t kMostEntries = 1 << 25;
+  if (++vector_products_ == kProductsBeforeSorting &&
+      rows_.offsets.back() < std::min(kLongRow * rows_.rows(), kMostEntries)) {
+    std::vector<std::int32_t> order = order_by_length(rows_);
+    SparseRows rows = rows_.select({order.begin(), order.end()}, /*with_values=*/!is_all_ones_);
+    sorted_ = SortedRows{std::move(rows), std::move(order)};
+  }
+  return sorted_ ? &*sorted_ : nullptr;
 }
 
 void SparseMatrix::multiply_on_device(const std::vector<double>& values, const at::Tensor& dense,

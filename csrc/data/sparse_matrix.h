@@ -2,6 +2,8 @@
 
 #include <ATen/core/Tensor.h>
 
+#include <cstdint>
+#include <optional>
 #include <vector>
 
 #include "data/sparse_rows.h"
@@ -23,6 +25,14 @@ class SparseMatrix {
   at::Tensor gram(const at::Tensor& weights) const;
 
  private:
+  /// A copy in which rows of the same length follow each other. It has no values if all are ones.
+  struct SortedRows {
+    SparseRows rows;
+    std::vector<std::int32_t> targets;
+  };
+
+  /// Null until enough products with vectors have shown that the copy will pay.
+  const SortedRows* sorted_rows() const;
   void multiply(const std::vector<double>& values, const at::Tensor& dense, at::Tensor& out) const;
   void multiply_on_device(const std::vector<double>& values, const at::Tensor& dense,
                           at::Tensor& out) const;
@@ -33,6 +43,8 @@ class SparseMatrix {
 
   // Made on first use, so a matrix serves one thread at a time.
   mutable std::vector<double> squares_;
+  mutable std::optional<SortedRows> sorted_;
+  mutable std::int64_t vector_products_ = 0;
   mutable at::Tensor device_offsets_;
   mutable at::Tensor device_indices_;
   mutable at::Tensor device_values_;

@@ -25,14 +25,23 @@ SparseRows SparseRows::transposed() const {
   return result;
 }
 
-SparseRows SparseRows::select(const std::vector<std::int64_t>& row_numbers) const {
+SparseRows SparseRows::select(const std::vector<std::int64_t>& row_numbers,
+                              bool with_values) const {
+  std::size_t entries = 0;
+  for (const std::int64_t row : row_numbers) {
+    entries += offsets[row + 1] - offsets[row];
+  }
   SparseRows result;
   result.columns = columns;
+  result.indices.reserve(entries);
+  result.values.reserve(with_values ? entries : 0);
   for (const std::int64_t row : row_numbers) {
     result.indices.insert(result.indices.end(), indices.begin() + offsets[row],
                           indices.begin() + offsets[row + 1]);
-    result.values.insert(result.values.end(), values.begin() + offsets[row],
-                         values.begin() + offsets[row + 1]);
+    if (with_values) {
+      result.values.insert(result.values.end(), values.begin() + offsets[row],
+                           values.begin() + offsets[row + 1]);
+    }
     result.end_row();
   }
   return result;

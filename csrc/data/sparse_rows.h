@@ -20,7 +20,7 @@ struct SparseRows {
   void end_row() { offsets.push_back(static_cast<std::int32_t>(indices.size())); }
 
   SparseRows transposed() const;
-  SparseRows select(const std::vector<std::int64_t>& row_numbers) const;
+  SparseRows select(const std::vector<std::int64_t>& row_numbers, bool with_values = true) const;
 
   bool operator==(const SparseRows& other) const {
     return columns == other.columns && offsets == other.offsets && indices == other.indices &&

@@ -74,7 +74,8 @@ detail::Move CaCuLBFGS::advance(detail::Step& step) const {
       break;
     }
     const detail::Point& end = arrival->point;
-    memory.remember(end.x - point.x, end.gradient - point.gradient);
+    memory.remember(detail::shifted(end.x, point.x, -1),
+                    detail::shifted(end.gradient, point.gradient, -1));
     point = end;
     move = arrival->move;
     move->report.next_loss = point.loss;

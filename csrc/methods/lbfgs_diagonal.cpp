@@ -6,6 +6,7 @@
 
 #include "core/algebra.h"
 #include "core/simd.h"
+#include "core/vector_pool.h"
 
 // On the host each formula is one pass. As tensor operations it is several, which on small models
 // cost more than the closure and on large ones are bound by memory.
@@ -72,7 +73,7 @@ at::Tensor refined_diagonal(const at::Tensor& step, const at::Tensor& change,
                       std::sqrt(scale) / std::sqrt(forms.step_form),
                       scale * forms.diagonal_mean * std::sqrt(epsilon(step.scalar_type()))};
   if (step.is_cpu()) {
-    at::Tensor out = at::empty_like(diagonal);
+    at::Tensor out = blank_like(diagonal);
     AT_DISPATCH_FLOATING_TYPES(step.scalar_type(), "refined_diagonal", [&] {
       refine_on_host(step.data_ptr<scalar_t>(), change.data_ptr<scalar_t>(),
                      diagonal.data_ptr<scalar_t>(), by, step.numel(), out.data_ptr<scalar_t>());

@@ -7,6 +7,7 @@
 
 #include "core/algebra.h"
 #include "core/simd.h"
+#include "core/vector_pool.h"
 #include "methods/lbfgs_diagonal.h"
 
 namespace cacute::detail {
@@ -96,8 +97,9 @@ at::Tensor LbfgsMemory::direction(const at::Tensor& gradient) const {
   const at::Tensor y = changes();
   const at::Tensor alpha = at::empty({count_}, at::kDouble);
   solve_upper(triangle, on_host(at::mv(s, gradient)).data_ptr<double>(), alpha.data_ptr<double>());
-  at::Tensor direction = at::addmv(gradient, y.t(), alpha.to(gradient.options()), scale, -scale)
-                             .div_(state_.tensor("diagonal"));
+  at::Tensor direction = blank_like(gradient);
+  at::addmv_out(direction, gradient, y.t(), alpha.to(gradient.options()), scale, -scale)
+      .div_(state_.tensor("diagonal"));
   const at::Tensor beta = at::zeros({count_}, at::kDouble);
   solve_lower(triangle, alpha.data_ptr<double>(), on_host(at::mv(y, direction)).data_ptr<double>(),
               beta.data_ptr<double>());

@@ -2,9 +2,11 @@
 
 #include <algorithm>
 #include <array>
+#include <limits>
 #include <utility>
 
 #include "core/algebra.h"
+#include "core/vector_pool.h"
 #include "problems/problem_objective.h"
 
 namespace cacute::problems {
@@ -13,39 +15,41 @@ namespace {
 class ClosedFormObjective : public ProblemObjective {
  public:
   explicit ClosedFormObjective(LinearProblem problem)
-      : problem_(std::move(problem)), expansion_(problem_.link->expansion()) {}
+      : problem_(std::move(problem)),
+        here_{problem_.link->expansion(), {}, {}},
+        ahead_{problem_.link->expansion(), {}, {}} {}
 
   Evaluation evaluate(const at::Tensor& x) override {
     expand_at(x);
     if (gradient_.defined()) {
       ++repeats_;
     } else {
-      gradient_ = pulled_back(expansion_->gradient(), x);
+      gradient_ = pulled_back(here_.expansion->gradient(), x);
     }
-    return {here_.loss, gradient_.clone()};
+    return {here_.loss, detail::blank_like(x).copy_(gradient_)};
   }
 
   at::Tensor loss(const at::Tensor& x) override {
-    measure(x, ahead_);
+    measure(x);
     return ahead_.loss;
   }
 
   at::Tensor hessian_product(const at::Tensor& x, const at::Tensor& v) override {
     expand_at(x);
     problem_.design->multiply(problem_.weights(v), product_scores_);
-    return pulled_back(expansion_->hessian_product(product_scores_), v);
+    return pulled_back(here_.expansion->hessian_product(product_scores_), v);
   }
 
   at::Tensor hessian(const at::Tensor& x) override {
     expand_at(x);
-    at::Tensor matrix = expansion_->hessian(*problem_.design);
+    at::Tensor matrix = here_.expansion->hessian(*problem_.design);
     matrix.diagonal().add_(problem_.l2);
     return matrix;
   }
 
   at::Tensor hessian_diagonal(const at::Tensor& x) override {
     expand_at(x);
-    return expansion_->hessian_diagonal(*problem_.design)
+    return here_.expansion->hessian_diagonal(*problem_.design)
         .view({-1})
         .clamp_min_(0)
         .add_(problem_.l2);
@@ -62,20 +66,22 @@ class ClosedFormObjective : public ProblemObjective {
     if (!place.x.defined()) {
       return {};
     }
-    return {place.x, place.scores, place.loss};
+    return {place.x, place.expansion->scores(), place.loss};
   }
 
   void set_memory(const std::vector<at::Tensor>& memory) override {
     if (memory.size() == 3 && problem_.start.is_cpu()) {
-      ahead_ = {memory[0], memory[1].clone(), memory[2]};
+      ahead_.expansion->move_to(memory[1]);
+      ahead_.x = memory[0];
+      ahead_.loss = memory[2];
     }
   }
 
  private:
   struct Place {
+    std::unique_ptr<LinkExpansion> expansion;
+    /// Undefined if the expansion belongs to no known point.
     at::Tensor x;
-    /// Ax, in a buffer that is used again.
-    at::Tensor scores;
     at::Tensor loss;
   };
 
@@ -92,49 +98,46 @@ class ClosedFormObjective : public ProblemObjective {
     }
 
     at::Tensor loss(double t) override {
-      for (const auto& [tried, loss] : losses_) {
-        if (tried == t) {
-          return loss;
-        }
+      if (t != last_t_) {
+        Place& ahead = objective_.ahead_;
+        ahead.x = at::Tensor();
+        const double fit = detail::read(ahead.expansion->move_to(
+            objective_.here_.expansion->scores(), objective_.ray_scores_, t));
+        const double squared_norm = products_[0] + t * (t * products_[2] - 2 * products_[1]);
+        last_loss_ = detail::host_scalar(fit + objective_.problem_.l2 / 2 * squared_norm);
+        last_t_ = t;
       }
-      const LinearProblem& problem = objective_.problem_;
-      const double squared_norm = products_[0] + t * (t * products_[2] - 2 * products_[1]);
-      const double fit = detail::read(
-          problem.link->loss_along(objective_.here_.scores, objective_.ray_scores_, t));
-      return losses_.emplace_back(t, detail::host_scalar(fit + problem.l2 / 2 * squared_norm))
-          .second;
+      return last_loss_;
     }
 
     at::Tensor curvature() override {
-      return objective_.expansion_->curvature(objective_.ray_scores_)
-          .add(objective_.problem_.l2 * products_[2]);
+      const at::Tensor fit = objective_.here_.expansion->curvature(objective_.ray_scores_);
+      const double penalty = objective_.problem_.l2 * products_[2];
+      return fit.is_cpu() ? detail::host_scalar(detail::read(fit) + penalty) : fit + penalty;
     }
 
     // The trial's own loss is kept, so that a decrease that was tested is the one reported.
     void arrive(double t, const at::Tensor& point) override {
-      Place& ahead = objective_.ahead_;
-      if (!ahead.scores.defined()) {
-        ahead.scores = at::empty_like(objective_.here_.scores);
-      }
-      at::add_out(ahead.scores, objective_.here_.scores, objective_.ray_scores_, -t);
-      ahead.loss = loss(t).to(point.device());
-      ahead.x = point;
+      objective_.ahead_.loss = loss(t).to(point.device());
+      objective_.ahead_.x = point;
     }
 
    private:
     ClosedFormObjective& objective_;
     /// ⟨x, x⟩, ⟨x, d⟩ and ⟨d, d⟩, for the ℓ2 term.
     std::array<double, 3> products_{};
-    std::vector<std::pair<double, at::Tensor>> losses_;
+    /// The trial that the objective has ahead of it.
+    double last_t_ = std::numeric_limits<double>::quiet_NaN();
+    at::Tensor last_loss_;
   };
 
-  void measure(const at::Tensor& x, Place& place) const {
-    problem_.design->multiply(problem_.weights(x), place.scores);
-    place.loss = problem_.link->loss_along(place.scores, {}, 0);
+  void measure(const at::Tensor& x) {
+    problem_.design->multiply(problem_.weights(x), product_scores_);
+    ahead_.loss = ahead_.expansion->move_to(product_scores_);
     if (problem_.l2 != 0) {
-      place.loss = place.loss.add(detail::dot(x, x), problem_.l2 / 2).to(x.scalar_type());
+      ahead_.loss = ahead_.loss.add(detail::dot(x, x), problem_.l2 / 2).to(x.scalar_type());
     }
-    place.x = x;
+    ahead_.x = x;
   }
 
   void expand_at(const at::Tensor& x) {
@@ -143,23 +146,25 @@ class ClosedFormObjective : public ProblemObjective {
       return;
     }
     if (!is_same_point(x, ahead_.x)) {
-      measure(x, ahead_);
+      measure(x);
     }
     std::swap(here_, ahead_);
     here_.x = x;
     ahead_.x = gradient_ = at::Tensor();
-    expansion_->move_to(here_.scores);
+    here_.expansion->differentiate();
   }
 
   /// Aᵀ·residuals + l2·vector.
   at::Tensor pulled_back(const at::Tensor& residuals, const at::Tensor& vector) const {
-    at::Tensor result = problem_.design->multiply_transposed(residuals).view({-1});
+    at::Tensor result =
+        problem_.design
+            ->multiply_transposed(residuals, problem_.weights(detail::blank_like(vector)))
+            .view({-1});
     return problem_.l2 == 0 ? result : result.add_(vector, problem_.l2);
   }
 
   LinearProblem problem_;
-  std::unique_ptr<LinkExpansion> expansion_;
-  /// Where `expansion_` and `gradient_` belong.
+  /// Has its derivatives, and is where `gradient_` belongs.
   Place here_;
   /// The last trial, which is likely to be the next point.
   Place ahead_;

@@ -23,8 +23,9 @@ class DenseDesign : public Design {
   void multiply(const at::Tensor& weights, at::Tensor& out) const override {
     out = scores(weights);
   }
-  at::Tensor multiply_transposed(const at::Tensor& residuals) const override {
-    return at::matmul(matrix_.t(), residuals);
+  at::Tensor multiply_transposed(const at::Tensor& residuals, at::Tensor out) const override {
+    return out.defined() && out.is_cpu() ? at::matmul_out(out, matrix_.t(), residuals)
+                                         : at::matmul(matrix_.t(), residuals);
   }
   at::Tensor multiply_squares_transposed(const at::Tensor& residuals) const override {
     if (!squares_.defined()) {
@@ -64,9 +65,9 @@ class SparseDesign : public Design {
     }
   }
 
-  at::Tensor multiply_transposed(const at::Tensor& residuals) const override {
-    at::Tensor product = uncentred_transposed(residuals);
-    return centre_.defined() ? product.sub_(centre_for(residuals) * residuals.sum(0)) : product;
+  at::Tensor multiply_transposed(const at::Tensor& residuals, at::Tensor out) const override {
+    transposed().multiply(residuals, out);
+    return centre_.defined() ? out.sub_(centre_for(residuals) * residuals.sum(0)) : out;
   }
 
   at::Tensor multiply_squares_transposed(const at::Tensor& residuals) const override {

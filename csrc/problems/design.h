@@ -20,8 +20,11 @@ class Design : public std::enable_shared_from_this<Design> {
 
   /// A·weights. `out` is reused if it is defined.
   virtual void multiply(const at::Tensor& weights, at::Tensor& out) const = 0;
-  /// Aᵀ·residuals.
-  virtual at::Tensor multiply_transposed(const at::Tensor& residuals) const = 0;
+  /// Aᵀ·residuals. On the host it is written to `out`, if that is defined.
+  virtual at::Tensor multiply_transposed(const at::Tensor& residuals, at::Tensor out) const = 0;
+  at::Tensor multiply_transposed(const at::Tensor& residuals) const {
+    return multiply_transposed(residuals, {});
+  }
   /// The same with every entry of A squared.
   virtual at::Tensor multiply_squares_transposed(const at::Tensor& residuals) const = 0;
   /// Aᵀ·diag(weights)·A.

@@ -8,14 +8,23 @@
 
 namespace cacute::problems {
 
-/// A link's derivatives at one point, with respect to the scores z = Ax. It may reuse its buffers
-/// from one point to the next.
+class Link;
+
+/// A link's loss and derivatives at one point, with respect to the scores z = Ax. It reuses its
+/// buffers from one point to the next.
 class LinkExpansion {
  public:
+  /// The link must outlive it.
+  explicit LinkExpansion(const Link& link) : link_(link) {}
   virtual ~LinkExpansion() = default;
 
-  virtual void move_to(const at::Tensor& scores) = 0;
+  /// Moves to the scores origin − t·change, and returns the loss there.
+  virtual at::Tensor move_to(const at::Tensor& origin, const at::Tensor& change, double t);
+  at::Tensor move_to(const at::Tensor& scores) { return move_to(scores, scores, 0); }
+  const at::Tensor& scores() const { return scores_; }
 
+  /// Must come between a move and any derivative.
+  virtual void differentiate() = 0;
   virtual const at::Tensor& gradient() const = 0;
   virtual at::Tensor hessian_product(const at::Tensor& change) const = 0;
   /// ⟨change, hessian_product(change)⟩.
@@ -23,6 +32,12 @@ class LinkExpansion {
   /// Both with respect to x.
   virtual at::Tensor hessian(const Design& design) const = 0;
   virtual at::Tensor hessian_diagonal(const Design& design) const = 0;
+
+ protected:
+  at::Tensor scores_;
+
+ private:
+  const Link& link_;
 };
 
 /// Turns a linear model's scores into its loss.
@@ -34,9 +49,6 @@ class Link {
   virtual std::int64_t outputs() const { return 1; }
   /// In LibTorch's operations, for autograd.
   virtual at::Tensor loss(const at::Tensor& scores) const = 0;
-  /// The loss at scores − t·change, or at the scores if `change` is undefined.
-  virtual at::Tensor loss_along(const at::Tensor& scores, const at::Tensor& change, double t) const;
-  /// The link must outlive it.
   virtual std::unique_ptr<LinkExpansion> expansion() const = 0;
   /// A cubic coefficient H for which the Hessian in x is 2H-Lipschitz.
   virtual double cubic_coefficient(const Design& design,

@@ -9,12 +9,13 @@ namespace {
 
 class LogSumExpExpansion : public LinkExpansion {
  public:
-  LogSumExpExpansion(at::Tensor offsets, double rho) : offsets_(std::move(offsets)), rho_(rho) {}
+  LogSumExpExpansion(const Link& link, at::Tensor offsets, double rho)
+      : LinkExpansion(link), offsets_(std::move(offsets)), rho_(rho) {}
 
-  void move_to(const at::Tensor& scores) override {
+  void differentiate() override {
     // Products with subnormal numbers are many times slower, and these weights count for nothing.
-    const double negligible = scores.scalar_type() == at::kDouble ? 1e-200 : 1e-30;
-    weights_ = at::threshold(at::softmax((scores - offsets_).div_(rho_), 0), negligible, 0);
+    const double negligible = scores_.scalar_type() == at::kDouble ? 1e-200 : 1e-30;
+    weights_ = at::threshold(at::softmax((scores_ - offsets_).div_(rho_), 0), negligible, 0);
   }
 
   const at::Tensor& gradient() const override { return weights_; }
@@ -48,7 +49,7 @@ class LogSumExpLink : public Link {
   }
 
   std::unique_ptr<LinkExpansion> expansion() const override {
-    return std::make_unique<LogSumExpExpansion>(offsets_, rho_);
+    return std::make_unique<LogSumExpExpansion>(*this, offsets_, rho_);
   }
 
   double cubic_coefficient(const Design& design,

@@ -1,5 +1,6 @@
 #include "problems/logistic_kernels.h"
 
+#include <algorithm>
 #include <array>
 #include <cmath>
 
@@ -13,12 +14,8 @@ extern "C" double exp(double) noexcept __attribute__((simd("notinbranch")));
 namespace cacute::problems {
 namespace {
 
-/// exp(−|margin|). The floor keeps the vector exp off its slow path, and results off subnormals.
-[[gnu::always_inline]] inline double decay(double margin) {
-  constexpr double kFloor = -600;
-  const double exponent = -std::abs(margin);
-  return exp(exponent < kFloor ? kFloor : exponent);
-}
+/// Keeps the vector exp off its slow path, and results off subnormals.
+constexpr double kLeastExponent = -600;
 
 /// (1 + a)(1 + b) − 1, which stays accurate for tiny a and b.
 [[gnu::always_inline]] inline double compound(double a, double b) {
@@ -27,18 +24,40 @@ namespace {
 
 }  // namespace
 
-CACUTE_VECTORIZED double logistic_loss_sum(const double* signs, const double* scores,
-                                           const double* change, double t, std::int64_t count) {
-  // A term is max(−margin, 0) + log(1 + e) with e ≤ 1. The logarithms of a block are taken as one,
-  // of a product that is at most 2⁵¹².
-  std::array<double, kLogisticBlock> decays{};
+CACUTE_VECTORIZED double expand_logistic(const LogisticRows& rows, std::int64_t row,
+                                         std::int64_t count, double t, double scale) {
+  const double* signs = rows.signs + row;
+  const double* origin = rows.origin + row;
+  const double* change = rows.change + row;
+  double* scores = rows.scores + row;
+  double* first = rows.first + row;
+  double* second = rows.second + row;
+
+  // A term is max(−margin, 0) + log(1 + e), with the decay e = exp(−|margin|).
+  alignas(64) std::array<double, kLogisticBlock> decays;
   double sum = 0;
 #pragma omp simd reduction(+ : sum)
   for (std::int64_t i = 0; i < count; ++i) {
-    const double margin = signs[i] * (scores[i] - t * change[i]);
+    scores[i] = origin[i] - t * change[i];
+    const double margin = signs[i] * scores[i];
+    const double exponent = -std::abs(margin);
     sum += margin > 0 ? 0 : -margin;
-    decays[i] = decay(margin);
+    decays[i] = exponent < kLeastExponent ? kLeastExponent : exponent;
   }
+  // A loop of its own, since a call spills every vector register.
+#pragma omp simd
+  for (std::int64_t i = 0; i < count; ++i) {
+    decays[i] = exp(decays[i]);
+  }
+#pragma omp simd
+  for (std::int64_t i = 0; i < count; ++i) {
+    const double larger = 1 / (1 + decays[i]);
+    const double smaller = decays[i] * larger;
+    first[i] = -scale * signs[i] * (signs[i] * scores[i] > 0 ? smaller : larger);
+    second[i] = scale * smaller * larger;
+  }
+  // The logarithms are taken as one, of a product that is at most 2⁵¹².
+  std::fill(decays.begin() + count, decays.end(), 0.0);
   for (std::int64_t half = kLogisticBlock / 2; half > 0; half /= 2) {
 #pragma omp simd
     for (std::int64_t i = 0; i < half; ++i) {
@@ -46,19 +65,6 @@ CACUTE_VECTORIZED double logistic_loss_sum(const double* signs, const double* sc
     }
   }
   return sum + std::log1p(decays[0]);
-}
-
-CACUTE_VECTORIZED void logistic_derivatives(const double* signs, const double* scores, double scale,
-                                            std::int64_t count, double* first, double* second) {
-#pragma omp simd
-  for (std::int64_t i = 0; i < count; ++i) {
-    const double margin = signs[i] * scores[i];
-    const double e = decay(margin);
-    const double larger = 1 / (1 + e);
-    const double smaller = e * larger;
-    first[i] = -scale * signs[i] * (margin > 0 ? smaller : larger);
-    second[i] = scale * smaller * larger;
-  }
 }
 
 CACUTE_VECTORIZED double weighted_square_sum(const double* weights, const double* change,

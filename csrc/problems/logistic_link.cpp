@@ -39,26 +39,39 @@ double sum_blocks(std::int64_t rows, Block block) {
 
 class LogisticExpansion : public LinkExpansion {
  public:
-  explicit LogisticExpansion(const at::Tensor& signs)
-      : signs_(signs), first_(at::empty_like(signs)), second_(at::empty_like(signs)) {}
+  LogisticExpansion(const Link& link, const at::Tensor& signs)
+      : LinkExpansion(link),
+        signs_(signs),
+        first_(at::empty_like(signs)),
+        second_(at::empty_like(signs)),
+        scale_(1 / static_cast<double>(signs.numel())) {
+    scores_ = at::empty_like(signs);
+  }
 
-  void move_to(const at::Tensor& scores) override {
-    const double scale = 1 / static_cast<double>(scores.numel());
-    if (!has_kernels(scores)) {
-      const at::Tensor margins = signs_ * scores;
-      const at::Tensor wrong = at::sigmoid(-margins) * scale;
+  // Most trials are accepted, so the derivatives are taken while the exponentials are at hand.
+  at::Tensor move_to(const at::Tensor& origin, const at::Tensor& change, double t) override {
+    if (!has_kernels(signs_)) {
+      return LinkExpansion::move_to(origin, change, t);
+    }
+    TORCH_CHECK(has_kernels(origin) && origin.sizes() == signs_.sizes() && has_kernels(change) &&
+                    change.sizes() == signs_.sizes(),
+                "the scores do not fit the ", signs_.numel(), " rows of the problem");
+    const LogisticRows rows{signs_.data_ptr<double>(), origin.data_ptr<double>(),
+                            change.data_ptr<double>(), scores_.data_ptr<double>(),
+                            first_.data_ptr<double>(), second_.data_ptr<double>()};
+    const double sum = sum_blocks(signs_.numel(), [&](std::int64_t row, std::int64_t count) {
+      return expand_logistic(rows, row, count, t, scale_);
+    });
+    return detail::host_scalar(sum / static_cast<double>(signs_.numel()));
+  }
+
+  void differentiate() override {
+    if (!has_kernels(signs_)) {
+      const at::Tensor margins = signs_ * scores_;
+      const at::Tensor wrong = at::sigmoid(-margins) * scale_;
       first_ = -signs_ * wrong;
       second_ = at::sigmoid(margins) * wrong;
-      return;
     }
-    const auto* signs = signs_.data_ptr<double>();
-    const auto* z = scores.data_ptr<double>();
-    auto* first = first_.data_ptr<double>();
-    auto* second = second_.data_ptr<double>();
-    sum_blocks(scores.numel(), [&](std::int64_t row, std::int64_t count) {
-      logistic_derivatives(signs + row, z + row, scale, count, first + row, second + row);
-      return 0.0;
-    });
   }
 
   const at::Tensor& gradient() const override { return first_; }
@@ -85,6 +98,7 @@ class LogisticExpansion : public LinkExpansion {
   at::Tensor signs_;
   at::Tensor first_;
   at::Tensor second_;
+  double scale_;
 };
 
 class LogisticLink : public Link {
@@ -96,22 +110,8 @@ class LogisticLink : public Link {
     return at::softplus(-signs_ * scores, /*beta=*/1, /*threshold=*/40).mean();
   }
 
-  at::Tensor loss_along(const at::Tensor& scores, const at::Tensor& change,
-                        double t) const override {
-    if (!has_kernels(scores)) {
-      return Link::loss_along(scores, change, t);
-    }
-    const auto* signs = signs_.data_ptr<double>();
-    const auto* z = scores.data_ptr<double>();
-    const double* dz = change.defined() ? change.data_ptr<double>() : z;
-    const double sum = sum_blocks(scores.numel(), [&](std::int64_t row, std::int64_t count) {
-      return logistic_loss_sum(signs + row, z + row, dz + row, change.defined() ? t : 0, count);
-    });
-    return detail::host_scalar(sum / static_cast<double>(scores.numel()));
-  }
-
   std::unique_ptr<LinkExpansion> expansion() const override {
-    return std::make_unique<LogisticExpansion>(signs_);
+    return std::make_unique<LogisticExpansion>(*this, signs_);
   }
 
   double cubic_coefficient(const Design& design, const at::TensorOptions& options) const override {

@@ -9,11 +9,13 @@ namespace {
 
 class SoftmaxExpansion : public LinkExpansion {
  public:
-  explicit SoftmaxExpansion(const at::Tensor& classes)
-      : classes_(classes.unsqueeze(1)), rows_(static_cast<double>(classes.numel())) {}
+  SoftmaxExpansion(const Link& link, const at::Tensor& classes)
+      : LinkExpansion(link),
+        classes_(classes.unsqueeze(1)),
+        rows_(static_cast<double>(classes.numel())) {}
 
-  void move_to(const at::Tensor& scores) override {
-    probabilities_ = at::softmax(scores, 1);
+  void differentiate() override {
+    probabilities_ = at::softmax(scores_, 1);
     gradient_ = probabilities_.scatter(1, classes_, probabilities_.gather(1, classes_) - 1);
     gradient_.div_(rows_);
   }
@@ -64,7 +66,7 @@ class SoftmaxLink : public Link {
   }
 
   std::unique_ptr<LinkExpansion> expansion() const override {
-    return std::make_unique<SoftmaxExpansion>(classes_);
+    return std::make_unique<SoftmaxExpansion>(*this, classes_);
   }
 
   double cubic_coefficient(const Design& design, const at::TensorOptions& options) const override {

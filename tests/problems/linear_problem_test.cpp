@@ -1,5 +1,6 @@
 #include <ATen/Parallel.h>
 
+#include "bench/host_memory.h"
 #include "problems/encoding.h"
 #include "problems/networks.h"
 #include "problems/problem_objective.h"
@@ -62,6 +63,43 @@ TEST(SparseDesign, ProductsMatchDenseOnesOnSeveralThreads) {
     }
   }
   at::set_num_threads(1);
+}
+
+// A resumed run sorts its rows at another step than the run that it continues.
+TEST(SparseDesign, SortingTheRowsChangesNoBit) {
+  torch::manual_seed(0);
+  const Tensor entries =
+      random_sparse(5000, 130) * torch::rand({5000, 130}).lt(torch::rand({5000, 1}));
+  for (const Tensor& dense : {entries, entries.ne(0).to(torch::kDouble)}) {
+    const data::Table table = table_of(dense, 2);
+    const auto design = problems::Encoding::fit(table, {}).design(table, torch::kDouble);
+    const Tensor x = torch::randn({130}, torch::kDouble);
+    const Tensor first = design->scores(x);
+    EXPECT_TRUE(close(first, dense.mv(x)));
+    for (int product = 0; product < 20; ++product) {
+      ASSERT_TRUE(same_bits(design->scores(x), first)) << product;
+    }
+  }
+}
+
+TEST(ClosedForm, StepsAllocateNoVectorOverTheRowsOrTheParameters) {
+  constexpr std::int64_t kSize = 600;
+  torch::manual_seed(0);
+  const data::Table table = table_of(random_sparse(kSize, kSize), 2);
+  const auto problem = problems::Encoding::fit(table, {}).problem(table, 1e-4, torch::kDouble);
+  for (const std::string method : {"cacuadgd", "caculbfgs"}) {
+    const auto objective = problems::closed_form_objective(problem);
+    const auto optimizer =
+        make_optimizer(method, {problem.start.clone().requires_grad_()},
+                       {{"max_iter", std::int64_t{1}}, {"history_size", std::int64_t{5}}});
+    for (int step = 0; step < 20; ++step) {
+      optimizer->step(*objective);
+    }
+    const bench::HostMemoryMeter meter;
+    optimizer->step(*objective);
+    EXPECT_EQ(optimizer->last_step().status, Status::Moved);
+    EXPECT_LT(meter.peak_bytes(), kSize * sizeof(double)) << method;
+  }
 }
 
 TEST(ClosedForm, MatchesAutogradOnEveryDevice) {
