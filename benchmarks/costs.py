@@ -78,23 +78,32 @@ def _write_rows(path: Path, rows: int, features: int) -> None:
 
 
 def reader(harness: Harness) -> None:
+    """Memory is the process's peak, less that of a run on a tiny file."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "rows"
         _write_rows(path, 34_000, 100_000)
-        tenth = path.read_bytes()
+        piece = path.read_bytes()
         path.write_text("1 1:1\n")
         read = partial(harness.with_peak_megabytes, "benchmarks/cacute_benchmarks", "read", path)
         idle = read()[1]
-        for copies in (1, 10):
-            path.write_bytes(tenth * copies)
+        for copies in (10, 30, 100):
+            path.write_bytes(piece * copies)
             seconds, peak = statistics.median_low(
                 (run["seconds"], peak) for run, peak in (read() for _ in range(3))
             )
-            theirs = statistics.median(
-                seconds_of(partial(load_svmlight_file, str(path))) for _ in range(3)
-            )
-            rows.append([path.stat().st_size / 1e6, seconds, peak - idle, theirs, theirs / seconds])
+            row: list[object] = [
+                round(path.stat().st_size / 1e6),
+                seconds,
+                round(peak - idle),
+                "",
+                "",
+            ]
+            if copies == 10:
+                load = partial(load_svmlight_file, str(path))
+                theirs = statistics.median(seconds_of(load) for _ in range(3))
+                row[-2:] = theirs, theirs / seconds
+            rows.append(row)
     harness.report("reader", ["file, MB", "s", "memory, MB", "scikit-learn, s", "speed-up"], rows)
 
 

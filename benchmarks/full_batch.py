@@ -17,11 +17,13 @@ from regression import linear
 OURS = "CaCuLBFGS"
 ENDLESS = 1_000_000
 # news20 has no known optimum here, and no optimizer comes near it within its limit.
-TIME_LIMITS = dict.fromkeys(OPTIMA, 6.0) | {"news20.bz2": 30.0}
+TIME_LIMITS = dict.fromkeys(OPTIMA, 20.0) | {"news20.bz2": 90.0}
 
 Lows = list[tuple[float, float]]
 """The seconds and the loss of each evaluation that set a new low."""
 Race = dict[str, list[Lows]]
+Minimize = Callable[[Loss, torch.Tensor], None]
+"""Goes on, with a restart if it gives up, until the loss raises an exception."""
 
 
 def _target(problem: str) -> float:
@@ -39,22 +41,31 @@ def _lowest(repeats: list[Lows]) -> float:
 
 
 def _report(harness: Harness, name: str, races: dict[str, Race]) -> None:
-    """Where a side misses the target in its time, the goal is the lowest loss that both reach."""
+    """A peer that misses the goal counts with its time limit, so that speed-up is a lower bound."""
     rows: list[list[object]] = []
-    ratios = []
+    ratios: dict[str, float] = {}
+    bounded = set()
     for problem, race in races.items():
-        peers = [repeats for optimizer, repeats in race.items() if optimizer != OURS]
-        goal = max(_target(problem), _lowest(race[OURS]), min(map(_lowest, peers)))
-        ratios.append(min(_time_to(peer, goal) for peer in peers) / _time_to(race[OURS], goal))
-        label = f"gap {goal - OPTIMA[problem]:.1g}" if problem in OPTIMA else f"loss {goal:.4f}"
-        times = (_time_to(repeats, goal) for repeats in race.values())
+        limit = TIME_LIMITS[problem]
+        # With no optimum, the goal is the lowest loss that we and some peer both reach.
+        best_peer = min(_lowest(runs) for optimizer, runs in race.items() if optimizer != OURS)
+        goal = _target(problem) if problem in OPTIMA else max(_lowest(race[OURS]), best_peer)
+        times = {optimizer: _time_to(runs, goal) for optimizer, runs in race.items()}
+        theirs = min(seconds for optimizer, seconds in times.items() if optimizer != OURS)
+        if theirs == math.inf:
+            bounded.add(problem)
+        ratios[problem] = min(theirs, limit) / times[OURS]
         rows.append(
-            [problem, label, *(t if t < math.inf else "not reached" for t in times), ratios[-1]]
+            [
+                problem if problem in OPTIMA else f"{problem}, to loss {goal:.4f}",
+                *(t if t < math.inf else f"over {limit:g}" for t in times.values()),
+                f"over {ratios[problem]:.3g}" if problem in bounded else ratios[problem],
+            ]
         )
-    optimizers = list(next(iter(races.values())))
-    mean = statistics.geometric_mean(ratios)
-    rows.append(["geometric mean", *[""] * (len(optimizers) + 1), mean])
-    harness.report(name, ["problem", "goal", *(f"{o}, s" for o in optimizers), "speed-up"], rows)
+    for label, chosen in (("all", ratios.keys()), ("no bounds", ratios.keys() - bounded)):
+        mean = math.prod(ratios[problem] for problem in chosen) ** (1 / len(chosen))
+        rows.append([f"geometric mean, {label}", *[""] * len(times), mean])
+    harness.report(name, ["problem", *(f"{optimizer}, s" for optimizer in times), "speed-up"], rows)
 
 
 def _plot(harness: Harness, races: dict[str, Race]) -> None:
@@ -90,9 +101,9 @@ class _FinishedError(Exception):
     """Ends an optimizer's loop from its closure."""
 
 
-def _step_once(
+def _stepping(
     make: Callable[[list[torch.Tensor]], torch.optim.Optimizer],
-) -> Callable[[Loss, torch.Tensor], object]:
+) -> Minimize:
     def minimize(loss: Loss, x: torch.Tensor) -> None:
         def closure() -> float:
             x.grad = None
@@ -100,13 +111,15 @@ def _step_once(
             value.backward()
             return value  # type: ignore[return-value]
 
-        make([x.requires_grad_()]).step(closure)
+        optimizer = make([x.requires_grad_()])
+        while True:
+            optimizer.step(closure)
 
     return minimize
 
 
-def _torch_lbfgs(history: int) -> Callable[[Loss, torch.Tensor], object]:
-    return _step_once(
+def _torch_lbfgs(history: int) -> Minimize:
+    return _stepping(
         lambda x: torch.optim.LBFGS(
             x,
             max_iter=ENDLESS,
@@ -118,17 +131,16 @@ def _torch_lbfgs(history: int) -> Callable[[Loss, torch.Tensor], object]:
     )
 
 
-def _torchmin(method: str, loss: Loss, x: torch.Tensor) -> object:
+def _torchmin(method: str, loss: Loss, x: torch.Tensor) -> None:
     # It imports torch.jit.script, which recent torch has made private, for one small helper.
     vars(torch.jit).setdefault("script", lambda function: function)
     import torchmin
 
-    return torchmin.minimize(loss, x, method, max_iter=ENDLESS, options={"gtol": 0, "xtol": 0})
+    while True:
+        x = torchmin.minimize(loss, x, method, max_iter=ENDLESS, options={"gtol": 0, "xtol": 0}).x
 
 
-def _race(
-    minimize: Callable[[Loss, torch.Tensor], object], loss: Loss, start: torch.Tensor, problem: str
-) -> Lows:
+def _race(minimize: Minimize, loss: Loss, start: torch.Tensor, target: float, limit: float) -> Lows:
     lows: Lows = []
     began = time.perf_counter()
 
@@ -137,7 +149,7 @@ def _race(
         seconds = time.perf_counter() - began
         if not lows or value.item() < lows[-1][1]:
             lows.append((seconds, value.item()))
-        if lows[-1][1] <= _target(problem) or seconds > TIME_LIMITS[problem]:
+        if lows[-1][1] <= target or seconds > limit:
             raise _FinishedError
         return value
 
@@ -147,24 +159,26 @@ def _race(
 
 
 def against_python_peers(harness: Harness) -> None:
-    contenders: dict[str, Callable[[Loss, torch.Tensor], object]] = {
-        OURS: _step_once(lambda x: cacute.CaCuLBFGS(x, max_iter=ENDLESS)),
+    contenders: dict[str, Minimize] = {
+        OURS: _stepping(lambda x: cacute.CaCuLBFGS(x, max_iter=ENDLESS)),
         "LBFGS-10": _torch_lbfgs(10),
         "LBFGS-100": _torch_lbfgs(100),
         "pytorch-minimize": partial(_torchmin, "l-bfgs"),
     }
     for minimize in contenders.values():
         # So that what each imports on first use is not timed.
-        minimize(lambda x: x.square().sum(), torch.ones(2))
+        _race(minimize, *log_sum_exp(0.5), target=0, limit=0.1)
     races: dict[str, Race] = {}
     for problem, limit in TIME_LIMITS.items():
         kind, _, rho = problem.partition("-")
         loss, start = log_sum_exp(float(rho)) if rho else linear(harness.data_dir / kind)
         race = races[problem] = {name: [] for name in contenders}
-        began = time.perf_counter()
-        while len(race[OURS]) < 5 and time.perf_counter() - began < limit:
-            for name, minimize in contenders.items():
-                race[name].append(_race(minimize, loss, start, problem))
+        spent = dict.fromkeys(contenders, 0.0)
+        for name, minimize in 7 * list(contenders.items()):
+            if spent[name] < limit:
+                began = time.perf_counter()
+                race[name].append(_race(minimize, loss, start, _target(problem), limit))
+                spent[name] += time.perf_counter() - began
     _report(harness, "lbfgs-python", races)
 
 

@@ -14,7 +14,7 @@ namespace {
 
 struct Finished {};
 
-/// One long call of `step`, which the closure ends, so that no optimizer pays for a restart.
+/// One long call of `step`, which the closure ends, and another only if the optimizer gives up.
 /// A history of 0 stands for CaCuLBFGS.
 std::vector<std::array<double, 2>> race(const problems::LinearProblem& problem,
                                         std::int64_t history, double target, double time_limit) {
@@ -34,23 +34,25 @@ std::vector<std::array<double, 2>> race(const problems::LinearProblem& problem,
   }
   std::vector<std::array<double, 2>> lows;
   const Stopwatch clock;
+  const auto closure = [&] {
+    x.mutable_grad().reset();
+    at::Tensor loss = problem.loss(x);
+    loss.backward();
+    if (const auto value = loss.item<double>(); lows.empty() || value < lows.back()[1]) {
+      lows.push_back({clock.seconds(), value});
+    }
+    if (lows.back()[1] <= target || clock.seconds() > time_limit) {
+      throw Finished();
+    }
+    return loss;
+  };
   try {
-    optimizer->step([&] {
-      x.mutable_grad().reset();
-      at::Tensor loss = problem.loss(x);
-      loss.backward();
-      if (const auto value = loss.item<double>(); lows.empty() || value < lows.back()[1]) {
-        lows.push_back({clock.seconds(), value});
-      }
-      if (lows.back()[1] <= target || clock.seconds() > time_limit) {
-        throw Finished();
-      }
-      return loss;
-    });
+    while (true) {
+      optimizer->step(closure);
+    }
   } catch (const Finished&) {
     return lows;
   }
-  return lows;
 }
 
 }  // namespace
@@ -61,10 +63,14 @@ void race_lbfgs(const std::string& problem_name, double target, double time_limi
   const std::map<std::string, std::int64_t> histories{
       {"CaCuLBFGS", 0}, {"LBFGS-10", 10}, {"LBFGS-100", 100}};
   std::map<std::string, std::vector<std::vector<std::array<double, 2>>>> results;
-  const Stopwatch clock;
-  for (int repeat = 0; repeat < 5 && clock.seconds() < time_limit; ++repeat) {
+  std::map<std::string, double> spent;
+  for (int repeat = 0; repeat < 7; ++repeat) {
     for (const auto& [name, history] : histories) {
-      results[name].push_back(race(problem, history, target, time_limit));
+      if (spent[name] < time_limit) {
+        const Stopwatch clock;
+        results[name].push_back(race(problem, history, target, time_limit));
+        spent[name] += clock.seconds();
+      }
     }
   }
   fmt::print("{}", results);
