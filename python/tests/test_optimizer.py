@@ -134,6 +134,15 @@ def test_bad_options_are_refused_by_name():
         cacute.CaCuAdGD([start()]).step(lambda: 1.0)
 
 
+@pytest.fixture
+def interruptible():
+    """A job that a shell starts in the background ignores SIGINT."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("where", ["trial", "signal", "backward", "double backward"])
 def test_exceptions_pass_through_as_themselves(where):
     x = start()
