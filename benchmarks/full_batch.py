@@ -16,6 +16,8 @@ from regression import linear
 
 OURS = "CaCuLBFGS"
 ENDLESS = 1_000_000
+# The peers ignore pairs with <s, y> under 1e-10, and stall short of the target unless it is scaled.
+LOSS_SCALE = 2.0**40
 # news20 has no known optimum here, and no optimizer comes near it within its limit.
 TIME_LIMITS = dict.fromkeys(OPTIMA, 20.0) | {"news20.bz2": 90.0}
 
@@ -151,7 +153,7 @@ def _race(minimize: Minimize, loss: Loss, start: torch.Tensor, target: float, li
             lows.append((seconds, value.item()))
         if lows[-1][1] <= target or seconds > limit:
             raise _FinishedError
-        return value
+        return value * LOSS_SCALE
 
     with contextlib.suppress(_FinishedError):
         minimize(watched, start.clone())

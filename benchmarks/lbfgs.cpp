@@ -14,6 +14,9 @@ namespace {
 
 struct Finished {};
 
+/// LBFGS ignores pairs with ⟨s, y⟩ under 1e-10, and stalls short of the target unless it is scaled.
+constexpr double kLossScale = 0x1p40;
+
 /// One long call of `step`, which the closure ends, and another only if the optimizer gives up.
 /// A history of 0 stands for CaCuLBFGS.
 std::vector<std::array<double, 2>> race(const problems::LinearProblem& problem,
@@ -36,9 +39,10 @@ std::vector<std::array<double, 2>> race(const problems::LinearProblem& problem,
   const Stopwatch clock;
   const auto closure = [&] {
     x.mutable_grad().reset();
-    at::Tensor loss = problem.loss(x);
+    at::Tensor loss = problem.loss(x) * kLossScale;
     loss.backward();
-    if (const auto value = loss.item<double>(); lows.empty() || value < lows.back()[1]) {
+    if (const auto value = loss.item<double>() / kLossScale;
+        lows.empty() || value < lows.back()[1]) {
       lows.push_back({clock.seconds(), value});
     }
     if (lows.back()[1] <= target || clock.seconds() > time_limit) {
