@@ -15,8 +15,7 @@ namespace {
 using detail::Arrival;
 
 std::optional<Arrival> follow_memory(detail::Landscape& landscape, detail::Point& point,
-                                     const detail::LbfgsMemory& memory,
-                                     const CaCuLBFGSOptions& options) {
+                                     detail::LbfgsMemory& memory, const CaCuLBFGSOptions& options) {
   detail::Line line(landscape, point, memory.direction(point.gradient), /*with_curvature=*/false);
   if (!(line.model().slope > 0)) {
     return std::nullopt;
@@ -35,8 +34,10 @@ std::optional<Arrival> follow_memory(detail::Landscape& landscape, detail::Point
 
 /// With no memory, only the curvature can tell how far to go.
 std::optional<Arrival> follow_gradient(detail::Landscape& landscape, detail::Point& point,
-                                       const CaCuLBFGSOptions& options, Status& failure) {
+                                       detail::LbfgsMemory& memory, const CaCuLBFGSOptions& options,
+                                       Status& failure) {
   detail::Line line(landscape, point, point.gradient, /*with_curvature=*/false);
+  memory.restart(line.has_cheap_trials());
   if (!line.measure_curvature()) {
     failure = Status::NonFinite;
     return std::nullopt;
@@ -67,15 +68,13 @@ detail::Move CaCuLBFGS::advance(detail::Step& step) const {
       arrival = follow_memory(landscape, point, memory, options());
     }
     if (!arrival) {
-      memory.clear();
-      arrival = follow_gradient(landscape, point, options(), failure);
+      arrival = follow_gradient(landscape, point, memory, options(), failure);
     }
     if (!arrival) {
       break;
     }
     const detail::Point& end = arrival->point;
-    memory.remember(detail::shifted(end.x, point.x, -1),
-                    detail::shifted(end.gradient, point.gradient, -1));
+    memory.remember(detail::shifted(end.x, point.x, -1), point.gradient, end.gradient);
     point = end;
     move = arrival->move;
     move->report.next_loss = point.loss;

@@ -13,12 +13,6 @@
 namespace cacute::detail {
 namespace {
 
-/// Long histories save evaluations, and cost little for as long as they fit in the cache.
-std::int64_t default_history_size(std::int64_t size) {
-  constexpr std::int64_t kEntries = 1 << 18;
-  return std::clamp<std::int64_t>(kEntries / std::max<std::int64_t>(size, 1), 20, 400);
-}
-
 /// The triangular matrix R of the products ⟨sᵢ, yⱼ⟩, whose order is the ring's.
 struct RingTriangle {
   const double* rows;
@@ -64,7 +58,9 @@ at::Tensor on_host(const at::Tensor& vector) {
 
 LbfgsMemory::LbfgsMemory(State& state, std::int64_t limit, std::int64_t size)
     : state_(state),
-      limit_(limit > 0 ? limit : default_history_size(size)),
+      asked_limit_(limit),
+      size_(std::max<std::int64_t>(size, 1)),
+      limit_(chosen_limit()),
       pairs_(state.tensor("pairs")),
       count_(static_cast<std::int64_t>(state.number("count", 0))),
       newest_(static_cast<std::int64_t>(state.number("newest", -1))) {
@@ -81,36 +77,69 @@ LbfgsMemory::LbfgsMemory(State& state, std::int64_t limit, std::int64_t size)
   }
 }
 
+std::int64_t LbfgsMemory::chosen_limit() const {
+  if (asked_limit_ > 0) {
+    return asked_limit_;
+  }
+  // Long histories save evaluations, and cost little for as long as they fit in the cache. Past
+  // it, they pay only where evaluations are dear, and may not take gigabytes unasked.
+  constexpr std::int64_t kCachedEntries = 1 << 18;
+  constexpr std::int64_t kAffordableEntries = 1 << 27;
+  const std::int64_t uncached = state_.number("has_cheap_trials", 0) != 0
+                                    ? 20
+                                    : std::clamp<std::int64_t>(kAffordableEntries / size_, 20, 50);
+  return std::clamp<std::int64_t>(kCachedEntries / size_, uncached, 400);
+}
+
+void LbfgsMemory::restart(bool has_cheap_trials) {
+  clear();
+  state_.numbers.erase("has_cheap_trials");
+  if (has_cheap_trials) {
+    state_.set("has_cheap_trials", 1.0);
+  }
+  limit_ = chosen_limit();
+}
+
 void LbfgsMemory::clear() {
-  pairs_ = products_ = at::Tensor();
+  pairs_ = products_ = last_gradient_ = at::Tensor();
   count_ = 0;
   newest_ = -1;
   state_.tensors.clear();
   state_.series.clear();
 }
 
-at::Tensor LbfgsMemory::direction(const at::Tensor& gradient) const {
+const at::Tensor& LbfgsMemory::steps_dot(const at::Tensor& gradient) {
+  if (!gradient.is_same(last_gradient_)) {
+    steps_dot_last_gradient_ = on_host(at::mv(steps(), gradient));
+    last_gradient_ = gradient;
+  }
+  return steps_dot_last_gradient_;
+}
+
+at::Tensor LbfgsMemory::direction(const at::Tensor& gradient) {
   // The two-loop recursion, with each loop as a triangular solve.
   const RingTriangle triangle{products_.data_ptr<double>(), capacity(), count_, newest_};
   const double scale = state_.number("inverse_scale", 1);
-  const at::Tensor s = steps();
   const at::Tensor y = changes();
   const at::Tensor alpha = at::empty({count_}, at::kDouble);
-  solve_upper(triangle, on_host(at::mv(s, gradient)).data_ptr<double>(), alpha.data_ptr<double>());
+  solve_upper(triangle, steps_dot(gradient).clone().data_ptr<double>(), alpha.data_ptr<double>());
   at::Tensor direction = blank_like(gradient);
   at::addmv_out(direction, gradient, y.t(), alpha.to(gradient.options()), scale, -scale)
       .div_(state_.tensor("diagonal"));
   const at::Tensor beta = at::zeros({count_}, at::kDouble);
   solve_lower(triangle, alpha.data_ptr<double>(), on_host(at::mv(y, direction)).data_ptr<double>(),
               beta.data_ptr<double>());
-  return direction.addmv_(s.t(), beta.to(gradient.options()));
+  return direction.addmv_(steps().t(), beta.to(gradient.options()));
 }
 
-void LbfgsMemory::remember(const at::Tensor& step, const at::Tensor& change) {
+void LbfgsMemory::remember(const at::Tensor& step, const at::Tensor& old_gradient,
+                           const at::Tensor& new_gradient) {
+  const at::Tensor change = shifted(new_gradient, old_gradient, -1);
   const std::optional<double> step_dot_change = update_diagonal(step, change);
   if (!step_dot_change) {
     return;
   }
+  const at::Tensor old_products = empty() ? at::zeros({0}, at::kDouble) : steps_dot(old_gradient);
   make_room(step);
   newest_ = (newest_ + 1) % capacity();
   count_ = std::max(count_, newest_ + 1);
@@ -119,8 +148,11 @@ void LbfgsMemory::remember(const at::Tensor& step, const at::Tensor& change) {
   state_.overwrite(pairs_[0][newest_], step);
   state_.overwrite(pairs_[1][newest_], change);
 
+  // ⟨s, y⟩ = ⟨s, g′⟩ − ⟨s, g⟩ saves a pass over the history, and loses no more digits than y did.
+  last_gradient_ = at::Tensor();
   const at::Tensor row = at::zeros({capacity()}, at::kDouble);
-  row.narrow(0, 0, count_).copy_(at::mv(steps(), change));
+  const std::int64_t older = old_products.numel();
+  row.narrow(0, 0, older).copy_(steps_dot(new_gradient).narrow(0, 0, older)).sub_(old_products);
   row.data_ptr<double>()[newest_] = *step_dot_change;
   state_.overwrite(products_[newest_], row);
 }
@@ -129,7 +161,9 @@ void LbfgsMemory::make_room(const at::Tensor& like) {
   if (count_ < capacity() || capacity() == limit_) {
     return;
   }
-  const std::int64_t grown = std::min(limit_, std::max<std::int64_t>(32, 2 * capacity()));
+  // Growing holds both copies for a moment, so a last small growth is taken with the one before.
+  const std::int64_t doubled = std::max<std::int64_t>(32, 2 * capacity());
+  const std::int64_t grown = 2 * doubled > limit_ ? limit_ : doubled;
   at::Tensor pairs = at::zeros({2, grown, like.numel()}, like.options());
   at::Tensor products = at::zeros({grown, grown}, at::kDouble);
   if (count_ > 0) {

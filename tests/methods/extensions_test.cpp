@@ -9,15 +9,20 @@ TEST(CaCuLbfgs, DirectionIsThatOfTheBfgsFormulaOnTheNewestPairs) {
   const Tensor root = torch::randn({6, 6}, torch::kDouble);
   const Tensor identity = torch::eye(6, torch::kDouble);
   const Tensor hessian = root.mm(root.t()) + identity;
-  // 40 pairs outgrow the first allocation, and both limits make the ring turn.
-  for (const std::int64_t limit : {3, 40}) {
+  // 70 pairs outgrow the first allocation, and both limits make the ring turn.
+  for (const std::int64_t limit : {3, 70}) {
     detail::State state;
     std::vector<Tensor> steps;
-    for (int pair = 0; pair < 45; ++pair) {
+    for (int pair = 0; pair < 75; ++pair) {
       detail::LbfgsMemory memory(state, limit, 6);
       steps.push_back(torch::randn({6}, torch::kDouble));
-      memory.remember(steps.back(), hessian.mv(steps.back()));
-      memory.remember(steps.back(), -steps.back());  // Negative curvature is left out.
+      const Tensor old_gradient = torch::randn({6}, torch::kDouble);
+      const Tensor gradient = old_gradient + hessian.mv(steps.back());
+      memory.remember(steps.back(), old_gradient, gradient);
+      if (pair % 2 == 0) {
+        // Negative curvature is left out.
+        memory.remember(steps.back(), gradient, gradient - steps.back());
+      }
 
       Tensor inverse = (state.number("inverse_scale", 0) / state.tensor("diagonal")).diag();
       for (auto s = steps.end() - std::min<std::int64_t>(limit, pair + 1); s != steps.end(); ++s) {
@@ -25,10 +30,22 @@ TEST(CaCuLbfgs, DirectionIsThatOfTheBfgsFormulaOnTheNewestPairs) {
         const Tensor projection = identity - s->outer(y) / s->dot(y);
         inverse = projection.mm(inverse).mm(projection.t()) + s->outer(*s) / s->dot(y);
       }
-      const Tensor gradient = torch::randn({6}, torch::kDouble);
-      ASSERT_TRUE(torch::allclose(memory.direction(gradient), inverse.mv(gradient), 1e-8, 1e-10))
-          << pair;
+      for (const Tensor& any : {gradient, torch::randn({6}, torch::kDouble)}) {
+        ASSERT_TRUE(torch::allclose(memory.direction(any), inverse.mv(any), 1e-8, 1e-10)) << pair;
+      }
     }
+  }
+}
+
+TEST(CaCuLbfgs, DefaultHistoryIsLongerWhereTrialsAreDear) {
+  const Tensor step = torch::ones({20'000});
+  for (const auto& [has_cheap_trials, pairs] : {std::pair{true, 20}, std::pair{false, 50}}) {
+    detail::State state;
+    detail::LbfgsMemory(state, 0, step.numel()).restart(has_cheap_trials);
+    for (int pair = 0; pair < 60; ++pair) {
+      detail::LbfgsMemory(state, 0, step.numel()).remember(step, step, 2 * step);
+    }
+    EXPECT_EQ(state.number("count", 0), pairs);
   }
 }
 
