@@ -1,5 +1,6 @@
 #include "data/sparse_kernels.h"
 
+#include <algorithm>
 #include <array>
 
 #include "core/simd.h"
@@ -13,12 +14,17 @@ template <bool kOnes>
 }
 
 /// A row's sum does not depend on its neighbours, so any order of the rows gives the same bits.
-template <bool kOnes, typename T>
+template <bool kOnes, bool kPrefetches, typename T>
 void times_vector(const RowRange rows, const T* dense, T* out) {
   // One sum would wait on its own additions, so four run at once: over four short rows of the same
   // length, or over the quarters of a long one.
   constexpr std::int64_t kLanes = 4;
+  constexpr std::int64_t kLookAhead = 48;
+  const std::int64_t last_entry = rows.offsets[rows.last] - 1;
   const auto term = [&](std::int64_t entry) {
+    if (kPrefetches) {
+      __builtin_prefetch(dense + rows.indices[std::min(entry + kLookAhead, last_entry)]);
+    }
     return value_at<kOnes>(rows, entry) * dense[rows.indices[entry]];
   };
   const auto store = [&](std::int64_t row, double sum) {
@@ -98,9 +104,11 @@ void times(const RowRange& rows, const T* dense, std::int64_t width, T* out) {
   if (width > 1) {
     times_matrix(rows, dense, width, out);
   } else if (rows.values == nullptr) {
-    times_vector<true>(rows, dense, out);
+    (rows.is_scattered ? times_vector<true, true, T> : times_vector<true, false, T>)(rows, dense,
+                                                                                     out);
   } else {
-    times_vector<false>(rows, dense, out);
+    (rows.is_scattered ? times_vector<false, true, T> : times_vector<false, false, T>)(rows, dense,
+                                                                                       out);
   }
 }
 

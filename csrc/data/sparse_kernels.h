@@ -16,6 +16,8 @@ struct RowRange {
   std::int64_t last;
   /// For a product with a vector, the entry of the result that each row gives, if not its own.
   const std::int32_t* targets = nullptr;
+  /// Whether a product with a vector would miss the cache at most of its reads.
+  bool is_scattered = false;
 };
 
 /// Writes those rows of A·dense, where `dense` and `out` are row-major with `width` columns.

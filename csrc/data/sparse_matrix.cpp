@@ -18,6 +18,14 @@ std::int64_t part_count(const SparseRows& rows, std::int64_t work_per_entry) {
   return std::clamp<std::int64_t>(work / kLeastWork, 1, at::get_num_threads());
 }
 
+/// True if a vector outgrows a core's own cache, and a row's entries seldom share a cache line.
+bool is_scattered(const SparseRows& rows) {
+  constexpr std::int64_t kCachedColumns = 1 << 17;
+  constexpr std::int64_t kLeastSpacing = 16;
+  return rows.columns > kCachedColumns &&
+         kLeastSpacing * rows.offsets.back() < rows.rows() * rows.columns;
+}
+
 /// Gives each thread rows with the same number of entries, since row lengths differ widely.
 template <typename Work>
 void for_each_part(const SparseRows& rows, const double* values, std::int64_t parts, Work work) {
@@ -101,6 +109,7 @@ void SparseMatrix::multiply(const std::vector<double>& values, const at::Tensor&
     for_each_part(sorted != nullptr ? sorted->rows : rows_, is_all_ones_ ? nullptr : factors,
                   part_count(rows_, width), [&](std::int64_t /*part*/, RowRange range) {
                     range.targets = sorted != nullptr ? sorted->targets.data() : nullptr;
+                    range.is_scattered = is_scattered(rows_);
                     multiply_rows(range, input, width, output);
                   });
   });

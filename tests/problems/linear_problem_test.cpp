@@ -65,6 +65,20 @@ TEST(SparseDesign, ProductsMatchDenseOnesOnSeveralThreads) {
   at::set_num_threads(1);
 }
 
+TEST(SparseDesign, VeryWideProductsMatchDenseOnes) {
+  constexpr std::int64_t kColumns = 140'000;
+  torch::manual_seed(0);
+  // A long row, short ones, and an empty one at the end, past which nothing may be read.
+  const Tensor densities = torch::tensor({1e-3, 1e-4, 1e-4, 0.0}).unsqueeze(1);
+  const Tensor entries = random_sparse(4, kColumns) * torch::rand({4, kColumns}).lt(densities);
+  for (const Tensor& dense : {entries, entries.ne(0).to(torch::kDouble)}) {
+    const data::Table table = table_of(dense, 2);
+    const auto design = problems::Encoding::fit(table, {}).design(table, torch::kDouble);
+    const Tensor x = torch::randn({kColumns}, torch::kDouble);
+    EXPECT_TRUE(close(design->scores(x), dense.mv(x)));
+  }
+}
+
 // A resumed run sorts its rows at another step than the run that it continues.
 TEST(SparseDesign, SortingTheRowsChangesNoBit) {
   torch::manual_seed(0);
