@@ -34,11 +34,13 @@ torch::Tensor residual_loss(torch::nn::Sequential& network) {
 }
 
 double train(torch::nn::Sequential& network, torch::optim::Optimizer& optimizer, double seconds) {
+  // LBFGS stops learning from steps that change the loss by under 1e-10. CaCuLBFGS needs no scale.
+  constexpr double kScale = 1e12;
   const auto end = std::chrono::steady_clock::now() + std::chrono::duration<double>(seconds);
   while (std::chrono::steady_clock::now() < end) {
     optimizer.step([&] {
       optimizer.zero_grad();
-      torch::Tensor loss = residual_loss(network);
+      torch::Tensor loss = kScale * residual_loss(network);
       loss.backward();
       return loss;
     });
