@@ -2,6 +2,10 @@
 
 #include "support/suites.h"
 
+#ifdef CACUTE_SANITIZE
+#include <sanitizer/lsan_interface.h>
+#endif
+
 namespace cacute::testing {
 namespace {
 
@@ -60,8 +64,14 @@ TEST_P(EveryMethodOnHost, WrongCheckpointIsRefusedAndChangesNothing) {
   EXPECT_THAT(error_for(saved(torch::optim::Adam({x}))),
               HasSubstr("not saved by a cacute optimizer"));
   const std::string whole = saved(*optimizer);
-  EXPECT_THAT(error_for(whole.substr(0, whole.size() / 2)),
-              ::testing::AnyOf(HasSubstr("zip archive"), HasSubstr("reader failed")));
+  {
+#ifdef CACUTE_SANITIZE
+    // LibTorch 1.13 leaks its zip reader on some cut-off files, before it calls the optimizer.
+    const __lsan::ScopedDisabler not_our_leak;
+#endif
+    EXPECT_THAT(error_for(whole.substr(0, whole.size() / 2)),
+                ::testing::AnyOf(HasSubstr("zip archive"), HasSubstr("reader failed")));
+  }
 
   Snapshot changed = before;
   changed.groups[0].options["lr"] = -1.0;
