@@ -27,6 +27,7 @@ add_library(cacute STATIC
   core/step.cpp
   core/vector_pool.cpp
   methods/acccacun.cpp
+  methods/adam_kernels.cpp
   methods/adgd.cpp
   methods/cacuadam.cpp
   methods/cacuadan.cpp
@@ -48,6 +49,12 @@ add_library(cacute::cacute ALIAS cacute)
 cacute_configure(cacute)
 target_include_directories(cacute PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
 target_link_libraries(cacute PUBLIC torch)
+if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+  # So that sqrt vectorises, and every processor and thread count gives the same bits.
+  set_source_files_properties(methods/adam_kernels.cpp PROPERTIES
+    SKIP_UNITY_BUILD_INCLUSION ON
+    COMPILE_OPTIONS "-fno-math-errno;-ffp-contract=off")
+endif()
 
 if(NOT CACUTE_BUILD_PROGRAM)
   return()

@@ -41,6 +41,7 @@ cacute_add_tests(library_tests
   core/parameters_test.cpp
   core/snapshot_test.cpp
   core/vector_pool_test.cpp
+  methods/adam_kernels_test.cpp
   methods/bounds_test.cpp
   methods/extensions_test.cpp
   methods/reference_test.cpp

@@ -8,6 +8,7 @@
 
 #include "core/algebra.h"
 #include "core/step.h"
+#include "methods/adam_kernels.h"
 
 namespace cacute {
 namespace {
@@ -15,7 +16,7 @@ namespace {
 /// Adam's direction is `scale * mean / denominator`.
 struct AdamDirection {
   at::Tensor mean;
-  at::Tensor denominator;
+  detail::AdamDenominator denominator;
   /// Corrects the bias of the denominator alone.
   double denominator_scale;
   /// Corrects both.
@@ -39,22 +40,26 @@ AdamDirection update_moments(detail::State& state, const detail::Point& point,
                              static_cast<double>(gradient.numel());
   state.set("moment_steps", count);
   state.set("overall_mean_square", overall);
-  state.set("mean", at::lerp(state.tensor("mean"), gradient, 1 - beta1));
-  state.set("mean_square",
-            (state.tensor("mean_square") * beta2).addcmul_(gradient, gradient, 1 - beta2));
+  const detail::AdamMoments moments =
+      detail::averaged({state.tensor("mean"), state.tensor("mean_square")}, gradient, beta1, beta2);
+  state.set("mean", moments.mean);
+  state.set("mean_square", moments.mean_square);
 
   // Below this, squares underflow, and the root no longer bounds the mean.
   const double least = gradient.scalar_type() == at::kDouble ? 1e-150 : 1e-19;
   const double eps = std::max(options.eps() * std::sqrt(overall), least);
   const double denominator_scale = std::sqrt(1 - std::pow(beta2, count));
-  return {state.tensor("mean"), state.tensor("mean_square").sqrt().add_(eps), denominator_scale,
+  return {moments.mean,
+          {moments.mean_square, eps},
+          denominator_scale,
           denominator_scale / (1 - std::pow(beta1, count))};
 }
 
 /// Averages slope and curvature along the batch's own scaled gradient. False if not finite.
 bool measure_batch(detail::Step& step, const AdamDirection& adam, StepReport& report) {
   constexpr double kMemory = 0.8;
-  const detail::Line line(step.landscape(), step.start(), step.start().gradient / adam.denominator,
+  const detail::Line line(step.landscape(), step.start(),
+                          detail::quotient(step.start().gradient, adam.denominator),
                           /*with_curvature=*/true);
   const double length = line.unit_distance() * adam.denominator_scale;
   detail::State& state = step.state();
@@ -107,12 +112,13 @@ detail::Move CaCuAdam::advance(detail::Step& step) const {
   const Regime regime = model.curvature > h * unscaled ? Regime::Quadratic : Regime::Cubic;
 
   const at::Tensor mean = rates.relative(adam.mean);
-  detail::Move move =
-      options().stay_finite()
-          ? step.move_where_finite(start.x, (mean / adam.denominator).mul_(adam.scale), step_size,
-                                   regime)
-          : detail::Move::to(at::addcdiv(start.x, mean, adam.denominator, -step_size * adam.scale),
-                             regime, step_size);
+  detail::Move move = options().stay_finite()
+                          ? step.move_where_finite(
+                                start.x, detail::quotient(mean, adam.denominator).mul_(adam.scale),
+                                step_size, regime)
+                          : detail::Move::to(detail::add_quotient(start.x, mean, adam.denominator,
+                                                                  -step_size * adam.scale),
+                                             regime, step_size);
   move.report.curvature = measured.curvature;
   move.report.cubic_coefficient = h;
   return move;
