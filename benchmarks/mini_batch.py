@@ -70,8 +70,8 @@ def _train(
     return task.score(model), seconds
 
 
-def _adam(rate: float) -> Callable[..., Any]:
-    return partial(torch.optim.Adam, lr=rate)
+def _adam(rate: float, fused: bool = True) -> Callable[..., Any]:
+    return partial(torch.optim.Adam, lr=rate, fused=fused)
 
 
 def against_tuned_adam(harness: Harness) -> None:
@@ -86,6 +86,7 @@ def against_tuned_adam(harness: Harness) -> None:
         ]
         contenders = {str(rate): _adam(rate) for rate in finalists} | {
             "ours": cacute.CaCuAdam,
+            "unfused": _adam(finalists[0], fused=False),
             "prodigy": Prodigy,
             "free": AdamWScheduleFree,
         }
@@ -103,10 +104,12 @@ def against_tuned_adam(harness: Harness) -> None:
             f"{means[label]:.{3 if sign > 0 else 2}f}"
             for label in ("ours", best, "prodigy", "free")
         )
-        rows.append([name, *scores, best, f"{sweep[1e-3][0]:.2f}", times["ours"] / times[best]])
+        ratios = (times["ours"] / times[label] for label in (best, "unfused"))
+        rows.append([name, *scores, best, f"{sweep[1e-3][0]:.2f}", *ratios])
         print(*rows[-1], flush=True)
     header = ["task", "CaCuAdam", "best Adam", "Prodigy", "Schedule-Free", "best rate"]
-    harness.report("adam", [*header, "Adam at 1e-3, one seed", "time over Adam's"], rows)
+    header += ["Adam at 1e-3, one seed", "time over fused Adam's", "over unfused Adam's"]
+    harness.report("adam", header, rows)
 
 
 def stability(harness: Harness) -> None:
