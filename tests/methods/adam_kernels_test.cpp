@@ -1,5 +1,7 @@
 #include "methods/adam_kernels.h"
 
+#include <ATen/Parallel.h>
+
 #include "support/helpers.h"
 
 namespace cacute::testing {
@@ -7,6 +9,7 @@ namespace {
 
 TEST(AdamKernels, MatchTheFormulasAndLeaveTheOldMoments) {
   torch::manual_seed(0);
+  at::set_num_threads(3);
   for (const auto type : {torch::kFloat, torch::kDouble}) {
     const double tolerance = type == torch::kFloat ? 1e-5 : 1e-13;
     const auto is_close = [&](const Tensor& a, const Tensor& b) {
@@ -28,6 +31,7 @@ TEST(AdamKernels, MatchTheFormulasAndLeaveTheOldMoments) {
       EXPECT_TRUE(is_close(detail::add_quotient(x, next.mean, denominator, -3), x - 3 * expected));
     }
   }
+  at::set_num_threads(1);
 }
 
 TEST(AdamKernels, GiveTheSameBitsWhereverAStretchBegins) {
