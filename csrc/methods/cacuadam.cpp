@@ -112,13 +112,15 @@ detail::Move CaCuAdam::advance(detail::Step& step) const {
   const Regime regime = model.curvature > h * unscaled ? Regime::Quadratic : Regime::Cubic;
 
   const at::Tensor mean = rates.relative(adam.mean);
-  detail::Move move = options().stay_finite()
-                          ? step.move_where_finite(
-                                start.x, detail::quotient(mean, adam.denominator).mul_(adam.scale),
-                                step_size, regime)
-                          : detail::Move::to(detail::add_quotient(start.x, mean, adam.denominator,
-                                                                  -step_size * adam.scale),
-                                             regime, step_size);
+  detail::Move move;
+  if (options().stay_finite()) {
+    const at::Tensor direction = detail::quotient(mean, adam.denominator).mul_(adam.scale);
+    move = step.move_where_finite(start.x, direction, step_size, regime);
+  } else {
+    const at::Tensor end =
+        detail::add_quotient(start.x, mean, adam.denominator, -step_size * adam.scale);
+    move = detail::Move::to(end, regime, step_size);
+  }
   move.report.curvature = measured.curvature;
   move.report.cubic_coefficient = h;
   return move;
