@@ -1,49 +1,49 @@
 add_library(cacute STATIC
-  core/algebra.cpp
-  core/archive.cpp
-  core/backward_objective.cpp
-  core/batches.cpp
-  core/closure_objective.cpp
-  core/cubic_model.cpp
-  core/dense_system.cpp
-  core/distributed_objective.cpp
-  core/gradient_graph.cpp
-  core/group_weights.cpp
-  core/groups.cpp
-  core/host_copy.cpp
-  core/landscape.cpp
-  core/line.cpp
-  core/matrix_free_system.cpp
-  core/move.cpp
-  core/newton_system.cpp
-  core/optimizer.cpp
-  core/options.cpp
-  core/parameter_vector.cpp
-  core/replay.cpp
-  core/report.cpp
-  core/secular.cpp
-  core/snapshot.cpp
-  core/state.cpp
-  core/step.cpp
-  core/vector_pool.cpp
-  methods/acccacun.cpp
-  methods/adam_kernels.cpp
-  methods/adgd.cpp
-  methods/cacuadam.cpp
-  methods/cacuadan.cpp
-  methods/cacuadan_plus.cpp
-  methods/cacuadgd.cpp
-  methods/caculbfgs.cpp
-  methods/cacun.cpp
-  methods/cacuregnewton.cpp
-  methods/cacusgd.cpp
-  methods/cubic_search.cpp
-  methods/lbfgs_diagonal.cpp
-  methods/lbfgs_memory.cpp
-  methods/nesterovls.cpp
-  methods/newton_steps.cpp
-  methods/polyak.cpp
+  base/options.cpp
+  base/report.cpp
+  methods/first_order/adgd.cpp
+  methods/first_order/cacuadgd.cpp
+  methods/first_order/nesterovls.cpp
+  methods/first_order/polyak.cpp
+  methods/mini_batch/adam_kernels.cpp
+  methods/mini_batch/cacuadam.cpp
+  methods/mini_batch/cacusgd.cpp
+  methods/quasi_newton/caculbfgs.cpp
+  methods/quasi_newton/lbfgs_diagonal.cpp
+  methods/quasi_newton/lbfgs_memory.cpp
   methods/registry.cpp
+  methods/second_order/acccacun.cpp
+  methods/second_order/cacuadan.cpp
+  methods/second_order/cacuadan_plus.cpp
+  methods/second_order/cacun.cpp
+  methods/second_order/cacuregnewton.cpp
+  methods/second_order/newton_steps.cpp
+  newton/dense_system.cpp
+  newton/matrix_free_system.cpp
+  newton/newton_system.cpp
+  newton/secular.cpp
+  objectives/backward_objective.cpp
+  objectives/batches.cpp
+  objectives/closure_objective.cpp
+  objectives/distributed_objective.cpp
+  objectives/gradient_graph.cpp
+  objectives/replay.cpp
+  optimizer/archive.cpp
+  optimizer/groups.cpp
+  optimizer/optimizer.cpp
+  optimizer/snapshot.cpp
+  optimizer/state.cpp
+  optimizer/step.cpp
+  search/cubic_model.cpp
+  search/cubic_search.cpp
+  search/landscape.cpp
+  search/line.cpp
+  search/move.cpp
+  vectors/algebra.cpp
+  vectors/group_weights.cpp
+  vectors/host_copy.cpp
+  vectors/parameter_vector.cpp
+  vectors/vector_pool.cpp
 )
 add_library(cacute::cacute ALIAS cacute)
 cacute_configure(cacute)
@@ -51,7 +51,7 @@ target_include_directories(cacute PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}
 target_link_libraries(cacute PUBLIC torch)
 if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   # So that sqrt vectorises, and every processor and thread count gives the same bits.
-  set_source_files_properties(methods/adam_kernels.cpp PROPERTIES
+  set_source_files_properties(methods/mini_batch/adam_kernels.cpp PROPERTIES
     SKIP_UNITY_BUILD_INCLUSION ON
     COMPILE_OPTIONS "-fno-math-errno;-ffp-contract=off")
 endif()
@@ -70,21 +70,21 @@ add_library(cacute_problems STATIC
   data/idx.cpp
   data/libsvm.cpp
   data/line_reader.cpp
-  data/sparse_kernels.cpp
-  data/sparse_matrix.cpp
   data/sparse_rows.cpp
   problems/autograd_objective.cpp
   problems/closed_form_objective.cpp
-  problems/design.cpp
   problems/encoding.cpp
-  problems/linear_map.cpp
   problems/linear_problem.cpp
-  problems/link.cpp
-  problems/log_sum_exp_link.cpp
-  problems/logistic_kernels.cpp
-  problems/logistic_link.cpp
+  problems/links/link.cpp
+  problems/links/log_sum_exp_link.cpp
+  problems/links/logistic_kernels.cpp
+  problems/links/logistic_link.cpp
+  problems/links/softmax_link.cpp
+  problems/matrices/design.cpp
+  problems/matrices/linear_map.cpp
+  problems/matrices/sparse_kernels.cpp
+  problems/matrices/sparse_matrix.cpp
   problems/networks.cpp
-  problems/softmax_link.cpp
 )
 cacute_configure(cacute_problems)
 target_link_libraries(cacute_problems PUBLIC cacute PRIVATE LibArchive::LibArchive ZLIB::ZLIB)
@@ -96,32 +96,32 @@ if(OpenMP_CXX_FOUND)
   target_link_options(cacute_problems INTERFACE ${openmp_flags})
 endif()
 # These flags let loops with exp and with conditions vectorise. They change no result.
-set_source_files_properties(data/sparse_kernels.cpp problems/logistic_kernels.cpp PROPERTIES
+set_source_files_properties(problems/matrices/sparse_kernels.cpp problems/links/logistic_kernels.cpp PROPERTIES
   SKIP_UNITY_BUILD_INCLUSION ON
   COMPILE_OPTIONS "-fno-math-errno;-fno-trapping-math")
 
 add_library(cacute_commands STATIC
-  bench/device_meter.cpp
-  bench/experiments.cpp
-  bench/host_memory.cpp
-  bench/paper_experiment.cpp
-  bench/step_cost.cpp
-  cli/batch_order.cpp
-  cli/bundle.cpp
-  cli/checkpoint.cpp
-  cli/driver.cpp
-  cli/hardware.cpp
-  cli/linear_task.cpp
-  cli/model_file.cpp
-  cli/network_task.cpp
-  cli/output_file.cpp
-  cli/predict.cpp
-  cli/progress_bar.cpp
-  cli/run.cpp
-  cli/summary.cpp
-  cli/torch_driver.cpp
-  cli/trace.cpp
-  cli/train.cpp
+  program/commands/predict.cpp
+  program/commands/progress_bar.cpp
+  program/commands/summary.cpp
+  program/commands/train.cpp
+  program/experiments/experiments.cpp
+  program/experiments/paper_experiment.cpp
+  program/experiments/step_cost.cpp
+  program/files/bundle.cpp
+  program/files/model_file.cpp
+  program/files/output_file.cpp
+  program/meters/device_meter.cpp
+  program/meters/host_memory.cpp
+  program/settings/hardware.cpp
+  program/training/batch_order.cpp
+  program/training/checkpoint.cpp
+  program/training/driver.cpp
+  program/training/linear_task.cpp
+  program/training/network_task.cpp
+  program/training/run.cpp
+  program/training/torch_driver.cpp
+  program/training/trace.cpp
 )
 cacute_configure(cacute_commands)
 target_link_libraries(cacute_commands PUBLIC cacute_problems nlohmann_json::nlohmann_json)
@@ -129,12 +129,12 @@ target_link_libraries(cacute_commands PUBLIC cacute_problems nlohmann_json::nloh
 target_compile_options(cacute_commands PRIVATE $<$<CONFIG:Release>:-O1>)
 if(TARGET torch_cuda)
   find_package(CUDAToolkit REQUIRED)
-  target_sources(cacute_commands PRIVATE bench/cuda_meter.cpp)
+  target_sources(cacute_commands PRIVATE program/meters/cuda_meter.cpp)
   target_compile_definitions(cacute_commands PRIVATE CACUTE_WITH_CUDA)
   target_link_libraries(cacute_commands PRIVATE CUDA::cudart c10_cuda ${CMAKE_DL_LIBS})
 endif()
 
-add_executable(cacute_program cli/main.cpp)
+add_executable(cacute_program program/commands/main.cpp)
 cacute_configure(cacute_program)
 target_compile_definitions(cacute_program PRIVATE CACUTE_VERSION="${PROJECT_VERSION}")
 target_link_libraries(cacute_program PRIVATE cacute_commands CLI11::CLI11)

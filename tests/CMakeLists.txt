@@ -29,34 +29,34 @@ target_include_directories(cacute_test_support PUBLIC ${CMAKE_CURRENT_SOURCE_DIR
 target_link_libraries(cacute_test_support PUBLIC cacute_commands GTest::gmock GTest::gtest)
 
 cacute_add_tests(library_tests
-  core/batches_test.cpp
-  core/closure_test.cpp
-  core/cubic_model_test.cpp
-  core/device_test.cpp
-  core/distributed_test.cpp
-  core/failure_test.cpp
-  core/groups_test.cpp
-  core/host_copy_test.cpp
-  core/newton_system_test.cpp
-  core/parameters_test.cpp
-  core/snapshot_test.cpp
-  core/vector_pool_test.cpp
-  methods/adam_kernels_test.cpp
   methods/bounds_test.cpp
-  methods/extensions_test.cpp
+  methods/mini_batch/adam_kernels_test.cpp
+  methods/quasi_newton/caculbfgs_test.cpp
   methods/reference_test.cpp
+  newton/newton_system_test.cpp
+  objectives/batches_test.cpp
+  objectives/closure_test.cpp
+  objectives/distributed_test.cpp
+  optimizer/device_test.cpp
+  optimizer/failure_test.cpp
+  optimizer/groups_test.cpp
+  optimizer/snapshot_test.cpp
+  search/cubic_model_test.cpp
   support/suites.cpp
+  vectors/host_copy_test.cpp
+  vectors/parameters_test.cpp
+  vectors/vector_pool_test.cpp
 )
 
 cacute_add_tests(program_tests
-  cli/checkpoint_test.cpp
-  cli/examples_test.cpp
-  cli/program.cpp
-  cli/predict_test.cpp
-  cli/train_test.cpp
   data/idx_test.cpp
   data/libsvm_test.cpp
+  examples/examples_test.cpp
   problems/linear_problem_test.cpp
+  program/commands/predict_test.cpp
+  program/commands/train_test.cpp
+  program/training/checkpoint_test.cpp
+  support/program.cpp
 )
 find_package(LibArchive REQUIRED)
 target_link_libraries(program_tests PRIVATE LibArchive::LibArchive)

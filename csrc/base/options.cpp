@@ -6,8 +6,8 @@
 #include <cmath>
 #include <type_traits>
 
-#include "core/errors.h"
-#include "core/option_text.h"
+#include "base/errors.h"
+#include "base/option_text.h"
 
 namespace cacute {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <fmt/ranges.h>
 
-#include "core/errors.h"
+#include "base/errors.h"
 
 namespace cacute {
 namespace {

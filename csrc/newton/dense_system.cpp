@@ -2,9 +2,9 @@
 
 #include <cmath>
 
-#include "core/algebra.h"
-#include "core/newton_system.h"
-#include "core/secular.h"
+#include "newton/newton_system.h"
+#include "newton/secular.h"
+#include "vectors/algebra.h"
 
 namespace cacute::detail {
 namespace {

@@ -1,10 +1,10 @@
-#include "core/newton_system.h"
+#include "newton/newton_system.h"
 
 #include <cacute/newton_options.h>
 
 #include <cmath>
 
-#include "core/errors.h"
+#include "base/errors.h"
 
 namespace cacute::detail {
 

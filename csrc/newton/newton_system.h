@@ -7,7 +7,7 @@
 #include <functional>
 #include <memory>
 
-#include "core/landscape.h"
+#include "search/landscape.h"
 
 namespace cacute::detail {
 

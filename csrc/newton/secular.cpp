@@ -1,4 +1,4 @@
-#include "core/secular.h"
+#include "newton/secular.h"
 
 #include <algorithm>
 #include <cmath>

@@ -1,6 +1,6 @@
-#include "core/backward_objective.h"
+#include "objectives/backward_objective.h"
 
-#include "core/errors.h"
+#include "base/errors.h"
 
 namespace cacute::detail {
 

@@ -4,8 +4,8 @@
 
 #include <vector>
 
-#include "core/gradient_graph.h"
-#include "core/parameter_vector.h"
+#include "objectives/gradient_graph.h"
+#include "vectors/parameter_vector.h"
 
 namespace cacute::detail {
 

@@ -3,7 +3,7 @@
 #include <cmath>
 #include <utility>
 
-#include "core/errors.h"
+#include "base/errors.h"
 
 namespace cacute {
 

@@ -1,4 +1,4 @@
-#include "core/closure_objective.h"
+#include "objectives/closure_objective.h"
 
 #include <ATen/ATen.h>
 #include <ATen/autocast_mode.h>
@@ -8,7 +8,7 @@
 #include <algorithm>
 #include <atomic>
 
-#include "core/errors.h"
+#include "base/errors.h"
 
 namespace cacute::detail {
 namespace {

@@ -9,9 +9,9 @@
 #include <string>
 #include <vector>
 
-#include "core/gradient_graph.h"
-#include "core/parameter_vector.h"
-#include "core/replay.h"
+#include "objectives/gradient_graph.h"
+#include "objectives/replay.h"
+#include "vectors/parameter_vector.h"
 
 namespace cacute::detail {
 

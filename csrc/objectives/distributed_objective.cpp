@@ -1,10 +1,10 @@
-#include "core/distributed_objective.h"
+#include "objectives/distributed_objective.h"
 
 #include <ATen/ATen.h>
 
 #include <exception>
 
-#include "core/errors.h"
+#include "base/errors.h"
 
 namespace cacute::detail {
 namespace {

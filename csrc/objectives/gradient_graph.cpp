@@ -1,4 +1,4 @@
-#include "core/gradient_graph.h"
+#include "objectives/gradient_graph.h"
 
 #include <ATen/ATen.h>
 #include <torch/csrc/autograd/autograd.h>

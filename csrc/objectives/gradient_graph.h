@@ -7,7 +7,7 @@
 #include <string>
 #include <vector>
 
-#include "core/parameter_vector.h"
+#include "vectors/parameter_vector.h"
 
 namespace cacute::detail {
 

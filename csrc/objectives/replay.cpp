@@ -1,4 +1,4 @@
-#include "core/replay.h"
+#include "objectives/replay.h"
 
 #include <ATen/ATen.h>
 
@@ -7,8 +7,8 @@
 #include <unordered_set>
 #include <utility>
 
-#include "core/algebra.h"
-#include "core/compat.h"
+#include "base/compat.h"
+#include "vectors/algebra.h"
 
 namespace cacute::detail {
 

@@ -7,7 +7,7 @@
 #include <torch/serialize/input-archive.h>
 #include <torch/serialize/output-archive.h>
 
-#include "core/errors.h"
+#include "base/errors.h"
 
 namespace cacute {
 namespace {

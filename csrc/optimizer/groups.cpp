@@ -1,9 +1,9 @@
-#include "core/groups.h"
+#include "optimizer/groups.h"
 
 #include <typeinfo>
 
-#include "core/errors.h"
-#include "core/option_text.h"
+#include "base/errors.h"
+#include "base/option_text.h"
 
 namespace cacute::detail {
 

@@ -6,13 +6,13 @@
 
 #include <cmath>
 
-#include "core/algebra.h"
-#include "core/backward_objective.h"
-#include "core/distributed_objective.h"
-#include "core/errors.h"
-#include "core/groups.h"
-#include "core/optimizer_impl.h"
-#include "core/step.h"
+#include "base/errors.h"
+#include "objectives/backward_objective.h"
+#include "objectives/distributed_objective.h"
+#include "optimizer/groups.h"
+#include "optimizer/optimizer_impl.h"
+#include "optimizer/step.h"
+#include "vectors/algebra.h"
 
 namespace cacute {
 namespace {

@@ -5,10 +5,10 @@
 #include <optional>
 #include <vector>
 
-#include "core/closure_objective.h"
-#include "core/move.h"
-#include "core/state.h"
-#include "core/vector_pool.h"
+#include "objectives/closure_objective.h"
+#include "optimizer/state.h"
+#include "search/move.h"
+#include "vectors/vector_pool.h"
 
 namespace cacute {
 

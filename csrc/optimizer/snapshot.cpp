@@ -5,10 +5,10 @@
 
 #include <algorithm>
 
-#include "core/algebra.h"
-#include "core/errors.h"
-#include "core/groups.h"
-#include "core/optimizer_impl.h"
+#include "base/errors.h"
+#include "optimizer/groups.h"
+#include "optimizer/optimizer_impl.h"
+#include "vectors/algebra.h"
 
 namespace cacute {
 namespace {

@@ -1,10 +1,10 @@
-#include "core/state.h"
+#include "optimizer/state.h"
 
 #include <ATen/ATen.h>
 
 #include <algorithm>
 
-#include "core/vector_pool.h"
+#include "vectors/vector_pool.h"
 
 namespace cacute::detail {
 

@@ -1,8 +1,8 @@
-#include "core/step.h"
+#include "optimizer/step.h"
 
 #include <cmath>
 
-#include "core/algebra.h"
+#include "vectors/algebra.h"
 
 namespace cacute::detail {
 

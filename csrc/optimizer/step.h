@@ -4,10 +4,10 @@
 
 #include <optional>
 
-#include "core/landscape.h"
-#include "core/line.h"
-#include "core/move.h"
-#include "core/state.h"
+#include "optimizer/state.h"
+#include "search/landscape.h"
+#include "search/line.h"
+#include "search/move.h"
 
 namespace cacute::detail {
 

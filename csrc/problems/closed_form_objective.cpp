@@ -5,9 +5,9 @@
 #include <limits>
 #include <utility>
 
-#include "core/algebra.h"
-#include "core/vector_pool.h"
 #include "problems/problem_objective.h"
+#include "vectors/algebra.h"
+#include "vectors/vector_pool.h"
 
 namespace cacute::problems {
 namespace {

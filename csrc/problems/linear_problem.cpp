@@ -4,7 +4,7 @@
 
 #include <cmath>
 
-#include "problems/split_mix.h"
+#include "data/split_mix.h"
 
 namespace cacute::problems {
 

@@ -6,8 +6,8 @@
 #include <memory>
 #include <vector>
 
-#include "problems/design.h"
-#include "problems/link.h"
+#include "problems/links/link.h"
+#include "problems/matrices/design.h"
 
 namespace cacute::problems {
 

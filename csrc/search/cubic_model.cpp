@@ -1,4 +1,4 @@
-#include "core/cubic_model.h"
+#include "search/cubic_model.h"
 
 #include <algorithm>
 #include <cmath>

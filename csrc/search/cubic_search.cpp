@@ -1,11 +1,11 @@
-#include "methods/cubic_search.h"
+#include "search/cubic_search.h"
 
 #include <ATen/ATen.h>
 
 #include <algorithm>
 #include <cmath>
 
-#include "core/algebra.h"
+#include "vectors/algebra.h"
 
 namespace cacute::detail {
 namespace {

@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <optional>
 
-#include "core/line.h"
+#include "search/line.h"
 
 namespace cacute::detail {
 

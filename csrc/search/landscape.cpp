@@ -1,4 +1,4 @@
-#include "core/landscape.h"
+#include "search/landscape.h"
 
 #include <ATen/ATen.h>
 #include <fmt/ranges.h>
@@ -6,8 +6,8 @@
 #include <algorithm>
 #include <cmath>
 
-#include "core/algebra.h"
-#include "core/errors.h"
+#include "base/errors.h"
+#include "vectors/algebra.h"
 
 namespace cacute::detail {
 namespace {

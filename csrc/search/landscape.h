@@ -6,9 +6,9 @@
 #include <memory>
 #include <vector>
 
-#include "core/cubic_model.h"
-#include "core/group_weights.h"
-#include "core/parameter_vector.h"
+#include "search/cubic_model.h"
+#include "vectors/group_weights.h"
+#include "vectors/parameter_vector.h"
 
 namespace cacute::detail {
 

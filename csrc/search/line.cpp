@@ -1,10 +1,10 @@
-#include "core/line.h"
+#include "search/line.h"
 
 #include <ATen/ATen.h>
 
 #include <cmath>
 
-#include "core/algebra.h"
+#include "vectors/algebra.h"
 
 namespace cacute::detail {
 

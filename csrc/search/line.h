@@ -6,9 +6,9 @@
 #include <utility>
 #include <vector>
 
-#include "core/cubic_model.h"
-#include "core/landscape.h"
-#include "core/move.h"
+#include "search/cubic_model.h"
+#include "search/landscape.h"
+#include "search/move.h"
 
 namespace cacute::detail {
 

@@ -1,6 +1,6 @@
-#include "core/move.h"
+#include "search/move.h"
 
-#include "core/algebra.h"
+#include "vectors/algebra.h"
 
 namespace cacute::detail {
 

@@ -1,4 +1,4 @@
-#include "core/algebra.h"
+#include "vectors/algebra.h"
 
 #include <ATen/ATen.h>
 #include <ATen/ScalarOps.h>
@@ -8,8 +8,8 @@
 #include <limits>
 #include <numeric>
 
-#include "core/simd.h"
-#include "core/vector_pool.h"
+#include "base/simd.h"
+#include "vectors/vector_pool.h"
 
 namespace cacute::detail {
 namespace {

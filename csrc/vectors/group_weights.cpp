@@ -1,4 +1,4 @@
-#include "core/group_weights.h"
+#include "vectors/group_weights.h"
 
 #include <ATen/ATen.h>
 

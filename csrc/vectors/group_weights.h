@@ -4,7 +4,7 @@
 
 #include <vector>
 
-#include "core/parameter_vector.h"
+#include "vectors/parameter_vector.h"
 
 namespace cacute::detail {
 

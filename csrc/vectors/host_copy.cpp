@@ -1,4 +1,4 @@
-#include "core/host_copy.h"
+#include "vectors/host_copy.h"
 
 #include <ATen/ATen.h>
 

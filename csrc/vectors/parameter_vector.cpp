@@ -1,4 +1,4 @@
-#include "core/parameter_vector.h"
+#include "vectors/parameter_vector.h"
 
 #include <ATen/ATen.h>
 #include <ATen/MemoryOverlap.h>
@@ -7,11 +7,11 @@
 #include <functional>
 #include <map>
 
-#include "core/algebra.h"
-#include "core/compat.h"
-#include "core/errors.h"
-#include "core/host_copy.h"
-#include "core/vector_pool.h"
+#include "base/compat.h"
+#include "base/errors.h"
+#include "vectors/algebra.h"
+#include "vectors/host_copy.h"
+#include "vectors/vector_pool.h"
 
 namespace cacute::detail {
 namespace {

@@ -6,9 +6,9 @@
 #include <torch/csrc/autograd/python_variable.h>
 #include <torch/csrc/utils/pybind.h>
 
-#include "core/closure_objective.h"
-#include "core/errors.h"
-#include "core/groups.h"
+#include "base/errors.h"
+#include "objectives/closure_objective.h"
+#include "optimizer/groups.h"
 
 namespace py = pybind11;
 

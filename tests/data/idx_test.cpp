@@ -1,6 +1,6 @@
 #include "data/idx.h"
 
-#include "cli/program.h"
+#include "support/program.h"
 
 namespace cacute::testing {
 namespace {

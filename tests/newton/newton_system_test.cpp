@@ -1,4 +1,4 @@
-#include "core/newton_system.h"
+#include "newton/newton_system.h"
 
 #include "support/helpers.h"
 

@@ -1,4 +1,4 @@
-#include "bench/host_memory.h"
+#include "program/meters/host_memory.h"
 #include "support/suites.h"
 
 namespace cacute::testing {

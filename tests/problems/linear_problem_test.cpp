@@ -1,9 +1,9 @@
 #include <ATen/Parallel.h>
 
-#include "bench/host_memory.h"
 #include "problems/encoding.h"
 #include "problems/networks.h"
 #include "problems/problem_objective.h"
+#include "program/meters/host_memory.h"
 #include "support/helpers.h"
 #include "support/stand_in_device.h"
 

@@ -1,4 +1,4 @@
-#include "core/cubic_model.h"
+#include "search/cubic_model.h"
 
 #include <gtest/gtest.h>
 

@@ -12,7 +12,7 @@
 #include <string>
 #include <vector>
 
-#include "core/compat.h"
+#include "base/compat.h"
 
 namespace cacute::testing {
 

@@ -1,11 +1,11 @@
-#include "cli/program.h"
+#include "support/program.h"
 
 #include <fmt/format.h>
 #include <sys/wait.h>
 
 #include <cstdlib>
 
-#include "problems/split_mix.h"
+#include "data/split_mix.h"
 
 namespace cacute::testing {
 namespace {

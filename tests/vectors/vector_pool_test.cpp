@@ -1,4 +1,4 @@
-#include "core/vector_pool.h"
+#include "vectors/vector_pool.h"
 
 #include "support/suites.h"
 

@@ -5,8 +5,8 @@
 #include <algorithm>
 #include <cmath>
 
-#include "core/algebra.h"
-#include "core/step.h"
+#include "optimizer/step.h"
+#include "vectors/algebra.h"
 
 namespace cacute::baselines {
 

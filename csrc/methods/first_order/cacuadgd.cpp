@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "core/step.h"
+#include "optimizer/step.h"
 
 namespace cacute {
 

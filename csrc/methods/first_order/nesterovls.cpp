@@ -4,8 +4,8 @@
 
 #include <cmath>
 
-#include "core/algebra.h"
-#include "core/step.h"
+#include "optimizer/step.h"
+#include "vectors/algebra.h"
 
 namespace cacute::baselines {
 

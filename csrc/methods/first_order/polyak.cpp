@@ -1,6 +1,6 @@
 #include <cacute/baselines/polyak.h>
 
-#include "core/step.h"
+#include "optimizer/step.h"
 
 namespace cacute::baselines {
 

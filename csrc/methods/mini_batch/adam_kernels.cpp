@@ -1,4 +1,4 @@
-#include "methods/adam_kernels.h"
+#include "methods/mini_batch/adam_kernels.h"
 
 #include <ATen/ATen.h>
 #include <ATen/TensorIterator.h>
@@ -8,8 +8,8 @@
 #include <cstdint>
 #include <initializer_list>
 
-#include "core/simd.h"
-#include "core/vector_pool.h"
+#include "base/simd.h"
+#include "vectors/vector_pool.h"
 
 namespace cacute::detail {
 namespace {

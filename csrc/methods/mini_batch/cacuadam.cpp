@@ -6,9 +6,9 @@
 #include <cmath>
 #include <limits>
 
-#include "core/algebra.h"
-#include "core/step.h"
-#include "methods/adam_kernels.h"
+#include "methods/mini_batch/adam_kernels.h"
+#include "optimizer/step.h"
+#include "vectors/algebra.h"
 
 namespace cacute {
 namespace {

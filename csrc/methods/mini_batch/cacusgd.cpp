@@ -2,8 +2,8 @@
 
 #include <ATen/ATen.h>
 
-#include "core/algebra.h"
-#include "core/step.h"
+#include "optimizer/step.h"
+#include "vectors/algebra.h"
 
 namespace cacute {
 

@@ -4,10 +4,10 @@
 
 #include <algorithm>
 
-#include "core/algebra.h"
-#include "core/step.h"
-#include "methods/cubic_search.h"
-#include "methods/lbfgs_memory.h"
+#include "methods/quasi_newton/lbfgs_memory.h"
+#include "optimizer/step.h"
+#include "search/cubic_search.h"
+#include "vectors/algebra.h"
 
 namespace cacute {
 namespace {

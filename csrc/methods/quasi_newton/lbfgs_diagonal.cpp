@@ -1,12 +1,12 @@
-#include "methods/lbfgs_diagonal.h"
+#include "methods/quasi_newton/lbfgs_diagonal.h"
 
 #include <ATen/ATen.h>
 
 #include <cmath>
 
-#include "core/algebra.h"
-#include "core/simd.h"
-#include "core/vector_pool.h"
+#include "base/simd.h"
+#include "vectors/algebra.h"
+#include "vectors/vector_pool.h"
 
 // On the host each formula is one pass. As tensor operations it is several, which on small models
 // cost more than the closure and on large ones are bound by memory.

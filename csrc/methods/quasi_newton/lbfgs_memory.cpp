@@ -1,14 +1,14 @@
-#include "methods/lbfgs_memory.h"
+#include "methods/quasi_newton/lbfgs_memory.h"
 
 #include <ATen/ATen.h>
 
 #include <algorithm>
 #include <cmath>
 
-#include "core/algebra.h"
-#include "core/simd.h"
-#include "core/vector_pool.h"
-#include "methods/lbfgs_diagonal.h"
+#include "base/simd.h"
+#include "methods/quasi_newton/lbfgs_diagonal.h"
+#include "vectors/algebra.h"
+#include "vectors/vector_pool.h"
 
 namespace cacute::detail {
 namespace {

@@ -5,7 +5,7 @@
 #include <cstdint>
 #include <optional>
 
-#include "core/state.h"
+#include "optimizer/state.h"
 
 namespace cacute::detail {
 

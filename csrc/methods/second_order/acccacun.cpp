@@ -5,8 +5,8 @@
 
 #include <cmath>
 
-#include "core/algebra.h"
-#include "methods/newton_steps.h"
+#include "methods/second_order/newton_steps.h"
+#include "vectors/algebra.h"
 
 namespace cacute {
 namespace {

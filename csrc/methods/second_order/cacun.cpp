@@ -1,7 +1,7 @@
 #include <cacute/baselines/cubic.h>
 #include <cacute/methods/cacun.h>
 
-#include "methods/newton_steps.h"
+#include "methods/second_order/newton_steps.h"
 
 namespace cacute {
 

@@ -1,7 +1,7 @@
 #include <cacute/baselines/regnewton.h>
 #include <cacute/methods/cacuregnewton.h>
 
-#include "methods/newton_steps.h"
+#include "methods/second_order/newton_steps.h"
 
 namespace cacute {
 

@@ -1,10 +1,10 @@
-#include "methods/newton_steps.h"
+#include "methods/second_order/newton_steps.h"
 
 #include <ATen/ATen.h>
 
 #include <cmath>
 
-#include "core/algebra.h"
+#include "vectors/algebra.h"
 
 namespace cacute::detail {
 

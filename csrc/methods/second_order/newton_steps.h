@@ -2,8 +2,8 @@
 
 // The second-order steps that casual methods share with their counterparts.
 
-#include "core/newton_system.h"
-#include "core/step.h"
+#include "newton/newton_system.h"
+#include "optimizer/step.h"
 
 namespace cacute::detail {
 

@@ -1,8 +1,8 @@
-#include "problems/link.h"
+#include "problems/links/link.h"
 
 #include <ATen/ATen.h>
 
-#include "core/algebra.h"
+#include "vectors/algebra.h"
 
 namespace cacute::problems {
 

@@ -4,7 +4,7 @@
 
 #include <memory>
 
-#include "problems/design.h"
+#include "problems/matrices/design.h"
 
 namespace cacute::problems {
 

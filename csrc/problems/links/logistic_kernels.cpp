@@ -1,10 +1,10 @@
-#include "problems/logistic_kernels.h"
+#include "problems/links/logistic_kernels.h"
 
 #include <algorithm>
 #include <array>
 #include <cmath>
 
-#include "core/simd.h"
+#include "base/simd.h"
 
 #if CACUTE_HAS_CLONES
 // glibc has a vector exp, and declares it only under -ffast-math, which would break NaN checks.

@@ -6,9 +6,9 @@
 #include <cmath>
 #include <numeric>
 
-#include "core/algebra.h"
-#include "problems/link.h"
-#include "problems/logistic_kernels.h"
+#include "problems/links/link.h"
+#include "problems/links/logistic_kernels.h"
+#include "vectors/algebra.h"
 
 namespace cacute::problems {
 namespace {

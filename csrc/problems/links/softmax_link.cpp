@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "problems/link.h"
+#include "problems/links/link.h"
 
 namespace cacute::problems {
 namespace {

@@ -1,14 +1,14 @@
-#include "problems/design.h"
+#include "problems/matrices/design.h"
 
 #include <ATen/ATen.h>
 
 #include <cmath>
 #include <optional>
 
-#include "core/algebra.h"
-#include "data/sparse_matrix.h"
-#include "problems/linear_map.h"
-#include "problems/split_mix.h"
+#include "data/split_mix.h"
+#include "problems/matrices/linear_map.h"
+#include "problems/matrices/sparse_matrix.h"
+#include "vectors/algebra.h"
 
 namespace cacute::problems {
 namespace {

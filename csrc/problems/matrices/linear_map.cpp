@@ -1,4 +1,4 @@
-#include "problems/linear_map.h"
+#include "problems/matrices/linear_map.h"
 
 #include <ATen/ATen.h>
 #include <torch/csrc/autograd/custom_function.h>

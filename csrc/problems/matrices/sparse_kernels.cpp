@@ -1,9 +1,9 @@
-#include "data/sparse_kernels.h"
+#include "problems/matrices/sparse_kernels.h"
 
 #include <algorithm>
 #include <array>
 
-#include "core/simd.h"
+#include "base/simd.h"
 
 namespace cacute::data {
 namespace {

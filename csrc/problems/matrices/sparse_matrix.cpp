@@ -1,4 +1,4 @@
-#include "data/sparse_matrix.h"
+#include "problems/matrices/sparse_matrix.h"
 
 #include <ATen/ATen.h>
 #include <ATen/Parallel.h>
@@ -7,7 +7,7 @@
 #include <array>
 #include <numeric>
 
-#include "data/sparse_kernels.h"
+#include "problems/matrices/sparse_kernels.h"
 
 namespace cacute::data {
 namespace {

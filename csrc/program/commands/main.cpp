@@ -6,11 +6,11 @@
 #include <cstdio>
 #include <new>
 
-#include "bench/bench.h"
-#include "cli/commands.h"
-#include "cli/driver.h"
-#include "cli/usage_error.h"
-#include "core/compat.h"
+#include "base/compat.h"
+#include "program/commands/commands.h"
+#include "program/experiments/bench.h"
+#include "program/settings/usage_error.h"
+#include "program/training/driver.h"
 
 namespace cacute::cli {
 namespace {

@@ -2,9 +2,9 @@
 
 #include <cmath>
 
-#include "cli/commands.h"
-#include "cli/hardware.h"
-#include "cli/model_file.h"
+#include "program/commands/commands.h"
+#include "program/files/model_file.h"
+#include "program/settings/hardware.h"
 
 namespace cacute::cli {
 namespace {

@@ -1,4 +1,4 @@
-#include "cli/progress_bar.h"
+#include "program/commands/progress_bar.h"
 
 #include <fmt/format.h>
 #include <unistd.h>

@@ -1,4 +1,4 @@
-#include "cli/summary.h"
+#include "program/commands/summary.h"
 
 #include <fmt/ranges.h>
 

@@ -2,7 +2,7 @@
 
 #include <cstdint>
 
-#include "cli/run.h"
+#include "program/training/run.h"
 
 namespace cacute::cli {
 

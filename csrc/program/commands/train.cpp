@@ -5,13 +5,13 @@
 #include <csignal>
 #include <filesystem>
 
-#include "cli/commands.h"
-#include "cli/output_file.h"
-#include "cli/progress_bar.h"
-#include "cli/run.h"
-#include "cli/summary.h"
-#include "cli/trace.h"
-#include "cli/usage_error.h"
+#include "program/commands/commands.h"
+#include "program/commands/progress_bar.h"
+#include "program/commands/summary.h"
+#include "program/files/output_file.h"
+#include "program/settings/usage_error.h"
+#include "program/training/run.h"
+#include "program/training/trace.h"
 
 namespace cacute::cli {
 namespace {

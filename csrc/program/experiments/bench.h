@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "cli/train_settings.h"
+#include "program/settings/train_settings.h"
 
 namespace cacute::bench {
 

@@ -1,4 +1,4 @@
-#include "bench/experiments.h"
+#include "program/experiments/experiments.h"
 
 #include <fmt/format.h>
 

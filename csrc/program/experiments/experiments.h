@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "bench/bench.h"
+#include "program/experiments/bench.h"
 
 namespace cacute::bench {
 

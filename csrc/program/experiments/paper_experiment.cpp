@@ -4,10 +4,10 @@
 #include <filesystem>
 #include <ostream>
 
-#include "bench/experiments.h"
-#include "cli/output_file.h"
-#include "cli/run.h"
-#include "cli/trace.h"
+#include "program/experiments/experiments.h"
+#include "program/files/output_file.h"
+#include "program/training/run.h"
+#include "program/training/trace.h"
 
 namespace cacute::bench {
 namespace {

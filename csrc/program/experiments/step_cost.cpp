@@ -4,11 +4,11 @@
 #include <filesystem>
 #include <ostream>
 
-#include "bench/bench.h"
-#include "bench/device_meter.h"
-#include "cli/driver.h"
-#include "cli/hardware.h"
-#include "cli/output_file.h"
+#include "program/experiments/bench.h"
+#include "program/files/output_file.h"
+#include "program/meters/device_meter.h"
+#include "program/settings/hardware.h"
+#include "program/training/driver.h"
 
 namespace cacute::bench {
 namespace {

@@ -1,4 +1,4 @@
-#include "cli/bundle.h"
+#include "program/files/bundle.h"
 
 #include <ATen/ATen.h>
 #include <ATen/core/grad_mode.h>
@@ -9,10 +9,10 @@
 #include <ostream>
 #include <sstream>
 
-#include "cli/output_file.h"
-#include "core/errors.h"
+#include "base/errors.h"
 #include "data/byte_source.h"
 #include "data/file_error.h"
+#include "program/files/output_file.h"
 
 namespace cacute::cli {
 namespace {

@@ -1,12 +1,12 @@
-#include "cli/model_file.h"
+#include "program/files/model_file.h"
 
 #include <ATen/ATen.h>
 #include <fmt/format.h>
 
 #include <cmath>
 
-#include "core/algebra.h"
 #include "data/file_error.h"
+#include "vectors/algebra.h"
 
 namespace cacute::cli {
 

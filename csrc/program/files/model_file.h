@@ -6,10 +6,10 @@
 #include <string>
 #include <vector>
 
-#include "cli/bundle.h"
 #include "data/idx.h"
 #include "problems/encoding.h"
 #include "problems/networks.h"
+#include "program/files/bundle.h"
 
 namespace cacute::cli {
 

@@ -1,4 +1,4 @@
-#include "cli/output_file.h"
+#include "program/files/output_file.h"
 
 #include <fcntl.h>
 #include <unistd.h>

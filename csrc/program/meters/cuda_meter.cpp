@@ -1,4 +1,4 @@
-#include "bench/cuda_meter.h"
+#include "program/meters/cuda_meter.h"
 
 #include <c10/cuda/CUDACachingAllocator.h>
 #include <c10/cuda/CUDAException.h>

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "bench/device_meter.h"
+#include "program/meters/device_meter.h"
 
 namespace cacute::bench {
 

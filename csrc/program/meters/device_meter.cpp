@@ -1,11 +1,11 @@
-#include "bench/device_meter.h"
+#include "program/meters/device_meter.h"
 
 #include <chrono>
 
-#include "bench/host_memory.h"
+#include "program/meters/host_memory.h"
 
 #ifdef CACUTE_WITH_CUDA
-#include "bench/cuda_meter.h"
+#include "program/meters/cuda_meter.h"
 #endif
 
 namespace cacute::bench {

@@ -1,11 +1,11 @@
-#include "bench/host_memory.h"
+#include "program/meters/host_memory.h"
 
 #include <c10/core/CPUAllocator.h>
 #include <c10/core/impl/alloc_cpu.h>
 
 #include <atomic>
 
-#include "core/compat.h"
+#include "base/compat.h"
 
 namespace cacute::bench {
 namespace {

@@ -1,4 +1,4 @@
-#include "cli/hardware.h"
+#include "program/settings/hardware.h"
 
 #include <ATen/ATen.h>
 #include <ATen/Parallel.h>
@@ -9,8 +9,8 @@
 #include <cstdlib>
 #include <map>
 
-#include "cli/usage_error.h"
-#include "core/errors.h"
+#include "base/errors.h"
+#include "program/settings/usage_error.h"
 
 namespace cacute::cli {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <c10/core/TensorOptions.h>
 
-#include "cli/train_settings.h"
+#include "program/settings/train_settings.h"
 
 namespace cacute::cli {
 

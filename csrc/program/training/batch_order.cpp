@@ -1,9 +1,9 @@
-#include "cli/batch_order.h"
+#include "program/training/batch_order.h"
 
 #include <algorithm>
 #include <numeric>
 
-#include "problems/split_mix.h"
+#include "data/split_mix.h"
 
 namespace cacute::cli {
 

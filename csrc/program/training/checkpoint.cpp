@@ -3,10 +3,10 @@
 
 #include <sstream>
 
-#include "cli/run.h"
-#include "core/compat.h"
-#include "core/errors.h"
+#include "base/compat.h"
+#include "base/errors.h"
 #include "data/file_error.h"
+#include "program/training/run.h"
 
 namespace cacute::cli {
 namespace {

@@ -1,4 +1,4 @@
-#include "cli/driver.h"
+#include "program/training/driver.h"
 
 #include <cacute/registry.h>
 #include <fmt/ranges.h>
@@ -7,8 +7,8 @@
 #include <charconv>
 #include <cmath>
 
-#include "cli/torch_driver.h"
-#include "cli/usage_error.h"
+#include "program/settings/usage_error.h"
+#include "program/training/torch_driver.h"
 
 namespace cacute::cli {
 namespace {

@@ -3,12 +3,12 @@
 
 #include <filesystem>
 
-#include "cli/hardware.h"
-#include "cli/model_file.h"
-#include "cli/task.h"
-#include "core/algebra.h"
 #include "data/file_error.h"
 #include "problems/problem_objective.h"
+#include "program/files/model_file.h"
+#include "program/settings/hardware.h"
+#include "program/training/task.h"
+#include "vectors/algebra.h"
 
 namespace cacute::cli {
 namespace {

@@ -2,10 +2,10 @@
 
 #include <algorithm>
 
-#include "cli/hardware.h"
-#include "cli/model_file.h"
-#include "cli/task.h"
-#include "core/algebra.h"
+#include "program/files/model_file.h"
+#include "program/settings/hardware.h"
+#include "program/training/task.h"
+#include "vectors/algebra.h"
 
 namespace cacute::cli {
 namespace {

@@ -1,8 +1,8 @@
-#include "cli/run.h"
+#include "program/training/run.h"
 
 #include <cmath>
 
-#include "bench/device_meter.h"
+#include "program/meters/device_meter.h"
 
 namespace cacute::cli {
 

@@ -4,8 +4,8 @@
 #include <memory>
 #include <string>
 
-#include "cli/batch_order.h"
-#include "cli/task.h"
+#include "program/training/batch_order.h"
+#include "program/training/task.h"
 
 namespace cacute::cli {
 

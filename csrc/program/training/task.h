@@ -5,9 +5,9 @@
 #include <optional>
 #include <vector>
 
-#include "cli/bundle.h"
-#include "cli/driver.h"
-#include "cli/train_settings.h"
+#include "program/files/bundle.h"
+#include "program/settings/train_settings.h"
+#include "program/training/driver.h"
 
 namespace cacute::cli {
 

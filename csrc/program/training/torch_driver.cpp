@@ -1,4 +1,4 @@
-#include "cli/torch_driver.h"
+#include "program/training/torch_driver.h"
 
 #include <ATen/ATen.h>
 #include <torch/optim/adam.h>
@@ -7,7 +7,7 @@
 
 #include <cmath>
 
-#include "core/algebra.h"
+#include "vectors/algebra.h"
 
 namespace cacute::cli {
 namespace {

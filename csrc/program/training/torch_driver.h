@@ -1,6 +1,6 @@
 #pragma once
 
-#include "cli/driver.h"
+#include "program/training/driver.h"
 
 namespace cacute::cli {
 

@@ -1,4 +1,4 @@
-#include "cli/trace.h"
+#include "program/training/trace.h"
 
 #include <fmt/format.h>
 

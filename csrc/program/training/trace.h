@@ -3,7 +3,7 @@
 #include <fstream>
 #include <string>
 
-#include "cli/run.h"
+#include "program/training/run.h"
 
 namespace cacute::cli {
 

@@ -1,4 +1,4 @@
-#include "methods/adam_kernels.h"
+#include "methods/mini_batch/adam_kernels.h"
 
 #include <ATen/Parallel.h>
 

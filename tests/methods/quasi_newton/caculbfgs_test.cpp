@@ -1,4 +1,4 @@
-#include "methods/lbfgs_memory.h"
+#include "methods/quasi_newton/lbfgs_memory.h"
 #include "support/helpers.h"
 
 namespace cacute::testing {

@@ -1,6 +1,6 @@
 #include <fmt/format.h>
 
-#include "cli/program.h"
+#include "support/program.h"
 
 namespace cacute::testing {
 namespace {

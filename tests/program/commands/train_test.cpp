@@ -1,9 +1,9 @@
 #include <sys/resource.h>
 
-#include "cli/program.h"
+#include "support/program.h"
 
-#include "cli/batch_order.h"
-#include "cli/run.h"
+#include "program/training/batch_order.h"
+#include "program/training/run.h"
 
 namespace cacute::testing {
 namespace {
