@@ -1,13 +1,10 @@
 #pragma once
 
 #include <ATen/core/Tensor.h>
-#include <cacute/options.h>
 
 #include <cstdint>
 #include <functional>
 #include <memory>
-
-#include "search/landscape.h"
 
 namespace cacute::detail {
 
@@ -48,9 +45,5 @@ struct KrylovLimits {
 std::unique_ptr<NewtonSystem> matrix_free_system(
     std::function<at::Tensor(const at::Tensor&)> product, const at::Tensor& gradient,
     const at::Tensor& diagonal, KrylovLimits limits);
-
-/// The system that the method's `NewtonOptions` ask for. The point must outlive it.
-std::unique_ptr<NewtonSystem> newton_system(Landscape& landscape, const Point& point,
-                                            const OptionSet& options);
 
 }  // namespace cacute::detail

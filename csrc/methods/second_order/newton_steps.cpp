@@ -1,12 +1,34 @@
 #include "methods/second_order/newton_steps.h"
 
 #include <ATen/ATen.h>
+#include <cacute/newton_options.h>
 
 #include <cmath>
 
+#include "base/errors.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
+
+std::unique_ptr<NewtonSystem> newton_system(Landscape& landscape, const Point& point,
+                                            const OptionSet& options) {
+  const auto solver = std::get<std::string>(options.get("solver"));
+  const std::int64_t size = point.x.numel();
+  if (solver == "dense" && size > kMaxDenseSize) {
+    refuse("{}: solver=dense takes at most {} parameters, got {}; use solver=matrix-free",
+           options.method(), kMaxDenseSize, size);
+  }
+  if (solver == "dense" || (solver == "auto" && size <= kMaxAutoDenseSize)) {
+    return dense_system(landscape.hessian(point), point.gradient);
+  }
+  const auto tolerance = std::get<double>(options.get("solver_tolerance"));
+  const double default_tolerance = size <= kMaxAutoDenseSize ? 1e-6 : 0.5;
+  return matrix_free_system(
+      [&landscape, &point](const at::Tensor& v) { return landscape.hessian_product(point, v); },
+      point.gradient, landscape.hessian_diagonal(point),
+      {tolerance > 0 ? tolerance : default_tolerance,
+       std::get<std::int64_t>(options.get("solver_iterations"))});
+}
 
 double newton_shift(const Point& origin, double cubic_coefficient) {
   return std::sqrt(cubic_coefficient) * std::sqrt(origin.gradient_norm);

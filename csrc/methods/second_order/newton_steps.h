@@ -7,6 +7,10 @@
 
 namespace cacute::detail {
 
+/// The system that the method's `NewtonOptions` ask for. The point must outlive it.
+std::unique_ptr<NewtonSystem> newton_system(Landscape& landscape, const Point& point,
+                                            const OptionSet& options);
+
 /// The shift λ = √(H‖g‖) of `newton(H)`.
 double newton_shift(const Point& origin, double cubic_coefficient);
 
