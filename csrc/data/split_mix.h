@@ -2,7 +2,7 @@
 
 #include <cstdint>
 
-namespace cacute::problems {
+namespace cacute::data {
 
 /// The SplitMix64 generator, which gives the same numbers on every platform.
 class SplitMix64 {
@@ -23,4 +23,4 @@ class SplitMix64 {
   std::uint64_t state_;
 };
 
-}  // namespace cacute::problems
+}  // namespace cacute::data

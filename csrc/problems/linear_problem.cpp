@@ -29,7 +29,7 @@ LinearProblem log_sum_exp_problem(double rho, std::uint64_t seed,
                                   const at::TensorOptions& options) {
   constexpr std::int64_t kTerms = 500;
   constexpr std::int64_t kVariables = 200;
-  SplitMix64 random(seed);
+  data::SplitMix64 random(seed);
   std::vector<double> entries(kTerms * kVariables);
   for (double& entry : entries) {
     entry = 2 * random.uniform() - 1;

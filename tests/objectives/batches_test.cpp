@@ -51,7 +51,7 @@ TEST(Batches, OnlyOneGraphIsAliveAtATime) {
     for (const Tensor& rows : inputs.chunk(parts)) {
       batches.add([=] { return rows.mm(weights).tanh().square().mean(); });
     }
-    const bench::HostMemoryMeter meter;
+    const cli::HostMemoryMeter meter;
     CaCuAdGD({weights}).step(batches);
     return meter.peak_bytes();
   };
@@ -63,7 +63,7 @@ class LongRun : public ::testing::TestWithParam<std::tuple<std::string, bool>> {
 TEST_P(LongRun, MemoryIsFlat) {
   const auto& [method, with_closure] = GetParam();
   const Warnings quiet;
-  const bench::HostMemoryMeter meter;
+  const cli::HostMemoryMeter meter;
   const Tensor x = torch::zeros({2}, torch::kDouble).requires_grad_();
   const auto optimizer = make_optimizer(method, {x}, {{"history_size", std::int64_t{4}}});
   std::int64_t early_bytes = 0;

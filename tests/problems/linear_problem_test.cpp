@@ -109,7 +109,7 @@ TEST(ClosedForm, StepsAllocateNoVectorOverTheRowsOrTheParameters) {
     for (int step = 0; step < 20; ++step) {
       optimizer->step(*objective);
     }
-    const bench::HostMemoryMeter meter;
+    const cli::HostMemoryMeter meter;
     optimizer->step(*objective);
     EXPECT_EQ(optimizer->last_step().status, Status::Moved);
     EXPECT_LT(meter.peak_bytes(), kSize * sizeof(double)) << method;

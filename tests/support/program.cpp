@@ -11,7 +11,7 @@ namespace cacute::testing {
 namespace {
 
 std::string noisy_rows(int classes) {
-  problems::SplitMix64 random(classes);
+  data::SplitMix64 random(classes);
   std::string text;
   for (int row = 0; row < 60; ++row) {
     text += fmt::format("{}", 1 + row % classes);
@@ -44,7 +44,7 @@ std::string idx_bytes(const std::vector<int>& shape, const std::string& values) 
 ProgramTest::ProgramTest() {
   folder.write("two.txt", noisy_rows(2));
   folder.write("three.txt", noisy_rows(3));
-  problems::SplitMix64 random(0);
+  data::SplitMix64 random(0);
   std::string pixels;
   std::string labels;
   for (int image = 0; image < 48; ++image) {

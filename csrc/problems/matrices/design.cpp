@@ -106,7 +106,7 @@ class SparseDesign : public Design {
 
  private:
   /// A second copy, so that Aᵀ·r gathers as A·x does: in parallel, and in a fixed order.
-  const data::SparseMatrix& transposed() const {
+  const SparseMatrix& transposed() const {
     if (!transposed_) {
       transposed_.emplace(matrix_.data().transposed());
     }
@@ -123,9 +123,9 @@ class SparseDesign : public Design {
     return residuals.dim() == 1 ? centre_ : centre_.unsqueeze(1);
   }
 
-  data::SparseMatrix matrix_;
+  SparseMatrix matrix_;
   at::Tensor centre_;
-  mutable std::optional<data::SparseMatrix> transposed_;
+  mutable std::optional<SparseMatrix> transposed_;
 };
 
 }  // namespace
@@ -144,7 +144,7 @@ at::Tensor Design::scores(const at::Tensor& weights) const {
 
 double Design::squared_spectral_norm(const at::TensorOptions& options) const {
   constexpr int kMaxIterations = 1000;
-  SplitMix64 random(1);
+  data::SplitMix64 random(1);
   std::vector<double> start(columns());
   for (double& entry : start) {
     entry = random.uniform();

@@ -5,7 +5,7 @@
 
 #include "base/simd.h"
 
-namespace cacute::data {
+namespace cacute::problems {
 namespace {
 
 template <bool kOnes>
@@ -142,4 +142,4 @@ void add_outer_products(const RowRange& rows, const double* weights, std::int64_
   (rows.values == nullptr ? outer_products<true> : outer_products<false>)(rows, weights, size, out);
 }
 
-}  // namespace cacute::data
+}  // namespace cacute::problems

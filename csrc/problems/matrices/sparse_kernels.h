@@ -2,7 +2,7 @@
 
 #include <cstdint>
 
-namespace cacute::data {
+namespace cacute::problems {
 
 /// Shorter rows are multiplied with a vector faster when their neighbours have the same length.
 inline constexpr std::int64_t kLongRow = 64;
@@ -28,4 +28,4 @@ void multiply_rows(const RowRange& rows, const float* dense, std::int64_t width,
 void add_outer_products(const RowRange& rows, const double* weights, std::int64_t size,
                         double* out);
 
-}  // namespace cacute::data
+}  // namespace cacute::problems

@@ -9,17 +9,17 @@
 
 #include "problems/matrices/sparse_kernels.h"
 
-namespace cacute::data {
+namespace cacute::problems {
 namespace {
 
-std::int64_t part_count(const SparseRows& rows, std::int64_t work_per_entry) {
+std::int64_t part_count(const data::SparseRows& rows, std::int64_t work_per_entry) {
   constexpr std::int64_t kLeastWork = 20000;
   const auto work = static_cast<std::int64_t>(rows.indices.size()) * work_per_entry;
   return std::clamp<std::int64_t>(work / kLeastWork, 1, at::get_num_threads());
 }
 
 /// True if a vector outgrows a core's own cache, and a row's entries seldom share a cache line.
-bool is_scattered(const SparseRows& rows) {
+bool is_scattered(const data::SparseRows& rows) {
   constexpr std::int64_t kCachedColumns = 1 << 17;
   constexpr std::int64_t kLeastSpacing = 16;
   return rows.columns > kCachedColumns &&
@@ -28,7 +28,8 @@ bool is_scattered(const SparseRows& rows) {
 
 /// Gives each thread rows with the same number of entries, since row lengths differ widely.
 template <typename Work>
-void for_each_part(const SparseRows& rows, const double* values, std::int64_t parts, Work work) {
+void for_each_part(const data::SparseRows& rows, const double* values, std::int64_t parts,
+                   Work work) {
   const auto boundary = [&](std::int64_t part) -> std::int64_t {
     const std::int64_t entry = rows.offsets.back() * part / parts;
     return part == parts ? rows.rows()
@@ -44,7 +45,7 @@ void for_each_part(const SparseRows& rows, const double* values, std::int64_t pa
 }
 
 /// Sorts the short rows by length, within windows that keep a product's writes in the cache.
-std::vector<std::int32_t> order_by_length(const SparseRows& rows) {
+std::vector<std::int32_t> order_by_length(const data::SparseRows& rows) {
   constexpr std::int64_t kWindow = 4096;
   const auto rank = [&](std::int64_t row) {
     return std::min<std::int64_t>(rows.offsets[row + 1] - rows.offsets[row], kLongRow);
@@ -66,7 +67,7 @@ std::vector<std::int32_t> order_by_length(const SparseRows& rows) {
 
 }  // namespace
 
-SparseMatrix::SparseMatrix(SparseRows rows)
+SparseMatrix::SparseMatrix(data::SparseRows rows)
     : rows_(std::move(rows)),
       is_all_ones_(std::all_of(rows_.values.begin(), rows_.values.end(),
                                [](double value) { return value == 1; })) {}
@@ -123,7 +124,8 @@ const SparseMatrix::SortedRows* SparseMatrix::sorted_rows() const {
   if (++vector_products_ == kProductsBeforeSorting &&
       rows_.offsets.back() < std::min(kLongRow * rows_.rows(), kMostEntries)) {
     std::vector<std::int32_t> order = order_by_length(rows_);
-    SparseRows rows = rows_.select({order.begin(), order.end()}, /*with_values=*/!is_all_ones_);
+    data::SparseRows rows =
+        rows_.select({order.begin(), order.end()}, /*with_values=*/!is_all_ones_);
     sorted_ = SortedRows{std::move(rows), std::move(order)};
   }
   return sorted_ ? &*sorted_ : nullptr;
@@ -167,4 +169,4 @@ at::Tensor SparseMatrix::gram(const at::Tensor& weights) const {
   return matrix.to(weights.scalar_type());
 }
 
-}  // namespace cacute::data
+}  // namespace cacute::problems

@@ -8,14 +8,14 @@
 
 #include "data/sparse_rows.h"
 
-namespace cacute::data {
+namespace cacute::problems {
 
 /// Sparse rows that multiply dense tensors, on whichever device those are.
 class SparseMatrix {
  public:
-  explicit SparseMatrix(SparseRows rows);
+  explicit SparseMatrix(data::SparseRows rows);
 
-  const SparseRows& data() const { return rows_; }
+  const data::SparseRows& data() const { return rows_; }
 
   /// `dense` is a vector or a matrix. `out` is reused if it is defined.
   void multiply(const at::Tensor& dense, at::Tensor& out) const;
@@ -27,7 +27,7 @@ class SparseMatrix {
  private:
   /// A copy in which rows of the same length follow each other. It has no values if all are ones.
   struct SortedRows {
-    SparseRows rows;
+    data::SparseRows rows;
     std::vector<std::int32_t> targets;
   };
 
@@ -37,7 +37,7 @@ class SparseMatrix {
   void multiply_on_device(const std::vector<double>& values, const at::Tensor& dense,
                           at::Tensor& out) const;
 
-  SparseRows rows_;
+  data::SparseRows rows_;
   /// Products then need not read the values, which are two thirds of the memory.
   bool is_all_ones_;
 
@@ -50,4 +50,4 @@ class SparseMatrix {
   mutable at::Tensor device_values_;
 };
 
-}  // namespace cacute::data
+}  // namespace cacute::problems

@@ -101,7 +101,7 @@ void add_run_flags(CLI::App& command, TrainSettings& settings) {
                      "Continues from a checkpoint, given the same flags");
 }
 
-void add_bench_flags(CLI::App& command, bench::BenchSettings& settings) {
+void add_bench_flags(CLI::App& command, BenchSettings& settings) {
   command.add_option("experiment", settings.experiment)
       ->required()
       ->check(CLI::IsMember({"newton", "adaptive", "first-order", "stochastic", "step-cost"}));
@@ -149,7 +149,7 @@ int run_program(int argc, char** argv) {
   predict_command->add_flag("--json", prediction.json, "Prints one JSON object");
   add_hardware_flags(*predict_command, prediction.hardware);
 
-  bench::BenchSettings benchmark;
+  BenchSettings benchmark;
   add_bench_flags(*program.add_subcommand("bench", "Run an experiment"), benchmark);
 
   try {
@@ -164,9 +164,9 @@ int run_program(int argc, char** argv) {
     return predict(prediction);
   }
   if (benchmark.experiment == "step-cost") {
-    bench::step_cost(benchmark);
+    step_cost(benchmark);
   } else {
-    bench::paper_experiment(benchmark);
+    paper_experiment(benchmark);
   }
   return 0;
 }

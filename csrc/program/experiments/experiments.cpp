@@ -4,7 +4,7 @@
 
 #include <filesystem>
 
-namespace cacute::bench {
+namespace cacute::cli {
 namespace {
 
 /// The set's file, under the names that the LIBSVM collection gives it, or nothing.
@@ -23,7 +23,7 @@ std::string find_data_set(const std::string& folder, const std::string& name) {
 void add_data_sets(Experiment& experiment, const BenchSettings& bench,
                    const std::vector<double>& penalties) {
   for (const std::string name : {"covtype", "w8a", "mushrooms", "a9a"}) {
-    cli::TrainSettings settings;
+    TrainSettings settings;
     settings.data = find_data_set(bench.data_dir, name);
     if (settings.data.empty()) {
       experiment.missing_sets.push_back(name);
@@ -39,7 +39,7 @@ void add_data_sets(Experiment& experiment, const BenchSettings& bench,
 
 void add_log_sum_exp(Experiment& experiment, const std::vector<double>& smoothings) {
   for (const double rho : smoothings) {
-    cli::TrainSettings settings;
+    TrainSettings settings;
     settings.problem = "logsumexp";
     settings.rho = rho;
     experiment.instances.push_back({fmt::format("logsumexp-{}", rho), settings});
@@ -95,4 +95,4 @@ Experiment plan_experiment(const BenchSettings& settings) {
   return experiment;
 }
 
-}  // namespace cacute::bench
+}  // namespace cacute::cli

@@ -6,7 +6,7 @@
 
 #include "program/experiments/bench.h"
 
-namespace cacute::bench {
+namespace cacute::cli {
 
 struct Contender {
   /// Safe as part of a file name and as a CSV field.
@@ -18,7 +18,7 @@ struct Contender {
 struct Instance {
   /// As safe as a contender's.
   std::string label;
-  cli::TrainSettings settings;
+  TrainSettings settings;
 };
 
 /// One of the paper's experiments: every contender runs on every instance.
@@ -35,4 +35,4 @@ struct Experiment {
 
 Experiment plan_experiment(const BenchSettings& settings);
 
-}  // namespace cacute::bench
+}  // namespace cacute::cli

@@ -9,25 +9,24 @@
 #include "program/training/run.h"
 #include "program/training/trace.h"
 
-namespace cacute::bench {
+namespace cacute::cli {
 namespace {
 
 /// Runs contenders on one instance, each from the same start.
 class Arena {
  public:
-  Arena(cli::TrainSettings settings, const cli::Hardware& hardware)
-      : settings_(std::move(settings)) {
+  Arena(TrainSettings settings, const Hardware& hardware) : settings_(std::move(settings)) {
     settings_.hardware = hardware;
-    task_ = cli::make_linear_task(settings_);
+    task_ = make_linear_task(settings_);
     start_ = task_->parameters().front().detach().clone();
   }
 
-  cli::Run enter(const Contender& contender, bool is_stochastic) {
+  Run enter(const Contender& contender, bool is_stochastic) {
     task_->parameters().front().detach().copy_(start_);
-    cli::TrainSettings settings = settings_;
+    TrainSettings settings = settings_;
     settings.optimizer = contender.optimizer;
     settings.batch_size = is_stochastic ? std::max<std::int64_t>(task_->rows() / 10, 1) : 0;
-    return {*task_, settings, cli::parse_options(contender.optimizer, contender.options)};
+    return {*task_, settings, parse_options(contender.optimizer, contender.options)};
   }
 
   /// Known, or else the lowest that a Newton method reaches. Without ℓ2 it may be an infimum.
@@ -36,21 +35,21 @@ class Arena {
     if (const auto known = task_->optimal_loss()) {
       return *known;
     }
-    cli::Run run = enter({"", "cacuadan+", {}}, /*is_stochastic=*/false);
+    Run run = enter({"", "cacuadan+", {}}, /*is_stochastic=*/false);
     while (run.tally().steps < kNewtonSteps && run.step().status == Status::Moved) {
     }
     return run.loss();
   }
 
  private:
-  cli::TrainSettings settings_;
-  std::unique_ptr<cli::Task> task_;
+  TrainSettings settings_;
+  std::unique_ptr<Task> task_;
   at::Tensor start_;
 };
 
-void run_with_trace(cli::Run& run, const Experiment& experiment, double least_loss,
+void run_with_trace(Run& run, const Experiment& experiment, double least_loss,
                     const std::string& path) {
-  cli::Trace trace(path, run);
+  Trace trace(path, run);
   while (run.tally().steps < experiment.steps) {
     const Status status = run.step().status;
     // The loss on all rows costs as much as an epoch.
@@ -90,9 +89,9 @@ void paper_experiment(const BenchSettings& settings) {
         contender.options.push_back(fmt::format("optimal_loss={}", least_loss));
       }
       const std::string file = fmt::format("{}_{}.csv", instance.label, contender.label);
-      cli::Run run = arena.enter(contender, experiment.is_stochastic);
+      Run run = arena.enter(contender, experiment.is_stochastic);
       run_with_trace(run, experiment, least_loss, (folder / file).string());
-      const cli::Tally& tally = run.tally();
+      const Tally& tally = run.tally();
       const double gap = run.loss() - least_loss;
       fmt::print("{:<24} {:<18} {:>6} {:>9.3f} {:>10.2e} {:>8}\n", instance.label, contender.label,
                  tally.steps, tally.seconds, gap, tally.evaluations.hessian);
@@ -101,8 +100,8 @@ void paper_experiment(const BenchSettings& settings) {
                       tally.seconds, run.loss(), least_loss, gap, tally.evaluations.hessian, file);
     }
   }
-  cli::write_atomically((folder / "summary.csv").string(),
-                        [&](std::ostream& stream) { stream << summary; });
+  write_atomically((folder / "summary.csv").string(),
+                   [&](std::ostream& stream) { stream << summary; });
 }
 
-}  // namespace cacute::bench
+}  // namespace cacute::cli

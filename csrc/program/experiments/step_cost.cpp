@@ -10,7 +10,7 @@
 #include "program/settings/hardware.h"
 #include "program/training/driver.h"
 
-namespace cacute::bench {
+namespace cacute::cli {
 namespace {
 
 struct StepCost {
@@ -34,8 +34,8 @@ StepCost measure_step(const std::string& optimizer, std::int64_t width, int step
     const std::vector<std::string> assignments{fmt::format("max_iter={}", steps),
                                                "history_size=10"};
     const auto settings =
-        cli::parse_options(optimizer, iterates ? assignments : std::vector<std::string>());
-    const auto driver = cli::make_driver(optimizer, *settings, layers, {});
+        parse_options(optimizer, iterates ? assignments : std::vector<std::string>());
+    const auto driver = make_driver(optimizer, *settings, layers, {});
     const auto loss = [&] {
       return at::mse_loss(inputs.mm(layers[0]).tanh().mm(layers[1]), targets);
     };
@@ -63,10 +63,10 @@ StepCost measure_step(const std::string& optimizer, std::int64_t width, int step
 }  // namespace
 
 void step_cost(const BenchSettings& settings) {
-  const at::TensorOptions options = cli::select_hardware(settings.hardware, at::kFloat);
+  const at::TensorOptions options = select_hardware(settings.hardware, at::kFloat);
   std::filesystem::create_directories(settings.out);
   const std::string path = (std::filesystem::path(settings.out) / "step-cost.csv").string();
-  cli::check_writable(path);
+  check_writable(path);
 
   std::string table = "parameters,optimizer,seconds,ratio_to_sgd,peak_bytes\n";
   fmt::print("{:>10}  {:<10} {:>10} {:>8} {:>10}\n", "parameters", "optimizer", "ms a step",
@@ -87,7 +87,7 @@ void step_cost(const BenchSettings& settings) {
                            cost.peak_bytes);
     }
   }
-  cli::write_atomically(path, [&](std::ostream& stream) { stream << table; });
+  write_atomically(path, [&](std::ostream& stream) { stream << table; });
 }
 
-}  // namespace cacute::bench
+}  // namespace cacute::cli

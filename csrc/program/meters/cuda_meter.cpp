@@ -9,7 +9,7 @@
 
 #include <memory>
 
-namespace cacute::bench {
+namespace cacute::cli {
 namespace {
 
 using Event = std::unique_ptr<CUevent_st, cudaError_t (*)(cudaEvent_t)>;
@@ -54,4 +54,4 @@ std::int64_t cuda_peak_bytes_of(c10::Device device, const std::function<void()>&
   return allocator::getDeviceStats(index).allocated_bytes[0].peak - before;
 }
 
-}  // namespace cacute::bench
+}  // namespace cacute::cli

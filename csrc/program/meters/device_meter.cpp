@@ -8,7 +8,7 @@
 #include "program/meters/cuda_meter.h"
 #endif
 
-namespace cacute::bench {
+namespace cacute::cli {
 
 double seconds_of([[maybe_unused]] const char* name, [[maybe_unused]] c10::Device device,
                   const std::function<void()>& work) {
@@ -33,4 +33,4 @@ std::int64_t peak_bytes_of([[maybe_unused]] c10::Device device, const std::funct
   return meter.peak_bytes();
 }
 
-}  // namespace cacute::bench
+}  // namespace cacute::cli

@@ -7,7 +7,7 @@
 
 #include "base/compat.h"
 
-namespace cacute::bench {
+namespace cacute::cli {
 namespace {
 
 std::atomic<std::int64_t> counted_bytes{0};
@@ -60,4 +60,4 @@ std::int64_t HostMemoryMeter::peak_bytes() const {
   return most_counted_bytes - baseline_;
 }
 
-}  // namespace cacute::bench
+}  // namespace cacute::cli

@@ -4,7 +4,7 @@
 
 #include <cstdint>
 
-namespace cacute::bench {
+namespace cacute::cli {
 
 /// Counts the bytes of the CPU tensors that are made while it lives. One at a time.
 class HostMemoryMeter {
@@ -22,4 +22,4 @@ class HostMemoryMeter {
   std::int64_t baseline_;
 };
 
-}  // namespace cacute::bench
+}  // namespace cacute::cli

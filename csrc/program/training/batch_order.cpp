@@ -19,7 +19,7 @@ std::vector<std::int64_t> BatchOrder::batch(std::int64_t step) {
     order_.resize(rows_);
     std::iota(order_.begin(), order_.end(), 0);
     // Not std::shuffle, whose order differs between standard libraries.
-    problems::SplitMix64 random(problems::SplitMix64(seed_).next() + epoch);
+    data::SplitMix64 random(data::SplitMix64(seed_).next() + epoch);
     for (std::int64_t last = rows_ - 1; last > 0; --last) {
       std::swap(order_[last], order_[random.next() % (last + 1)]);
     }

@@ -23,7 +23,7 @@ Run::Run(Task& task, const TrainSettings& settings, std::unique_ptr<OptionSet> o
 const StepReport& Run::step(double lr_factor) {
   driver_->optimizer().param_groups().front().options().set_lr(options_->get_lr() * lr_factor);
   const at::Device device = task_.parameters().front().device();
-  tally_.seconds += bench::seconds_of(
+  tally_.seconds += seconds_of(
       "step", device, [&] { last_step_ = task_.step(*driver_, batches_.batch(tally_.steps)); });
   const bool moved = last_step_.status == Status::Moved;
   // On full batches, a step that does not move ends the run, and is not one of its steps.
