@@ -31,6 +31,7 @@ target_link_libraries(cacute_test_support PUBLIC cacute_commands GTest::gmock GT
 cacute_add_tests(library_tests
   methods/bounds_test.cpp
   methods/mini_batch/adam_kernels_test.cpp
+  methods/mini_batch/cacuadam_test.cpp
   methods/quasi_newton/caculbfgs_test.cpp
   methods/reference_test.cpp
   newton/newton_system_test.cpp
@@ -53,10 +54,14 @@ cacute_add_tests(program_tests
   data/libsvm_test.cpp
   examples/examples_test.cpp
   problems/linear_problem_test.cpp
+  problems/matrices/design_test.cpp
   program/commands/predict_test.cpp
   program/commands/train_test.cpp
+  program/experiments/bench_test.cpp
+  program/training/batch_order_test.cpp
   program/training/checkpoint_test.cpp
   support/program.cpp
+  support/tables.cpp
 )
 find_package(LibArchive REQUIRED)
 target_link_libraries(program_tests PRIVATE LibArchive::LibArchive)

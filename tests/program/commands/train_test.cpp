@@ -1,9 +1,7 @@
 #include <sys/resource.h>
 
-#include "support/program.h"
-
-#include "program/training/batch_order.h"
 #include "program/training/run.h"
+#include "support/program.h"
 
 namespace cacute::testing {
 namespace {
@@ -98,29 +96,6 @@ TEST_F(Train, FailureLeavesEarlierFilesAlone) {
     EXPECT_THAT(outcome.err, HasSubstr(message));
   }
   EXPECT_EQ(contents("model") + contents("trace"), "earlierearlier");
-}
-
-TEST_F(Train, BenchWritesTracesAndNamesMissingSets) {
-  const Outcome outcome =
-      shell("cp two.txt a9a && cacute bench stochastic --data-dir . --out o --quick");
-  EXPECT_THAT(outcome.out, HasSubstr("left out: covtype, w8a, mushrooms"));
-  EXPECT_EQ(shell("wc -l < o/stochastic/summary.csv").out, "16\n");
-  EXPECT_THAT(contents("o/stochastic/a9a-unregularised_sgd-L10.csv"), HasSubstr("\n100,"));
-  EXPECT_EQ(
-      shell("cacute bench step-cost --out o --quick >/dev/null && wc -l < o/step-cost.csv").out,
-      "15\n");
-}
-
-TEST(BatchOrder, EachEpochIsANewShuffleWithoutRepeats) {
-  cli::BatchOrder order(11, 5, 0);
-  std::set<std::int64_t> seen;
-  for (const std::int64_t step : {0, 1}) {
-    const std::vector<std::int64_t> batch = order.batch(step);
-    seen.insert(batch.begin(), batch.end());
-  }
-  EXPECT_EQ(seen.size(), 10U);
-  EXPECT_NE(order.batch(2), order.batch(0));
-  EXPECT_EQ(order.batch(7), cli::BatchOrder(11, 5, 0).batch(7));
 }
 
 class News20 : public PublicDataTest {};

@@ -1,0 +1,20 @@
+#include "support/program.h"
+
+namespace cacute::testing {
+namespace {
+
+class Bench : public ProgramTest {};
+
+TEST_F(Bench, WritesTracesAndNamesMissingSets) {
+  const Outcome outcome =
+      shell("cp two.txt a9a && cacute bench stochastic --data-dir . --out o --quick");
+  EXPECT_THAT(outcome.out, HasSubstr("left out: covtype, w8a, mushrooms"));
+  EXPECT_EQ(shell("wc -l < o/stochastic/summary.csv").out, "16\n");
+  EXPECT_THAT(contents("o/stochastic/a9a-unregularised_sgd-L10.csv"), HasSubstr("\n100,"));
+  EXPECT_EQ(
+      shell("cacute bench step-cost --out o --quick >/dev/null && wc -l < o/step-cost.csv").out,
+      "15\n");
+}
+
+}  // namespace
+}  // namespace cacute::testing
