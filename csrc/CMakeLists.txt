@@ -1,6 +1,15 @@
 add_library(cacute STATIC
   base/options.cpp
   base/report.cpp
+  gradients/accumulation.cpp
+  gradients/backward_watch.cpp
+  gradients/differentiator.cpp
+  gradients/failures.cpp
+  gradients/gradient_graph.cpp
+  gradients/gradient_stamp.cpp
+  gradients/graph_survey.cpp
+  gradients/leave_gradients.cpp
+  gradients/product_reducer.cpp
   methods/first_order/adgd.cpp
   methods/first_order/cacuadgd.cpp
   methods/first_order/nesterovls.cpp
@@ -8,6 +17,8 @@ add_library(cacute STATIC
   methods/mini_batch/adam_kernels.cpp
   methods/mini_batch/cacuadam.cpp
   methods/mini_batch/cacusgd.cpp
+  methods/mini_batch/layer_caps.cpp
+  methods/mini_batch/sgd_kernels.cpp
   methods/quasi_newton/caculbfgs.cpp
   methods/quasi_newton/lbfgs_diagonal.cpp
   methods/quasi_newton/lbfgs_memory.cpp
@@ -22,23 +33,35 @@ add_library(cacute STATIC
   newton/matrix_free_system.cpp
   newton/newton_system.cpp
   newton/secular.cpp
-  objectives/backward_objective.cpp
   objectives/batches.cpp
-  objectives/closure_objective.cpp
+  objectives/closure_loss.cpp
   objectives/distributed_objective.cpp
-  objectives/gradient_graph.cpp
+  objectives/flat_objective.cpp
+  objectives/given_gradients.cpp
+  objectives/objective_loss.cpp
   objectives/replay.cpp
   optimizer/archive.cpp
   optimizer/groups.cpp
+  optimizer/in_place_step.cpp
+  optimizer/migration.cpp
   optimizer/optimizer.cpp
+  optimizer/optimizer_impl.cpp
+  optimizer/parameter_states.cpp
   optimizer/snapshot.cpp
   optimizer/state.cpp
   optimizer/step.cpp
+  search/bend.cpp
   search/cubic_model.cpp
   search/cubic_search.cpp
   search/landscape.cpp
   search/line.cpp
   search/move.cpp
+  tensors/host_loops.cpp
+  tensors/host_pages.cpp
+  tensors/slot_norms.cpp
+  tensors/slots.cpp
+  tensors/tensor_lists.cpp
+  tensors/threads.cpp
   vectors/algebra.cpp
   vectors/group_weights.cpp
   vectors/host_copy.cpp
@@ -51,7 +74,9 @@ target_include_directories(cacute PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}
 target_link_libraries(cacute PUBLIC torch)
 if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   # So that sqrt vectorises, and every processor and thread count gives the same bits.
-  set_source_files_properties(methods/mini_batch/adam_kernels.cpp PROPERTIES
+  set_source_files_properties(
+    methods/mini_batch/adam_kernels.cpp methods/mini_batch/sgd_kernels.cpp tensors/slot_norms.cpp
+    PROPERTIES
     SKIP_UNITY_BUILD_INCLUSION ON
     COMPILE_OPTIONS "-fno-math-errno;-ffp-contract=off")
 endif()

@@ -1,6 +1,7 @@
 find_package(ZLIB REQUIRED)
 
-foreach(example data_parallel fashion_cnn fashion_mlp full_batch mini_batch physics_informed)
+foreach(example data_parallel fashion_cnn fashion_mlp full_batch mini_batch ordinary_loop
+    physics_informed)
   add_executable(${example} ${example}.cpp)
   cacute_configure(${example})
   target_link_libraries(${example} PRIVATE cacute::cacute ZLIB::ZLIB)

@@ -29,9 +29,12 @@ target_include_directories(cacute_test_support PUBLIC ${CMAKE_CURRENT_SOURCE_DIR
 target_link_libraries(cacute_test_support PUBLIC cacute_commands GTest::gmock GTest::gtest)
 
 cacute_add_tests(library_tests
+  gradients/accumulation_test.cpp
+  gradients/differentiator_test.cpp
   methods/bounds_test.cpp
-  methods/mini_batch/adam_kernels_test.cpp
   methods/mini_batch/cacuadam_test.cpp
+  methods/mini_batch/first_release_test.cpp
+  methods/mini_batch/layer_caps_test.cpp
   methods/quasi_newton/caculbfgs_test.cpp
   methods/reference_test.cpp
   newton/newton_system_test.cpp
@@ -66,7 +69,7 @@ cacute_add_tests(program_tests
 find_package(LibArchive REQUIRED)
 target_link_libraries(program_tests PRIVATE LibArchive::LibArchive)
 add_dependencies(program_tests cacute_program
-  data_parallel fashion_cnn fashion_mlp full_batch mini_batch physics_informed)
+  data_parallel fashion_cnn fashion_mlp full_batch mini_batch ordinary_loop physics_informed)
 
 foreach(route find_package fetch_content)
   add_test(NAME Package.${route}

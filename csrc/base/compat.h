@@ -8,6 +8,7 @@
 #include <functional>
 #include <optional>
 #include <string>
+#include <type_traits>
 #include <utility>
 #include <vector>
 
@@ -34,6 +35,26 @@ inline void copy_each(const std::vector<at::Tensor>& targets,
   at::_foreach_neg_(targets);
   at::_foreach_add_(targets, sources);
 #endif
+}
+
+/// The 2-norm of each tensor, in one launch. Older releases sum in the tensors' own dtype.
+inline std::vector<at::Tensor> norm_each(const std::vector<at::Tensor>& tensors,
+                                         [[maybe_unused]] at::ScalarType type) {
+#if TORCH_VERSION_MAJOR > 2 || (TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR >= 4)
+  return at::_foreach_norm(tensors, 2, type);
+#else
+  return at::_foreach_norm(tensors, 2);
+#endif
+}
+
+/// The key of a parameter in `torch::optim::Optimizer::state`: its address, at first as text.
+template <typename States>
+typename States::key_type state_key(const at::Tensor& parameter) {
+  if constexpr (std::is_pointer_v<typename States::key_type>) {
+    return parameter.unsafeGetTensorImpl();
+  } else {
+    return c10::str(parameter.unsafeGetTensorImpl());
+  }
 }
 
 /// The generator that random operations on the device use, if LibTorch exposes one.

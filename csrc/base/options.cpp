@@ -77,6 +77,11 @@ void OptionSet::set(std::string_view name, const OptionValue& value) {
         }
       },
       find(name).slot(*this), value);
+  mark_as_set(name);
+}
+
+void OptionSet::mark_as_set(std::string_view name) {
+  declarations_[&find(name) - declarations_.data()].was_set = true;
 }
 
 void OptionSet::check() const {

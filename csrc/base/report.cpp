@@ -14,7 +14,7 @@ Evaluations& Evaluations::operator+=(const Evaluations& other) {
 }
 
 const char* to_string(Status status) {
-  constexpr std::array kNames{"moved", "converged", "stalled", "non_finite"};
+  constexpr std::array kNames{"moved", "converged", "stalled", "non_finite", "idle"};
   return kNames.at(static_cast<std::size_t>(status));
 }
 

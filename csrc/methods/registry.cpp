@@ -27,6 +27,7 @@ const std::vector<MethodEntry>& methods() {
       entry<CaCuSGD>("cacusgd"),
       entry<CaCuLBFGS>("caculbfgs"),
       entry<CaCuAdam>("cacuadam"),
+      entry<CaCuAdamW>("cacuadamw"),
       entry<CaCuN>("cacun"),
       entry<AccCaCuN>("acccacun"),
       entry<CaCuRegNewton>("cacuregnewton"),

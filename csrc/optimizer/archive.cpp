@@ -8,6 +8,7 @@
 #include <torch/serialize/output-archive.h>
 
 #include "base/errors.h"
+#include "optimizer/migration.h"
 
 namespace cacute {
 namespace {
@@ -37,6 +38,10 @@ IValue pack_each(const T& items, Convert convert) {
 
 IValue pack(const OptionValue& value) {
   return std::visit([](const auto& held) { return IValue(held); }, value);
+}
+
+IValue pack(const at::Tensor& tensor) {
+  return tensor.cpu();  // So that a machine without the device can open it.
 }
 
 template <typename T>
@@ -82,25 +87,35 @@ void unpack_content(const IValue& content, Snapshot& snapshot) {
     group.options = unpack_named(items_of(packed).at(1), unpack_option);
   }
   snapshot.trained = fields.at(2).toIntVector();
-  snapshot.numbers = unpack_named(fields.at(3), [](const IValue& v) { return v.toDouble(); });
+  const auto to_number = [](const IValue& v) { return v.toDouble(); };
+  const auto to_tensor = [](const IValue& v) { return v.toTensor(); };
+  snapshot.numbers = unpack_named(fields.at(3), to_number);
   snapshot.series = unpack_named(fields.at(4), [](const IValue& v) { return v.toDoubleVector(); });
-  snapshot.tensors = unpack_named(fields.at(5), [](const IValue& v) { return v.toTensor(); });
+  snapshot.tensors = unpack_named(fields.at(5), to_tensor);
+  if (snapshot.format_version == 1) {
+    return;
+  }
+  for (const IValue& packed : items_of(fields.at(6))) {
+    const std::vector<IValue> entry = items_of(packed);
+    snapshot.parameters[entry.at(0).toInt()] = {unpack_named(entry.at(1), to_number),
+                                                unpack_named(entry.at(2), to_tensor)};
+  }
 }
 
 }  // namespace
 
 void Optimizer::save(torch::serialize::OutputArchive& archive) const {
-  Snapshot saved = snapshot();
-  for (auto& [name, tensor] : saved.tensors) {
-    tensor = tensor.cpu();  // So that a machine without the device can open it.
-  }
+  const Snapshot saved = snapshot();
+  const IValue parameters = pack_each(saved.parameters, [](const auto& entry) {
+    return tuple_of({entry.first, pack(entry.second.numbers), pack(entry.second.tensors)});
+  });
   const IValue groups = pack_each(saved.groups, [](const Snapshot::Group& group) {
     return tuple_of({pack_each(group.shapes, [](const auto& shape) { return IValue(shape); }),
                      pack(group.options)});
   });
   archive.write(kVersionKey, IValue(saved.format_version));
   archive.write(kContentKey, tuple_of({saved.method, groups, saved.trained, pack(saved.numbers),
-                                       pack(saved.series), pack(saved.tensors)}));
+                                       pack(saved.series), pack(saved.tensors), parameters}));
 }
 
 void Optimizer::load(torch::serialize::InputArchive& archive) {
@@ -111,7 +126,7 @@ void Optimizer::load(torch::serialize::InputArchive& archive) {
   }
   Snapshot saved;
   saved.format_version = version.toInt();
-  if (saved.format_version == Snapshot::kFormatVersion) {
+  if (detail::is_readable_version(saved.format_version)) {
     try {
       IValue content;
       archive.read(kContentKey, content);

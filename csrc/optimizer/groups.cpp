@@ -26,10 +26,18 @@ void inherit_shared_options(Groups& groups, std::size_t first_new, const OptionS
     const OptionSet& source = index == 0 ? defaults : options_of(groups[0]);
     OptionSet& options = options_of(groups[index], defaults);
     for (const std::string& name : options.names()) {
-      if (!OptionSet::is_per_group(name) &&
-          option_text(options.get(name)) == option_text(initial->get(name))) {
+      const OptionSet::Scope scope = options.scope_of(name);
+      const bool may_inherit =
+          scope == OptionSet::Scope::Method ||
+          (scope == OptionSet::Scope::InheritingGroup && !options.was_set(name));
+      const std::string initial_text = option_text(initial->get(name));
+      const bool has_value = source.was_set(name) || option_text(source.get(name)) != initial_text;
+      if (may_inherit && has_value && option_text(options.get(name)) == initial_text) {
         options.set(name, source.get(name));
       }
+    }
+    if (index == 0) {
+      options.settle_defaults();
     }
   }
 }
@@ -45,13 +53,22 @@ void check_groups(Groups& groups, const OptionSet& defaults) {
   for (std::size_t index = 1; index < groups.size(); ++index) {
     const OptionSet& options = options_of(groups[index]);
     for (const std::string& name : options.names()) {
-      if (!OptionSet::is_per_group(name) && options.get(name) != first.get(name)) {
+      if (options.scope_of(name) == OptionSet::Scope::Method &&
+          options.get(name) != first.get(name)) {
         refuse("{}: {} must be the same in every group, got {} in group 0 and {} in group {}",
                defaults.method(), name, option_text(first.get(name)),
                option_text(options.get(name)), index);
       }
     }
   }
+}
+
+std::vector<at::Tensor> all_parameters(const Groups& groups) {
+  std::vector<at::Tensor> parameters;
+  for (const torch::optim::OptimizerParamGroup& group : groups) {
+    parameters.insert(parameters.end(), group.params().begin(), group.params().end());
+  }
+  return parameters;
 }
 
 std::vector<double> by_group(const Groups& groups, const char* name) {

@@ -13,12 +13,16 @@ using Groups = std::vector<torch::optim::OptimizerParamGroup>;
 OptionSet& options_of(torch::optim::OptimizerParamGroup& group, const OptionSet& defaults);
 const OptionSet& options_of(const torch::optim::OptimizerParamGroup& group);
 
-/// Options that hold for the whole method need not be repeated: from `first_new` on, a group that
-/// leaves one at its initial value takes the first group's, and the first takes the default.
+/// Options that hold for the whole method, or are inherited, need not be repeated: from `first_new`
+/// on, a group that leaves one at its initial value takes the first group's, and the first takes
+/// the default.
 void inherit_shared_options(Groups& groups, std::size_t first_new, const OptionSet& defaults);
 
 /// Throws if an option is out of range, or differs between groups and may not.
 void check_groups(Groups& groups, const OptionSet& defaults);
+
+/// The parameters of all groups, by position.
+std::vector<at::Tensor> all_parameters(const Groups& groups);
 
 /// A real option's value in each group.
 std::vector<double> by_group(const Groups& groups, const char* name);

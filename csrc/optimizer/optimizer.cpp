@@ -1,33 +1,20 @@
 #include <cacute/optimizer.h>
 
 #include <ATen/ATen.h>
-#include <ATen/autocast_mode.h>
 #include <c10/core/InferenceMode.h>
 
 #include <cmath>
 
 #include "base/errors.h"
-#include "objectives/backward_objective.h"
 #include "objectives/distributed_objective.h"
+#include "objectives/given_gradients.h"
 #include "optimizer/groups.h"
 #include "optimizer/optimizer_impl.h"
-#include "optimizer/step.h"
-#include "vectors/algebra.h"
 
 namespace cacute {
 namespace {
 
-using detail::Move;
 using detail::ParameterVector;
-
-std::vector<std::int64_t> positions_in(const ParameterVector& parameters) {
-  std::vector<std::int64_t> positions;
-  positions.reserve(parameters.segments().size());
-  for (const ParameterVector::Segment& segment : parameters.segments()) {
-    positions.push_back(segment.position);
-  }
-  return positions;
-}
 
 void append_group(torch::optim::Optimizer& optimizer,
                   const torch::optim::OptimizerParamGroup& group) {
@@ -35,6 +22,23 @@ void append_group(torch::optim::Optimizer& optimizer,
   if (group.has_options()) {
     optimizer.param_groups().back().set_options(group.options().clone());
   }
+}
+
+void refuse_inference_mode(const char* method) {
+  if (c10::InferenceMode::is_enabled()) {
+    detail::refuse("{}: step cannot run in inference mode, which has no gradients", method);
+  }
+}
+
+bool has_gradient_with_graph(const detail::Groups& groups) {
+  for (const torch::optim::OptimizerParamGroup& group : groups) {
+    for (const at::Tensor& parameter : group.params()) {
+      if (parameter.grad().defined() && parameter.grad().requires_grad()) {
+        return true;
+      }
+    }
+  }
+  return false;
 }
 
 }  // namespace
@@ -55,39 +59,46 @@ at::Tensor Optimizer::step(LossClosure closure) {
   if (closure) {
     return step(Batches().add(std::move(closure)));
   }
-  ParameterVector parameters = impl_->prepare(*this);
   const char* method = shared_options().method();
-  if (!works_without_closure()) {
+  if (!works_in_place()) {
     detail::refuse(
         "{}: step needs a closure that returns the loss:\n"
         "  optimizer.step([&] {{ return loss_fn(model->forward(x), y); }});  // C++\n"
-        "  optimizer.step(lambda: loss_fn(model(x), y))                    # Python",
+        "  optimizer.step(lambda: loss_fn(model(x), y))                    # Python\n"
+        "For an ordinary loop, use CaCuAdamW.",
         method);
   }
-  std::vector<at::Tensor> gradients;
-  for (const at::Tensor& leaf : parameters.leaves()) {
-    gradients.push_back(leaf.grad());
-  }
-  detail::BackwardObjective objective(parameters, std::move(gradients), method);
-  return impl_->run(*this, parameters, objective, nullptr);
+  refuse_inference_mode(method);
+  ParameterVector parameters = impl_->prepare(*this, !has_gradient_with_graph(param_groups()));
+  detail::GivenGradients loss(parameters, parameters.gradients(), method);
+  return impl_->run(*this, parameters, {&loss});
 }
 
 at::Tensor Optimizer::step(const Batches& batches) {
   ParameterVector parameters = impl_->prepare(*this);
   const OptionSet& options = shared_options();
+  refuse_inference_mode(options.method());
   if (batches.terms().empty()) {
     detail::refuse("{}: the batches are empty; add a closure", options.method());
   }
-  detail::Replay replay(parameters.leaves(), impl_->buffers, impl_->generators);
-  detail::ClosureObjective objective(batches, {options.method(), parameters, replay, impl_->traits,
-                                               c10::impl::tls_local_dispatch_key_set(),
-                                               std::get<bool>(options.get("grad_in_trials"))});
-  return impl_->run(*this, parameters, objective, &replay);
+  const bool keep_gradients = std::get<bool>(options.get("keep_gradients"));
+  detail::Replay replay(parameters.leaves(), impl_->buffers ? impl_->buffers() : detail::Tensors(),
+                        impl_->generators);
+  detail::Accumulation accumulation(
+      parameters,
+      /*in_place=*/keep_gradients && works_in_place() && batches.terms().size() == 1);
+  detail::ClosureLoss loss(
+      batches, {options.method(), parameters, replay, accumulation, impl_->traits,
+                c10::impl::tls_local_dispatch_key_set(),
+                std::get<bool>(options.get("grad_in_trials")), keep_gradients, works_in_place()});
+  return impl_->run(*this, parameters, {&loss, nullptr, &replay, &accumulation});
 }
 
 at::Tensor Optimizer::step(Objective& objective) {
   ParameterVector parameters = impl_->prepare(*this);
-  return impl_->run(*this, parameters, objective, nullptr);
+  refuse_inference_mode(shared_options().method());
+  detail::Accumulation accumulation(parameters, /*in_place=*/false);
+  return impl_->run(*this, parameters, {nullptr, &objective, nullptr, &accumulation});
 }
 
 void Optimizer::add_param_group(const torch::optim::OptimizerParamGroup& group) {
@@ -112,7 +123,11 @@ const StepReport& Optimizer::last_step() const {
 }
 
 void Optimizer::preserve_buffers(std::vector<at::Tensor> buffers) {
-  impl_->buffers = std::move(buffers);
+  follow_buffers([listed = std::move(buffers)] { return listed; });
+}
+
+void Optimizer::follow_buffers(std::function<std::vector<at::Tensor>()> list) {
+  impl_->buffers = std::move(list);
 }
 
 void Optimizer::preserve_generators(std::vector<at::Generator> generators) {
@@ -143,119 +158,16 @@ void Optimizer::set_shard_size(double shard_size) {
   impl_->shard_size = shard_size;
 }
 
+detail::Move Optimizer::advance(detail::Step& /*step*/) const {
+  TORCH_INTERNAL_ASSERT(false, "a method must override advance, or work in place");
+}
+
+detail::Move Optimizer::update(detail::InPlaceStep& /*step*/) const {
+  TORCH_INTERNAL_ASSERT(false, "a method that works in place must override update");
+}
+
 const OptionSet& Optimizer::shared_options() const {
   return detail::options_of(param_groups().front());
-}
-
-ParameterVector Optimizer::Impl::prepare(Optimizer& optimizer) {
-  const auto& defaults = static_cast<const OptionSet&>(optimizer.defaults());
-  detail::inherit_shared_options(optimizer.param_groups(), known_groups, defaults);
-  detail::check_groups(optimizer.param_groups(), defaults);
-  known_groups = optimizer.param_groups().size();
-  return {optimizer.param_groups(), defaults.method()};
-}
-
-detail::State Optimizer::Impl::state_for(const ParameterVector& parameters) const {
-  detail::State copy = state;
-  const bool resized =
-      !copy.tensors.empty() && copy.tensors.begin()->second.size(-1) != parameters.size();
-  if (resized || positions_in(parameters) != trained) {
-    copy.tensors.clear();
-    copy.series.clear();
-  }
-  for (auto& [name, tensor] : copy.tensors) {
-    tensor = tensor.to(parameters.options());
-  }
-  return copy;
-}
-
-at::Tensor Optimizer::Impl::run(const Optimizer& optimizer, ParameterVector& parameters,
-                                Objective& local, detail::Replay* replay) {
-  const OptionSet& options = optimizer.shared_options();
-  if (c10::InferenceMode::is_enabled()) {
-    detail::refuse("{}: step cannot run in inference mode, which has no gradients",
-                   options.method());
-  }
-  const at::NoGradGuard no_grad;
-  const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
-  const detail::VectorPool::Scope pooling(pool, parameters.size());
-
-  std::optional<detail::DistributedObjective> distributed;
-  if (communicator) {
-    distributed.emplace(local, *communicator, shard_size, traits.has_second_derivative);
-  }
-  detail::Landscape landscape(distributed ? *distributed : local, parameters,
-                              detail::by_group(optimizer.param_groups(), "lr"),
-                              detail::by_group(optimizer.param_groups(), "weight_decay"));
-  detail::State draft = state_for(parameters);
-  detail::Step step(landscape, draft, std::get<double>(options.get("tolerance_grad")));
-  const at::Tensor x = parameters.read();
-  const std::vector<at::Tensor> earlier_gradients = parameters.take_gradients();
-
-  Move move;
-  try {
-    const std::optional<Status> status = step.open(x, optimizer.opening(step));
-    move = status ? Move::stop(*status) : optimizer.advance(step);
-  } catch (...) {
-    draft.undo();
-    parameters.write(x);
-    parameters.set_gradients(earlier_gradients);
-    if (replay != nullptr) {
-      replay->cancel();
-    }
-    at::autocast::clear_cache();
-    throw;
-  }
-
-  const detail::Point& start = step.start();
-  parameters.write(move.moved() ? move.x : x);
-  parameters.set_gradient(start.given.gradient);
-  at::autocast::clear_cache();
-  if (replay != nullptr) {
-    replay->finish(move.on_device
-                       ? move.on_device->is_finite
-                       : detail::host_scalar(move.report.status == Status::NonFinite ? 0 : 1));
-  }
-  if (move.moved()) {
-    draft.keep();
-    state = std::move(draft);
-    trained = positions_in(parameters);
-  } else {
-    draft.undo();
-  }
-
-  report = move.report;
-  report.loss = start.loss;
-  report.gradient_norm = start.gradient_norm;
-  report.curvature_source = landscape.curvature_source();
-  report.evaluations = landscape.evaluations();
-  unread = move.on_device;
-  if (unread) {
-    unread->has_moved = parameters.differ(x, move.x);
-    unread->loss = start.loss_on_device;
-    unread->gradient_norm = start.gradient_norm_on_device;
-  } else {
-    warn_once(options.method());
-  }
-  if (x.is_cpu()) {
-    optimizer.last_step();
-  }
-  return start.given.loss;
-}
-
-void Optimizer::Impl::warn_once(const char* method) {
-  if (report.status == Status::Stalled && !std::exchange(warned_stalled, true)) {
-    TORCH_WARN(fmt::format(
-        "{}: stalled at loss {:.9g} with gradient norm {:.3g}: no step lowers the loss, as at the "
-        "limit of the precision. The parameters are unchanged; see last_step().",
-        method, report.loss, report.gradient_norm));
-  }
-  if (report.status == Status::NonFinite && !std::exchange(warned_non_finite, true)) {
-    TORCH_WARN(fmt::format(
-        "{}: skipped a step, since the loss ({:.9g}), the gradient (norm {:.3g}) or the curvature "
-        "is not finite. The parameters are unchanged; see last_step().",
-        method, report.loss, report.gradient_norm));
-  }
 }
 
 }  // namespace cacute

@@ -2,10 +2,11 @@
 
 #include <cacute/optimizer.h>
 
+#include <functional>
 #include <optional>
 #include <vector>
 
-#include "objectives/closure_objective.h"
+#include "objectives/closure_loss.h"
 #include "optimizer/state.h"
 #include "search/move.h"
 #include "vectors/vector_pool.h"
@@ -13,23 +14,41 @@
 namespace cacute {
 
 struct Optimizer::Impl {
-  /// Takes a step on the objective. `replay` is null unless the objective calls closures.
-  at::Tensor run(const Optimizer& optimizer, detail::ParameterVector& parameters, Objective& local,
-                 detail::Replay* replay);
+  /// Where a step's loss comes from: either `tensors` or `objective`.
+  struct Source {
+    detail::TensorLoss* tensors = nullptr;
+    Objective* objective = nullptr;
+    /// Null unless closures are called.
+    detail::Replay* replay = nullptr;
+    /// Null where the gradients are those in `.grad()`.
+    detail::Accumulation* accumulation = nullptr;
+  };
+
+  struct Outcome {
+    detail::Move move;
+    at::Tensor loss;
+  };
+
   /// Takes in groups added since the last step, and checks every option.
-  detail::ParameterVector prepare(Optimizer& optimizer);
+  detail::ParameterVector prepare(Optimizer& optimizer, bool any_with_gradient = false);
+  /// Takes a step, or throws and undoes it.
+  at::Tensor run(Optimizer& optimizer, detail::ParameterVector& parameters, const Source& source);
+  Outcome run_flat(const Optimizer& optimizer, detail::ParameterVector& parameters,
+                   Objective& objective);
+  Outcome run_in_place(Optimizer& optimizer, const detail::ParameterVector& parameters,
+                       detail::TensorLoss& loss, const Source& source);
   /// A copy of the state. When parameters have joined or left, only its numbers still hold.
   detail::State state_for(const detail::ParameterVector& parameters) const;
   void warn_once(const char* method);
 
   detail::State state;
-  /// The positions of the parameters that `state` was learned on.
+  /// The positions of the parameters that the vectors of `state` were learned on.
   std::vector<std::int64_t> trained;
   std::size_t known_groups = 0;
   detail::ClosureTraits traits;
   detail::VectorPool pool;
 
-  std::vector<at::Tensor> buffers;
+  std::function<std::vector<at::Tensor>()> buffers;
   std::vector<at::Generator> generators;
   std::optional<Communicator> communicator;
   double shard_size = 1;

@@ -4,10 +4,13 @@
 #include <fmt/ranges.h>
 
 #include <algorithm>
+#include <cmath>
 
 #include "base/errors.h"
 #include "optimizer/groups.h"
+#include "optimizer/migration.h"
 #include "optimizer/optimizer_impl.h"
+#include "optimizer/parameter_states.h"
 #include "vectors/algebra.h"
 
 namespace cacute {
@@ -39,20 +42,38 @@ void check_shapes(const Snapshot& snapshot, const detail::Groups& groups) {
   }
 }
 
-void check_tensors(const Snapshot& snapshot, const detail::Groups& groups) {
-  std::vector<std::int64_t> sizes;
-  for (const torch::optim::OptimizerParamGroup& group : groups) {
-    for (const at::Tensor& parameter : group.params()) {
-      sizes.push_back(detail::real_size(parameter));
+const at::Tensor& parameter_at(std::int64_t position, const detail::Tensors& parameters,
+                               const Snapshot& snapshot) {
+  if (position < 0 || position >= static_cast<std::int64_t>(parameters.size())) {
+    refuse("{}: the checkpoint is damaged: it names parameter {} of {}", snapshot.method, position,
+           parameters.size());
+  }
+  return parameters[position];
+}
+
+void check_parameter_states(const Snapshot& snapshot, const detail::Tensors& parameters) {
+  for (const auto& [position, state] : snapshot.parameters) {
+    const at::Tensor& parameter = parameter_at(position, parameters, snapshot);
+    for (const auto& [name, tensor] : state.tensors) {
+      if (!tensor.defined() || tensor.layout() != at::kStrided ||
+          tensor.sizes() != parameter.sizes()) {
+        refuse("{}: the checkpoint's '{}' of parameter {} is not a dense tensor of shape [{}]",
+               snapshot.method, name, position, fmt::join(parameter.sizes(), ", "));
+      }
+    }
+    for (const auto& [name, number] : state.numbers) {
+      if (!(number >= 0) || std::isinf(number)) {
+        refuse("{}: the checkpoint is damaged: '{}' of parameter {} is {}", snapshot.method, name,
+               position, number);
+      }
     }
   }
+}
+
+void check_tensors(const Snapshot& snapshot, const detail::Tensors& parameters) {
   std::int64_t total = 0;
   for (const std::int64_t position : snapshot.trained) {
-    if (position < 0 || position >= static_cast<std::int64_t>(sizes.size())) {
-      refuse("{}: the checkpoint is damaged: it names parameter {} of {}", snapshot.method,
-             position, sizes.size());
-    }
-    total += sizes[position];
+    total += detail::real_size(parameter_at(position, parameters, snapshot));
   }
   // Every tensor of a state is a vector over the parameters, or a stack of them.
   for (const auto& [name, tensor] : snapshot.tensors) {
@@ -95,21 +116,33 @@ Snapshot Optimizer::snapshot() const {
     snapshot.series[name] = detail::to_doubles(values);
   }
   snapshot.tensors = cloned(impl_->state.tensors);
+  std::int64_t position = 0;
+  for (const at::Tensor& parameter : detail::all_parameters(groups)) {
+    const ParameterState state = detail::ParameterStates::of(*this, parameter);
+    if (!detail::is_empty(state)) {
+      snapshot.parameters[position] = {state.numbers, cloned(state.tensors)};
+    }
+    ++position;
+  }
   return snapshot;
 }
 
 void Optimizer::restore(const Snapshot& snapshot) {
   const auto& default_options = static_cast<const OptionSet&>(defaults());
   const char* method = default_options.method();
-  if (snapshot.format_version != Snapshot::kFormatVersion) {
-    refuse("{}: the checkpoint has format version {}, and this release of cacute reads version {}",
-           method, snapshot.format_version, Snapshot::kFormatVersion);
+  if (!detail::is_readable_version(snapshot.format_version)) {
+    refuse(
+        "{}: the checkpoint has format version {}, and this release of cacute reads versions {} to "
+        "{}",
+        method, snapshot.format_version, Snapshot::kOldestFormatVersion, Snapshot::kFormatVersion);
   }
   if (snapshot.method != method) {
     refuse("{}: the checkpoint was saved by {}", method, snapshot.method);
   }
   check_shapes(snapshot, param_groups());
-  check_tensors(snapshot, param_groups());
+  const detail::Tensors parameters = detail::all_parameters(param_groups());
+  check_tensors(snapshot, parameters);
+  check_parameter_states(snapshot, parameters);
   detail::Groups groups = param_groups();
   for (std::size_t group = 0; group < groups.size(); ++group) {
     for (const auto& [name, value] : snapshot.groups[group].options) {
@@ -117,12 +150,19 @@ void Optimizer::restore(const Snapshot& snapshot) {
     }
   }
   detail::check_groups(groups, default_options);
+  Snapshot present = detail::migrated(snapshot, parameters, works_in_place());
+  for (auto& [position, learned] : present.parameters) {
+    for (auto& [name, tensor] : learned.tensors) {
+      tensor = tensor.detach().to(parameters[position].device(), tensor.scalar_type(), false,
+                                  /*copy=*/true);
+    }
+  }
   detail::State state;
-  state.numbers = snapshot.numbers;
-  for (const auto& [name, values] : snapshot.series) {
+  state.numbers = present.numbers;
+  for (const auto& [name, values] : present.series) {
     state.series[name] = at::tensor(values, at::kDouble);
   }
-  state.tensors = cloned(snapshot.tensors);
+  state.tensors = cloned(present.tensors);
 
   // Nothing from here on can fail. Options are set in place, since users hold references to them.
   for (std::size_t group = 0; group < groups.size(); ++group) {
@@ -131,8 +171,12 @@ void Optimizer::restore(const Snapshot& snapshot) {
     }
   }
   impl_->known_groups = groups.size();
-  impl_->trained = snapshot.trained;
+  impl_->trained = present.trained;
   impl_->state = std::move(state);
+  this->state().clear();
+  for (auto& [position, learned] : present.parameters) {
+    detail::ParameterStates(*this).set(parameters[position], std::move(learned));
+  }
 }
 
 }  // namespace cacute

@@ -8,6 +8,10 @@ namespace cacute::detail {
 
 std::optional<Status> Step::open(const at::Tensor& x, Opening opening) {
   start_ = landscape_.evaluate_lazily(x, opening != Opening::Gradient);
+  if (x.numel() > 0 && landscape_.learning_rates().largest() == 0) {
+    start_.fetch();
+    return start_.is_finite() ? Status::Idle : Status::NonFinite;
+  }
   // On the host a read is free, and spares a bad batch its curvature. On a device it would stall.
   if (x.is_cpu() || opening == Opening::Gradient || opening == Opening::GradientWithGraph) {
     start_.fetch();

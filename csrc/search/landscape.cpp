@@ -1,30 +1,15 @@
 #include "search/landscape.h"
 
 #include <ATen/ATen.h>
-#include <fmt/ranges.h>
 
 #include <algorithm>
 #include <cmath>
 
-#include "base/errors.h"
+#include "objectives/objective_loss.h"
+#include "search/differences.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
-namespace {
-
-at::Tensor checked(const at::Tensor& answer, const char* name, at::IntArrayRef shape,
-                   const at::Tensor& x) {
-  if (!answer.defined() || answer.sizes() != shape || answer.device() != x.device()) {
-    refuse("cacute: the objective's {} must have shape [{}] on {}, got {}", name,
-           fmt::join(shape, ", "), x.device().str(),
-           answer.defined()
-               ? fmt::format("[{}] on {}", fmt::join(answer.sizes(), ", "), answer.device().str())
-               : "an undefined tensor");
-  }
-  return answer.to(x.scalar_type());
-}
-
-}  // namespace
 
 std::vector<double> Point::fetch(std::vector<at::Tensor> others) {
   if (is_fetched) {
@@ -104,11 +89,18 @@ at::Tensor Landscape::hessian_product(const Point& point, const at::Tensor& v) {
 at::Tensor Landscape::gradient_difference(const Point& point, const at::Tensor& v) {
   const at::Tensor length = l2_norm(v);
   const at::Tensor unit = normalized(v, length).nan_to_num_(0.0, 0.0, 0.0);
-  // Balances the rounding of the gradients against the change of the Hessian.
-  const at::Tensor spacing = (l2_norm(point.x) + 1) * std::sqrt(parameters_.epsilon());
-  const at::Tensor behind = objective_.evaluate(point.x - unit * spacing).gradient;
+  const Differences rule = differences_for(parameters_.working_epsilon());
+  at::Tensor span = (l2_norm(point.x) + 1) * rule.spacing;
+  const at::Tensor behind = point.x - unit * span;
+  at::Tensor gradient_ahead = point.given.gradient;
+  if (rule.are_central) {
+    const at::Tensor ahead = point.x + unit * span;
+    gradient_ahead = objective_.evaluate(ahead).gradient;
+    span = detail::dot(parameters_.rounded(ahead) - parameters_.rounded(behind), unit);
+  }
+  const at::Tensor change = gradient_ahead - objective_.evaluate(behind).gradient;
   // A probe that leaves the loss's domain says nothing against the point itself.
-  return ((point.given.gradient - behind) * (length / spacing)).nan_to_num_(0.0, 0.0, 0.0);
+  return (change * (length / span)).nan_to_num_(0.0, 0.0, 0.0);
 }
 
 at::Tensor Landscape::hessian(const Point& point) {

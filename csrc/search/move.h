@@ -15,7 +15,6 @@ struct DeviceDecision {
   at::Tensor is_quadratic;
   at::Tensor step_size;
   at::Tensor curvature;
-  /// Filled in by the optimizer.
   at::Tensor has_moved;
   at::Tensor loss;
   at::Tensor gradient_norm;
@@ -42,10 +41,11 @@ struct Move {
 
   bool moved() const { return report.status == Status::Moved; }
 
+  /// Undefined after a step in place.
   at::Tensor x;
   /// The optimizer adds the figures of the start, and the counts.
   StepReport report;
-  /// Where this is set, it overrules `report`, and x is the start if the step is to be skipped.
+  /// Where this is set, it overrules `report`.
   std::optional<DeviceDecision> on_device;
 };
 

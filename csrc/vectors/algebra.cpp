@@ -61,15 +61,22 @@ double epsilon(at::ScalarType type) {
   }
 }
 
+bool are_host_vectors(const at::Tensor& a, const at::Tensor& b) {
+  return a.is_cpu() && a.is_contiguous() && b.is_contiguous() && a.dtype() == b.dtype() &&
+         a.numel() == b.numel() &&
+         (a.scalar_type() == at::kDouble || a.scalar_type() == at::kFloat);
+}
+
+double dot_of_stretch(const at::Tensor& a, const at::Tensor& b, std::int64_t begin,
+                      std::int64_t size) {
+  return a.scalar_type() == at::kDouble
+             ? host_dot(a.data_ptr<double>() + begin, b.data_ptr<double>() + begin, size)
+             : host_dot(a.data_ptr<float>() + begin, b.data_ptr<float>() + begin, size);
+}
+
 at::Tensor dot(const at::Tensor& a, const at::Tensor& b) {
-  if (a.is_cpu() && a.is_contiguous() && b.is_contiguous() && a.dtype() == b.dtype() &&
-      a.numel() == b.numel()) {
-    if (a.scalar_type() == at::kDouble) {
-      return host_scalar(host_dot(a.data_ptr<double>(), b.data_ptr<double>(), a.numel()));
-    }
-    if (a.scalar_type() == at::kFloat) {
-      return host_scalar(host_dot(a.data_ptr<float>(), b.data_ptr<float>(), a.numel()));
-    }
+  if (are_host_vectors(a, b)) {
+    return host_scalar(dot_of_stretch(a, b, 0, a.numel()));
   }
   const at::ScalarType type = accumulator_type(a.device());
   const at::Tensor wide = a.to(type);

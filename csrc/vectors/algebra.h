@@ -2,6 +2,7 @@
 
 #include <ATen/core/Tensor.h>
 
+#include <cstdint>
 #include <vector>
 
 namespace cacute::detail {
@@ -15,6 +16,12 @@ double epsilon(at::ScalarType type);
 /// ⟨a, b⟩ of two vectors, as a scalar of the accumulator type on their device.
 at::Tensor dot(const at::Tensor& a, const at::Tensor& b);
 at::Tensor l2_norm(const at::Tensor& vector);
+
+/// Whether both are contiguous on the host, with one size, and both float32 or both float64.
+bool are_host_vectors(const at::Tensor& a, const at::Tensor& b);
+/// ⟨a, b⟩ over a part of two such vectors.
+double dot_of_stretch(const at::Tensor& a, const at::Tensor& b, std::int64_t begin,
+                      std::int64_t size);
 
 /// vector / length, also where the length is outside the range of the vector's dtype.
 at::Tensor normalized(const at::Tensor& vector, const at::Tensor& length);

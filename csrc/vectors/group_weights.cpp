@@ -40,9 +40,6 @@ at::Tensor GroupWeights::times(const at::Tensor& vector) const {
 }
 
 at::Tensor GroupWeights::masked(const at::Tensor& vector) const {
-  if (largest_ == 0) {
-    return at::zeros_like(vector);
-  }
   return is_zero_.defined() ? vector.masked_fill(is_zero_, 0) : vector;
 }
 

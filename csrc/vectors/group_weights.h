@@ -20,7 +20,7 @@ class GroupWeights {
   at::Tensor relative(const at::Tensor& vector) const;
   /// Each entry times its weight.
   at::Tensor times(const at::Tensor& vector) const;
-  /// Zeroes the entries whose weight is 0, also where they are NaN.
+  /// Zeroes the entries whose weight is 0, also where they are NaN, unless all weights are 0.
   at::Tensor masked(const at::Tensor& vector) const;
 
  private:

@@ -40,6 +40,8 @@ bool same_view(const at::Tensor& a, const at::Tensor& b) {
   return a.sizes() == b.sizes() && a.strides() == b.strides() && a.dtype() == b.dtype();
 }
 
+}  // namespace
+
 at::Tensor dense_and_real(const at::Tensor& tensor) {
   at::Tensor real = tensor.requires_grad() ? tensor.detach() : tensor;
   if (real.layout() != at::kStrided) {
@@ -48,14 +50,16 @@ at::Tensor dense_and_real(const at::Tensor& tensor) {
   return real.is_complex() ? at::view_as_real(real.resolve_conj()) : real;
 }
 
-}  // namespace
+bool any_defined(const Tensors& tensors) {
+  return std::any_of(tensors.begin(), tensors.end(), std::mem_fn(&at::Tensor::defined));
+}
 
 std::int64_t real_size(const at::Tensor& parameter) {
   return parameter.numel() * (parameter.is_complex() ? 2 : 1);
 }
 
 ParameterVector::ParameterVector(const std::vector<torch::optim::OptimizerParamGroup>& groups,
-                                 const char* method) {
+                                 const char* method, bool any_with_gradient) {
   std::map<const char*, std::size_t> leaf_at;
   const auto refuse_overlap = [&](std::size_t leaf, std::int64_t position) {
     refuse(
@@ -68,14 +72,16 @@ ParameterVector::ParameterVector(const std::vector<torch::optim::OptimizerParamG
   for (std::size_t group = 0; group < groups.size(); ++group) {
     for (const at::Tensor& parameter : groups[group].params()) {
       ++position;
-      if (!parameter.requires_grad() || parameter.numel() == 0) {
+      const bool is_trained =
+          parameter.requires_grad() || (any_with_gradient && parameter.grad().defined());
+      if (!is_trained || parameter.numel() == 0) {
         continue;
       }
       check_parameter(parameter, position, method);
       const auto [entry, is_new] = leaf_at.emplace(address_of(parameter), leaves_.size());
       if (is_new) {
         segment_of_leaf_.push_back(segments_.size());
-        segments_.push_back({position, group, size_, real_size(parameter)});
+        segments_.push_back({position, group, size_, real_size(parameter), leaves_.size()});
         size_ += real_size(parameter);
       } else if (std::any_of(leaves_.begin(), leaves_.end(),
                              [&](const at::Tensor& leaf) { return leaf.is_same(parameter); })) {
@@ -157,12 +163,11 @@ void ParameterVector::write(const at::Tensor& x) {
 }
 
 void ParameterVector::write_in_one_launch(const at::Tensor& x) const {
-  const std::vector<at::Tensor> pieces = split(x);
+  const std::vector<at::Tensor> pieces = for_owners(split(x));
   std::vector<at::Tensor> targets;
   std::vector<at::Tensor> sources;
   for (std::size_t leaf = 0; leaf < leaves_.size(); ++leaf) {
-    // Shared memory is written through its first leaf only.
-    if (segment_of_leaf_[leaf] == targets.size()) {
+    if (pieces[leaf].defined()) {
       targets.push_back(leaves_[leaf]);
       sources.push_back(pieces[leaf]);
     }
@@ -170,23 +175,24 @@ void ParameterVector::write_in_one_launch(const at::Tensor& x) const {
   copy_each(targets, sources);
 }
 
+at::Tensor ParameterVector::rounded(const at::Tensor& x) const {
+  return epsilon_ <= detail::epsilon(x.scalar_type()) ? x : join(for_owners(split(x)));
+}
+
 at::Tensor ParameterVector::differ(const at::Tensor& a, const at::Tensor& b) const {
-  if (epsilon_ <= detail::epsilon(a.scalar_type())) {
-    return a.is_cpu() ? host_scalar(at::equal(a, b) ? 0 : 1) : a.ne(b).any();
-  }
-  return join(split(a)).ne(join(split(b))).any();
+  return a.is_cpu() ? host_scalar(at::equal(rounded(a), rounded(b)) ? 0 : 1)
+                    : rounded(a).ne(rounded(b)).any();
 }
 
 at::Tensor ParameterVector::join(const std::vector<at::Tensor>& pieces) const {
-  std::vector<at::Tensor> sums(segments_.size());
-  for (std::size_t leaf = 0; leaf < leaves_.size(); ++leaf) {
-    if (pieces[leaf].defined()) {
-      at::Tensor& sum = sums[segment_of_leaf_[leaf]];
-      const at::Tensor piece = dense_and_real(pieces[leaf]);
-      sum = sum.defined() ? sum.to(options_) + piece.to(options_) : piece;
-    }
+  const Tensors sums = summed_for_owners(pieces);
+  Tensors real;
+  real.reserve(segments_.size());
+  for (const Segment& segment : segments_) {
+    const at::Tensor& sum = sums[segment.leaf];
+    real.push_back(sum.defined() ? dense_and_real(sum) : sum);
   }
-  return concatenate(sums);
+  return concatenate(real);
 }
 
 std::vector<at::Tensor> ParameterVector::split(const at::Tensor& vector) const {
@@ -211,6 +217,37 @@ std::vector<at::Tensor> ParameterVector::split(const at::Tensor& vector) const {
     pieces.push_back(piece.device() == leaf.device() ? piece : piece.to(leaf.device()));
   }
   return pieces;
+}
+
+Tensors ParameterVector::for_owners(Tensors pieces) const {
+  for (std::size_t leaf = 0; leaf < leaves_.size(); ++leaf) {
+    if (owner_of(leaf) != leaf) {
+      pieces[leaf].reset();
+    }
+  }
+  return pieces;
+}
+
+Tensors ParameterVector::summed_for_owners(Tensors pieces) const {
+  for (std::size_t leaf = 0; leaf < leaves_.size(); ++leaf) {
+    if (owner_of(leaf) != leaf && pieces[leaf].defined()) {
+      at::Tensor& sum = pieces[owner_of(leaf)];
+      const at::Tensor piece = pieces[leaf].detach().to_dense();
+      sum = sum.defined()
+                ? piece.to(at::promote_types(piece.scalar_type(), at::kFloat)) + sum.detach()
+                : piece;
+    }
+  }
+  return for_owners(std::move(pieces));
+}
+
+std::vector<at::Tensor> ParameterVector::gradients() const {
+  std::vector<at::Tensor> gradients;
+  gradients.reserve(leaves_.size());
+  for (const at::Tensor& leaf : leaves_) {
+    gradients.push_back(leaf.grad());
+  }
+  return gradients;
 }
 
 std::vector<at::Tensor> ParameterVector::take_gradients() const {

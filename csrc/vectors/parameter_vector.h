@@ -3,13 +3,17 @@
 #include <ATen/core/Tensor.h>
 #include <torch/optim/optimizer.h>
 
+#include <algorithm>
 #include <cstdint>
 #include <vector>
 
 namespace cacute::detail {
 
+using Tensors = std::vector<at::Tensor>;
+
 /// The parameters that require a gradient, seen as one real vector, for the length of one step.
-/// Methods work on that vector, so their launches do not grow with the number of tensors.
+/// Full-batch methods work on that vector, so their launches do not grow with the number of
+/// tensors.
 class ParameterVector {
  public:
   /// The stretch of the vector that holds one parameter.
@@ -19,25 +23,36 @@ class ParameterVector {
     std::size_t group;
     std::int64_t offset;
     std::int64_t size;
+    std::size_t leaf;
   };
 
-  /// Refuses, by name, parameters that cannot be written independently.
-  ParameterVector(const std::vector<torch::optim::OptimizerParamGroup>& groups, const char* method);
+  /// Refuses, by name, parameters that cannot be written independently. With `any_with_gradient`,
+  /// those that have a gradient count even if they do not require one, as in `torch::optim`.
+  ParameterVector(const std::vector<torch::optim::OptimizerParamGroup>& groups, const char* method,
+                  bool any_with_gradient = false);
 
   std::int64_t size() const { return size_; }
   const at::TensorOptions& options() const { return options_; }
   const std::vector<Segment>& segments() const { return segments_; }
   /// The rounding of the narrowest parameter.
   double epsilon() const { return epsilon_; }
+  /// The same, or that of the narrowest dtype which the loss is known to pass through.
+  double working_epsilon() const { return std::max(epsilon_, working_epsilon_); }
+  void note_working_epsilon(double seen) { working_epsilon_ = std::max(working_epsilon_, seen); }
 
   /// What to differentiate with respect to. Tensors over the same memory share one segment.
   const std::vector<at::Tensor>& leaves() const { return leaves_; }
+  const Segment& segment_of(std::size_t leaf) const { return segments_[segment_of_leaf_[leaf]]; }
+  /// The first leaf over the same memory.
+  std::size_t owner_of(std::size_t leaf) const { return segment_of(leaf).leaf; }
 
   /// The parameters' present values.
   at::Tensor read();
   /// Sets the parameters to x, unless they hold it. Vectors are never changed in place.
   void write(const at::Tensor& x);
   bool holds(const at::Tensor& x) const { return x.is_same(held_); }
+  /// x as the parameters would hold it.
+  at::Tensor rounded(const at::Tensor& x) const;
   /// Whether the parameters could tell the two vectors apart, as a scalar on the device.
   at::Tensor differ(const at::Tensor& a, const at::Tensor& b) const;
 
@@ -45,7 +60,12 @@ class ParameterVector {
   at::Tensor join(const std::vector<at::Tensor>& pieces) const;
   /// A tensor for each leaf, with its shape, dtype and device.
   std::vector<at::Tensor> split(const at::Tensor& vector) const;
+  /// Empties the places of the leaves that are not their own owners. `join` then undoes `split`.
+  Tensors for_owners(Tensors pieces) const;
+  /// The same, with each piece added to its owner's.
+  Tensors summed_for_owners(Tensors pieces) const;
 
+  std::vector<at::Tensor> gradients() const;
   /// Removes and returns the leaves' `.grad()`.
   std::vector<at::Tensor> take_gradients() const;
   void set_gradients(const std::vector<at::Tensor>& gradients) const;
@@ -63,10 +83,16 @@ class ParameterVector {
   std::int64_t size_ = 0;
   at::TensorOptions options_;
   double epsilon_ = 0;
+  double working_epsilon_ = 0;
   at::Tensor held_;
 };
 
 /// The number of real entries of a parameter.
 std::int64_t real_size(const at::Tensor& parameter);
+
+/// The values alone: with no graph, not sparse, and with a last dimension for complex parts.
+at::Tensor dense_and_real(const at::Tensor& tensor);
+
+bool any_defined(const Tensors& tensors);
 
 }  // namespace cacute::detail

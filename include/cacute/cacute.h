@@ -10,6 +10,7 @@
 #include <cacute/baselines/regnewton.h>
 #include <cacute/methods/acccacun.h>
 #include <cacute/methods/cacuadam.h>
+#include <cacute/methods/cacuadamw.h>
 #include <cacute/methods/cacuadan.h>
 #include <cacute/methods/cacuadan_plus.h>
 #include <cacute/methods/cacuadgd.h>

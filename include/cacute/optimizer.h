@@ -10,6 +10,7 @@
 #include <torch/optim/optimizer.h>
 
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <utility>
 #include <vector>
@@ -17,6 +18,7 @@
 namespace cacute {
 
 namespace detail {
+class InPlaceStep;
 class Step;
 struct Move;
 
@@ -27,8 +29,6 @@ enum class Opening : std::uint8_t {
   GradientWithGraph,
   /// The gradient and the curvature along it.
   Curvature,
-  /// As `Curvature`, with nothing read back to the host.
-  CurvatureOnDevice,
 };
 }  // namespace detail
 
@@ -43,7 +43,8 @@ class Optimizer : public torch::optim::Optimizer {
 
   /// Takes one step, and returns the closure's loss before it, detached. The gradient of that loss
   /// is left in `.grad()`. The closure returns the loss, and need not call `backward()`. If it
-  /// throws, parameters and state are as before the step.
+  /// throws, parameters and state are as before the step. CaCuAdam and CaCuAdamW need no closure:
+  /// they then use `.grad()` as it is, and return an undefined tensor.
   at::Tensor step(LossClosure closure = nullptr) override;
   at::Tensor step(const Batches& batches);
   at::Tensor step(Objective& objective);
@@ -58,6 +59,11 @@ class Optimizer : public torch::optim::Optimizer {
   /// Makes these tensors, such as BatchNorm statistics, advance once a step, however often the
   /// closure is called. Replaces the earlier list.
   void preserve_buffers(std::vector<at::Tensor> buffers);
+  /// The same for whichever buffers a module has at each step. Takes its holder, or a pointer.
+  template <typename ModulePointer, typename = decltype(std::declval<ModulePointer&>()->buffers())>
+  void preserve_buffers(ModulePointer module) {
+    follow_buffers([module]() mutable { return module->buffers(); });
+  }
 
   /// Replays these generators within a step, as the default ones are. Replaces the earlier list.
   void preserve_generators(std::vector<at::Generator> generators);
@@ -80,19 +86,24 @@ class Optimizer : public torch::optim::Optimizer {
   Optimizer(const std::vector<torch::optim::OptimizerParamGroup>& groups,
             const OptionSet& defaults);
 
-  /// The first group's options. All but `lr` and `weight_decay` are the same in every group.
+  /// The first group's options, for those that are the same in every group.
   const OptionSet& shared_options() const;
 
  private:
   struct Impl;
 
+  void follow_buffers(std::function<std::vector<at::Tensor>()> list);
+
+  // A full-batch method overrides these.
   virtual detail::Opening opening(const detail::Step& /*step*/) const {
     return detail::Opening::Gradient;
   }
-  /// Whether one evaluation is enough, so that the graph of an earlier `backward` can serve.
-  virtual bool works_without_closure() const { return false; }
   /// The method's rule. The start of the step is finite and has not converged.
-  virtual detail::Move advance(detail::Step& step) const = 0;
+  virtual detail::Move advance(detail::Step& step) const;
+
+  // A mini-batch method overrides these.
+  virtual bool works_in_place() const { return false; }
+  virtual detail::Move update(detail::InPlaceStep& step) const;
 
   std::unique_ptr<Impl> impl_;
 };

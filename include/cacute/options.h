@@ -53,8 +53,25 @@ class OptionSet : public torch::optim::OptimizerOptions {
   /// Throws `c10::ValueError` with the name, value and range of the first bad option.
   void check() const;
 
-  /// Whether the option may differ between parameter groups.
+  /// Whether the option may differ between parameter groups, in every method.
   static bool is_per_group(std::string_view name) { return name == "lr" || name == "weight_decay"; }
+
+  enum class Scope : std::uint8_t {
+    /// The same in every group.
+    Method,
+    /// Each group has its own.
+    Group,
+    /// A group that does not set it takes the first group's.
+    InheritingGroup,
+  };
+  virtual Scope scope_of(std::string_view name) const {
+    return is_per_group(name) ? Scope::Group : Scope::Method;
+  }
+  /// Whether a setter has been called for the option.
+  bool was_set(std::string_view name) const { return find(name).was_set; }
+  /// Gives options that were not set the defaults that follow from the others. An optimizer does
+  /// this for its first group.
+  virtual void settle_defaults() {}
 
   double get_lr() const override;
   void set_lr(double lr) override;
@@ -67,12 +84,14 @@ class OptionSet : public torch::optim::OptimizerOptions {
     declarations_.push_back({name, range, slot});
     return initial_value;
   }
+  void mark_as_set(std::string_view name);
 
  private:
   struct Declaration {
     const char* name;
     Range range;
     Slot (*slot)(OptionSet&);
+    bool was_set = false;
   };
 
   const Declaration& find(std::string_view name) const;
@@ -87,6 +106,7 @@ class OptionSet : public torch::optim::OptimizerOptions {
 #define CACUTE_OPTION(T, name, initial_value, range)                                          \
  public:                                                                                      \
   Self& name(T value) {                                                                       \
+    this->mark_as_set(#name);                                                                 \
     name##_ = std::move(value);                                                               \
     return static_cast<Self&>(*this);                                                         \
   }                                                                                           \
@@ -125,12 +145,15 @@ class Options : public DeclaredOptions<Derived> {
 
   /// Per group. Scales the step; 0 freezes the group.
   CACUTE_OPTION(double, lr, 1.0, Range::at_least(0));
-  /// Per group. Adds (weight_decay / 2)‖x‖² to the loss that the method sees.
+  /// Per group. Adds (weight_decay / 2)‖x‖² to the loss that the method sees. CaCuAdamW shrinks
+  /// the parameters instead.
   CACUTE_OPTION(double, weight_decay, 0.0, Range::at_least(0));
   /// A step reports `Converged` when the gradient's norm is at most this.
   CACUTE_OPTION(double, tolerance_grad, 0.0, Range::at_least(0));
   /// False runs trials without grad mode, which suits closures that do not differentiate inside.
   CACUTE_OPTION(bool, grad_in_trials, true, Range::any());
+  /// True adds a closure's gradient to those accumulated in `.grad()`. False clears them.
+  CACUTE_OPTION(bool, keep_gradients, false, Range::any());
 };
 
 }  // namespace cacute

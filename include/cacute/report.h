@@ -15,6 +15,8 @@ enum class Status : std::uint8_t {
   Stalled,
   /// The loss, gradient or curvature is NaN or infinite. The parameters are untouched.
   NonFinite,
+  /// There is nothing to move: every `lr` is 0, or no parameter has a gradient.
+  Idle,
 };
 
 /// What set the length of a step.

@@ -2,6 +2,7 @@
 
 #include <ATen/core/Tensor.h>
 #include <cacute/options.h>
+#include <cacute/parameter_state.h>
 
 #include <cstdint>
 #include <map>
@@ -12,7 +13,9 @@ namespace cacute {
 
 /// Everything that an optimizer saves, as plain data. Parameters are known by their position.
 struct Snapshot {
-  static constexpr std::int64_t kFormatVersion = 1;
+  static constexpr std::int64_t kFormatVersion = 2;
+  /// `Optimizer::restore` migrates from this version on.
+  static constexpr std::int64_t kOldestFormatVersion = 1;
 
   struct Group {
     std::vector<std::vector<std::int64_t>> shapes;
@@ -27,6 +30,8 @@ struct Snapshot {
   std::map<std::string, double> numbers;
   std::map<std::string, std::vector<double>> series;
   std::map<std::string, at::Tensor> tensors;
+  /// For the mini-batch methods, by position.
+  std::map<std::int64_t, ParameterState> parameters;
 };
 
 }  // namespace cacute

@@ -1,6 +1,8 @@
 """Optimizers for PyTorch that find their own step.
 
-optimizer = cacute.CaCuAdGD(model.parameters())
+optimizer = cacute.CaCuAdamW(model.parameters())  # in an ordinary loop
+
+optimizer = cacute.CaCuAdGD(model.parameters())  # on full batches
 loss = optimizer.step(lambda: loss_fn(model(x), y))
 """
 
@@ -13,6 +15,7 @@ from cacute._batches import Batches
 from cacute._methods import (
     AccCaCuN,
     CaCuAdam,
+    CaCuAdamW,
     CaCuAdaN,
     CaCuAdaNPlus,
     CaCuAdGD,
@@ -31,6 +34,7 @@ __all__ = [
     "CaCuAdaN",
     "CaCuAdaNPlus",
     "CaCuAdam",
+    "CaCuAdamW",
     "CaCuLBFGS",
     "CaCuN",
     "CaCuRegNewton",

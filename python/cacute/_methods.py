@@ -1,5 +1,6 @@
 """The library's own methods. Their rules and options are in C++."""
 
+from cacute._adam import AdamOptimizer
 from cacute._optimizer import Optimizer
 
 
@@ -15,8 +16,21 @@ class CaCuLBFGS(Optimizer, method="caculbfgs"):
     """L-BFGS with a step length from the cubic model: the first choice for full batches."""
 
 
-class CaCuAdam(Optimizer, method="cacuadam"):
-    """Adam with a step size from measured curvature: the first choice for mini-batches."""
+class CaCuAdamW(AdamOptimizer, method="cacuadamw"):
+    """AdamW with no rate to tune: the first choice for mini-batches, in an ordinary loop.
+
+    `lr` multiplies the step that it finds, so leave it at 1. With a closure, it also measures the
+    curvature.
+    """
+
+    _follows_torch = True
+
+
+class CaCuAdam(AdamOptimizer, method="cacuadam"):
+    """CaCuAdamW with Adam's weight decay, which is a term of the loss.
+
+    By default it has none, and clears the gradients before it calls a closure.
+    """
 
 
 class CaCuN(Optimizer, method="cacun"):

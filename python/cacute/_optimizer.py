@@ -2,18 +2,21 @@
 
 import inspect
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, ClassVar
 
 import torch
+from torch._compile import _disable_dynamo
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.optimizer import ParamsT
 
 from cacute import _core
 from cacute._batches import Batches, Closure
-from cacute._parallel import find_ddp_modules, is_sharded
+from cacute._buffers import PreservedBuffers
+from cacute._parallel import find_ddp_modules, is_running, is_sharded
 from cacute._report import StepReport, report_from
 
 OptionValue = bool | int | float | str
@@ -23,8 +26,8 @@ class Optimizer(torch.optim.Optimizer):
     """The base of every method.
 
     Args:
-        params: Parameters, or dicts that define groups. Only `lr` and `weight_decay` may differ
-            between groups.
+        params: Parameters, or dicts that define groups. `lr` and `weight_decay` may differ between
+            groups, and more in CaCuAdam and CaCuAdamW.
         lr: Scales the step; 0 freezes a group.
         **options: The method's options, named as in C++.
     """
@@ -59,57 +62,77 @@ class Optimizer(torch.optim.Optimizer):
                 f"{type(self).__name__}: unknown option '{unknown[0]}'; "
                 f"its options are {', '.join(defaults)}"
             )
-        super().__init__(params, defaults | options | ({} if lr is None else {"lr": lr}))
+        self._given = options | ({} if lr is None else {"lr": lr})
+        super().__init__(params, _core.default_options(self._method, self._given) | self._given)
         self._connect()
 
     def _connect(self) -> None:
         self._core = _core.make(self._method, self.param_groups)
-        self._buffers: list[torch.Tensor] = []
+        self._buffers: PreservedBuffers | None = None
         self._generators: list[torch.Generator] = []
         self._is_distributed = False
         self._shard_size = 1.0
         self._ddp_modules: list[DistributedDataParallel] | None = None
 
+    # torch.compile cannot trace the core, and would warn of that.
+    @_disable_dynamo
     def step(self, closure: Closure | Batches | None = None) -> Any:
         """Takes one step, and returns the closure's loss before it, detached.
 
         The closure returns the loss, and need not call `backward`. The gradient is left in
-        `.grad`. If the closure raises, parameters and state are as before the step. CaCuSGD and
-        CaCuAdam also work with no closure, after `loss.backward(create_graph=True)`.
+        `.grad`. If the closure raises, parameters and state are as before the step. CaCuAdam and
+        CaCuAdamW need no closure, and CaCuSGD needs none after `backward(create_graph=True)`.
         """
-        if "found_inf" in vars(self):
+        if self._step_supports_amp_scaling and "found_inf" in vars(self):
             del vars(self)["found_inf"], vars(self)["grad_scale"]
             raise RuntimeError(
                 f"{type(self).__name__} cannot work with GradScaler: a step evaluates the loss "
                 "and its curvature itself, and GradScaler unscales only the first gradient. "
-                "Use bfloat16 autocast, which needs no scaling."
+                "Use bfloat16 autocast, which needs no scaling, or CaCuAdamW."
             )
-        if isinstance(closure, Batches):
-            if not closure.terms:
-                raise ValueError(f"{type(self).__name__}: the batches are empty; add a closure")
-            terms, curvature = closure.terms, closure.curvature
-        else:
-            terms, curvature = ([] if closure is None else [(closure, 1.0)]), None
+        self._reconcile()
+        batches = self._terms_of(closure)
+        if batches.terms:
+            buffers = self._buffers.current(self._first_parameter()) if self._buffers else []
+            self._core.preserve(buffers, self._generators)
         with ExitStack() as stack:
-            for module in self._find_ddp():
+            for module in self._find_ddp(has_closure=bool(batches.terms)):
                 # The core reduces the loss, gradient and curvature itself.
                 stack.enter_context(module.no_sync())
-            return self._core.step(self.param_groups, terms, curvature)
+            return self._core.step(self.param_groups, self.state, batches.terms, batches.curvature)
+
+    def _terms_of(self, closure: Closure | Batches | None) -> Batches:
+        if not isinstance(closure, Batches):
+            return Batches() if closure is None else Batches().add(closure)
+        if not closure.terms:
+            raise ValueError(f"{type(self).__name__}: the batches are empty; add a closure")
+        return closure
+
+    def _reconcile(self) -> None:
+        """Brings the keys of `param_groups` that the core reads up to date."""
+
+    def _parameters(self) -> list[torch.Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
+
+    def _first_parameter(self) -> torch.Tensor:
+        first: torch.Tensor = next(p for group in self.param_groups for p in group["params"])
+        return first
 
     @property
     def last_step(self) -> StepReport:
         """What the last completed step did. After CaCuSGD on a GPU, this waits for the device."""
         return report_from(self._core.last_step())
 
-    def preserve_buffers(self, buffers: Iterable[torch.Tensor]) -> None:
-        """Makes these tensors, such as BatchNorm statistics, advance once a step."""
-        self._buffers = list(buffers)
-        self._core.preserve(self._buffers, self._generators)
+    def preserve_buffers(self, buffers: torch.nn.Module | Iterable[torch.Tensor]) -> None:
+        """Makes buffers, such as BatchNorm statistics, advance once a step.
+
+        Takes a module, whose buffers it then follows through conversions, or the tensors.
+        """
+        self._buffers = PreservedBuffers(buffers, self._first_parameter())
 
     def preserve_generators(self, generators: Iterable[torch.Generator]) -> None:
         """Replays these generators within a step, as the default ones are."""
         self._generators = list(generators)
-        self._core.preserve(self._buffers, self._generators)
 
     def distribute(
         self, group: "torch.distributed.ProcessGroup | None" = None, shard_size: float | None = None
@@ -128,21 +151,31 @@ class Optimizer(torch.optim.Optimizer):
         self._core.set_shard_size(shard_size)
         self._shard_size = shard_size
 
-    def _find_ddp(self) -> list[DistributedDataParallel]:
+    def _find_ddp(self, has_closure: bool) -> list[DistributedDataParallel]:
         # At the first step, since a model is often wrapped after its optimizer is made.
         if self._ddp_modules is None:
-            parameters = [p for group in self.param_groups for p in group["params"]]
+            parameters = self._parameters()
+            # In an ordinary loop, DDP has reduced the gradients already.
+            if not (has_closure or (is_running() and any(map(_has_graph, parameters)))):
+                return []
             self._ddp_modules = find_ddp_modules(parameters)
             if self._ddp_modules and not self._is_distributed:
                 self.distribute(self._ddp_modules[0].process_group)
         return self._ddp_modules
 
+    def _complete_group(self, group: dict[str, Any]) -> None:
+        if self.param_groups:
+            for name in self.param_groups[0].keys() & _core.inherited_options(self._method):
+                group.setdefault(name, self.param_groups[0][name])
+        else:
+            for name, value in _core.default_options(self._method, self._given | group).items():
+                if name not in self._given:
+                    group.setdefault(name, value)
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Adds a group. It takes the method's shared options from the first group."""
-        if self.param_groups:
-            shared = self.defaults.keys() - {"lr", "weight_decay"}
-            for name in shared & self.param_groups[0].keys():
-                param_group.setdefault(name, self.param_groups[0][name])
+        if isinstance(param_group, dict):
+            self._complete_group(param_group)
         super().add_param_group(param_group)
         try:
             if any(map(is_sharded, self.param_groups[-1]["params"])):
@@ -158,35 +191,67 @@ class Optimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Returns tensors and plain values only, so it loads with `weights_only=True`."""
-        # As in torch.optim.LBFGS, the state of the whole method stands under one parameter.
-        first = next(p for group in self.param_groups for p in group["params"])
-        self.state[first] = self._core.save(self.param_groups)
+        self._reconcile()
+        live = self.state
+        self.state = defaultdict(dict)
         try:
+            # As in torch.optim.LBFGS, the state of the whole method stands under one parameter.
+            self.state[self._first_parameter()] = self._core.save(self.param_groups)
+            for parameter in self._parameters():
+                for name, value in live.get(parameter, {}).items():
+                    is_tensor = isinstance(value, torch.Tensor)
+                    self.state[parameter][name] = self._saved_tensor(value) if is_tensor else value
             return super().state_dict()
         finally:
-            self.state.clear()
+            self.state = live
+
+    def _saved_tensor(self, tensor: torch.Tensor) -> torch.Tensor:
+        """A copy, so that a `state_dict` in memory stays as it was taken."""
+        return tensor.clone()
+
+    def _upgraded(self, saved_group: dict[str, Any]) -> dict[str, Any]:
+        """Adds the options that an earlier release did not have."""
+        return self.defaults | saved_group
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Raises, and changes nothing, if the state is for another method or other shapes."""
+        states: dict[torch.Tensor, Any] = {}
 
         # As the last hook, it sees what the user's hooks made, and keeps the state from being cast.
         def load_into_core(_: torch.optim.Optimizer, loaded: dict[str, Any]) -> dict[str, Any]:
-            state: dict[str, Any] = next(iter(loaded.get("state", {}).values()), {})
-            if "format_version" not in state:
+            saved = loaded.get("state", {})
+            whole = next((entry for entry in saved.values() if "format_version" in entry), None)
+            if whole is None:
                 raise ValueError(
                     f"{type(self).__name__}: the checkpoint was not saved by a cacute optimizer"
                 )
-            self._core.load(self.param_groups, state, loaded["param_groups"])
-            groups = [self.defaults | group for group in loaded["param_groups"]]
+            groups = [self._upgraded(group) for group in loaded["param_groups"]]
+            keys = [key for group in groups for key in group["params"]]
+            entries = {
+                position: {k: v for k, v in saved[key].items() if k != "format_version"}
+                for position, key in enumerate(keys)
+                if key in saved
+            }
+            states.update(self._core.load(self.param_groups, whole, groups, entries))
             return {"state": {}, "param_groups": groups}
 
         defaults = dict(self.defaults)
-        with self.register_load_state_dict_pre_hook(load_into_core):
+        with (
+            self.register_load_state_dict_pre_hook(load_into_core),
+            self.register_load_state_dict_post_hook(lambda _: self.state.update(states), True),
+        ):
             super().load_state_dict(state_dict)
         self.defaults = defaults
 
     def __getstate__(self) -> dict[str, Any]:
-        saved = {"learned": self._core.save(self.param_groups), "buffers": self._buffers}
+        self._reconcile()
+        buffers = self._buffers.source if self._buffers else []
+        saved = {
+            "learned": self._core.save(self.param_groups),
+            "buffers": buffers,
+            # A copy of the last step's gradient would pass for one that the user accumulated.
+            "leftovers": list(filter(_core.holds_leftover, self._parameters())),
+        }
         return super().__getstate__() | {"cacute": saved}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -195,6 +260,18 @@ class Optimizer(torch.optim.Optimizer):
         super().__setstate__({key: value for key, value in state.items() if key != "cacute"})
         if saved is not None:
             self.defaults.pop("differentiable", None)
+            self._given = {}
+            self.defaults = _core.default_options(self._method) | self.defaults
+            for group in self.param_groups:
+                group.update(self._upgraded(group))
             self._connect()
-            self._core.load(self.param_groups, saved["learned"], self.param_groups)
+            self.state.update(
+                self._core.load(self.param_groups, saved["learned"], self.param_groups, {})
+            )
             self.preserve_buffers(saved["buffers"])
+            for parameter in saved.get("leftovers", []):
+                _core.mark_leftover(parameter)
+
+
+def _has_graph(parameter: torch.Tensor) -> bool:
+    return parameter.grad is not None and parameter.grad.requires_grad

@@ -7,9 +7,14 @@ import torch
 from torch.nn.parallel import DistributedDataParallel
 
 
+def is_running() -> bool:
+    """Tells whether this process belongs to a process group."""
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
+
+
 def find_ddp_modules(parameters: Sequence[torch.Tensor]) -> list[DistributedDataParallel]:
     """Returns the `DistributedDataParallel` modules that hold any of the parameters."""
-    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+    if not is_running():
         return []
     ours = set(map(id, parameters))
     # A parameter has no link to its module. An initialised process group alone proves nothing,

@@ -12,6 +12,7 @@ class Status(Enum):
     Converged = "converged"
     Stalled = "stalled"
     NonFinite = "non_finite"
+    Idle = "idle"
 
 
 class Regime(Enum):

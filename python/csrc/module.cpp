@@ -1,5 +1,6 @@
 // The extension behind python/cacute. It converts arguments, and holds no method logic.
 
+#include <c10/util/ScopeExit.h>
 #include <cacute/registry.h>
 #include <pybind11/stl.h>
 #include <torch/csrc/Exceptions.h>
@@ -7,60 +8,30 @@
 #include <torch/csrc/utils/pybind.h>
 
 #include "base/errors.h"
-#include "objectives/closure_objective.h"
-#include "optimizer/groups.h"
-
-namespace py = pybind11;
+#include "conversions.h"
+#include "gradients/failures.h"
+#include "gradients/gradient_stamp.h"
+#include "optimizer/migration.h"
 
 namespace cacute {
 namespace {
 
-/// PyTorch reports a missing derivative as a RuntimeError. Any other exception is the user's.
+/// PyTorch reports a missing derivative as a RuntimeError. Any other exception ends the step.
+bool ends_the_step(const py::error_already_set& raised) {
+  return !raised.matches(PyExc_RuntimeError) ||
+         raised.matches(py::module_::import("torch").attr("OutOfMemoryError"));
+}
+
 bool is_users_exception(const std::exception& error) {
   const py::gil_scoped_acquire lock;
   if (const auto* raised = dynamic_cast<const py::error_already_set*>(&error)) {
-    return !raised->matches(PyExc_RuntimeError);
+    return ends_the_step(*raised);
   }
   if (const auto* raised = dynamic_cast<const python_error*>(&error)) {
     python_error(*raised).restore();
-    return !py::error_already_set().matches(PyExc_RuntimeError);
+    return ends_the_step(py::error_already_set());
   }
   return false;
-}
-
-OptionValue to_option(const py::handle& value) {
-  if (py::isinstance<py::bool_>(value)) {
-    return value.cast<bool>();
-  }
-  if (py::isinstance<py::str>(value)) {
-    return value.cast<std::string>();
-  }
-  // NumPy scalars and tensors have `item`.
-  if (py::hasattr(value, "item")) {
-    return to_option(value.attr("item")());
-  }
-  if (py::isinstance<py::int_>(value)) {
-    return value.cast<std::int64_t>();
-  }
-  // What is no number becomes text, which the option then refuses by name.
-  return py::isinstance<py::float_>(value) ? OptionValue(value.cast<double>())
-                                           : OptionValue(py::repr(value).cast<std::string>());
-}
-
-/// Python's `param_groups`, checked. Keys that are no options, such as a scheduler's, are ignored.
-detail::Groups to_groups(const MethodEntry& method, const py::list& param_groups) {
-  detail::Groups groups;
-  for (const py::handle group : param_groups) {
-    std::unique_ptr<OptionSet> options = method.make_options();
-    for (const std::string& name : options->names()) {
-      if (group.contains(name)) {
-        options->set(name, to_option(group[name.c_str()]));
-      }
-    }
-    groups.emplace_back(group["params"].cast<std::vector<at::Tensor>>(), std::move(options));
-  }
-  detail::check_groups(groups, *method.make_options());
-  return groups;
 }
 
 /// Refers to the callable, which must outlive it, so that copying it needs no GIL.
@@ -68,6 +39,9 @@ Batches::Closure to_closure(py::handle callable) {
   return [callable] {
     const py::gil_scoped_acquire lock;
     const py::object loss = callable();
+    if (loss.is_none()) {
+      return at::Tensor();
+    }
     if (!THPVariable_Check(loss.ptr())) {
       detail::refuse("cacute: the closure must return the loss as a tensor, got {}",
                      py::type::of(loss).attr("__name__").cast<std::string>());
@@ -84,19 +58,24 @@ class Core {
 
   /// The optimizer, with the groups as Python has them now.
   Optimizer& synced(const py::list& param_groups) {
-    detail::Groups groups = to_groups(method_, param_groups);
-    optimizer_->param_groups().swap(groups);
+    // A closure may ask for the `state_dict`, while the step that called it refers to the groups.
+    if (!is_stepping) {
+      detail::Groups groups = to_groups(method_, param_groups);
+      optimizer_->param_groups().swap(groups);
+    }
     return *optimizer_;
   }
 
   Optimizer& optimizer() { return *optimizer_; }
+
+  bool is_stepping = false;
 
  private:
   const MethodEntry& method_;
   std::unique_ptr<Optimizer> optimizer_;
 };
 
-at::Tensor take_step(Core& core, const py::list& param_groups,
+at::Tensor take_step(Core& core, const py::list& param_groups, const py::dict& state,
                      const std::vector<std::pair<py::object, double>>& terms,
                      const py::object& curvature) {
   Optimizer& optimizer = core.synced(param_groups);
@@ -107,10 +86,19 @@ at::Tensor take_step(Core& core, const py::list& param_groups,
   if (!curvature.is_none()) {
     batches.curvature_from(to_closure(curvature));
   }
-  const py::gil_scoped_release unlock;
-  return terms.empty() ? optimizer.step() : optimizer.step(batches);
+  const BorrowedStates states(optimizer, param_groups, state);
+  core.is_stepping = true;
+  const auto end_of_step = c10::make_scope_exit([&] { core.is_stepping = false; });
+  at::Tensor loss;
+  {
+    const py::gil_scoped_release unlock;
+    loss = terms.empty() ? optimizer.step() : optimizer.step(batches);
+  }
+  states.write_back();
+  return loss;
 }
 
+/// All but the options and the parameters' own states, which Python holds.
 py::dict save_state(Core& core, const py::list& param_groups) {
   using py::literals::operator""_a;
   const Snapshot snapshot = core.synced(param_groups).snapshot();
@@ -124,8 +112,9 @@ py::dict save_state(Core& core, const py::list& param_groups) {
                   "tensors"_a = snapshot.tensors);
 }
 
-void load_state(Core& core, const py::list& param_groups, const py::dict& state,
-                const py::list& saved_groups) {
+/// Returns the new `state` of the parameters. `entries` has their saved ones, by position.
+py::dict load_state(Core& core, const py::list& param_groups, const py::dict& state,
+                    const py::list& saved_groups, const std::map<std::int64_t, py::dict>& entries) {
   Optimizer& optimizer = core.synced(param_groups);
   const std::vector<std::string> names = detail::options_of(optimizer.param_groups()[0]).names();
   Snapshot snapshot;
@@ -133,7 +122,7 @@ void load_state(Core& core, const py::list& param_groups, const py::dict& state,
     field = state[key].cast<std::decay_t<decltype(field)>>();
   };
   read("format_version", snapshot.format_version);
-  if (snapshot.format_version == Snapshot::kFormatVersion) {
+  if (detail::is_readable_version(snapshot.format_version)) {
     read("method", snapshot.method);
     read("trained", snapshot.trained);
     read("numbers", snapshot.numbers);
@@ -150,7 +139,14 @@ void load_state(Core& core, const py::list& param_groups, const py::dict& state,
       }
     }
   }
+  for (const auto& [position, entry] : entries) {
+    snapshot.parameters[position] = to_parameter_state(entry);
+  }
+  py::dict loaded;
+  const BorrowedStates states(optimizer, param_groups, loaded);
   optimizer.restore(snapshot);
+  states.write_back();
+  return loaded;
 }
 
 py::dict report_of(Core& core) {
@@ -174,13 +170,27 @@ void distribute_over(Core& core, int rank, const py::function& all_reduce) {
                                }});
 }
 
-py::dict default_options(const std::string& method) {
-  const std::unique_ptr<OptionSet> options = find_method(method).make_options();
+/// Every option, where those in `given` have been set.
+py::dict default_options(const std::string& method, const py::dict& given) {
+  const std::unique_ptr<OptionSet> options = to_options(find_method(method), given);
+  options->settle_defaults();
   py::dict defaults;
   for (const std::string& name : options->names()) {
     defaults[name.c_str()] = options->get(name);
   }
   return defaults;
+}
+
+/// Those that a new group takes from the first.
+std::vector<std::string> inherited_options(const std::string& method) {
+  const std::unique_ptr<OptionSet> options = find_method(method).make_options();
+  std::vector<std::string> names;
+  for (const std::string& name : options->names()) {
+    if (options->scope_of(name) != OptionSet::Scope::Group) {
+      names.push_back(name);
+    }
+  }
+  return names;
 }
 
 std::unique_ptr<Core> make_core(const std::string& name, const py::list& param_groups) {
@@ -191,6 +201,14 @@ void preserve_in(Core& core, const std::vector<at::Tensor>& buffers,
                  const std::vector<at::Generator>& generators) {
   core.optimizer().preserve_buffers(buffers);
   core.optimizer().preserve_generators(generators);
+}
+
+bool holds_leftover(const at::Tensor& parameter) {
+  return detail::is_leftover(parameter.grad());
+}
+
+void mark_leftover(const at::Tensor& parameter) {
+  detail::stamp(parameter.grad());
 }
 
 void weigh_shard(Core& core, double shard_size) {
@@ -205,9 +223,13 @@ PYBIND11_MODULE(_core, extension) {
   using torch::wrap_pybind_function;
   cacute::detail::set_pass_through_filter(cacute::is_users_exception);
   extension.def("method_names", cacute::method_names);
-  extension.def("default_options", wrap_pybind_function(cacute::default_options));
+  extension.def("default_options", wrap_pybind_function(cacute::default_options),
+                pybind11::arg("method"), pybind11::arg("given") = pybind11::dict());
+  extension.def("inherited_options", wrap_pybind_function(cacute::inherited_options));
+  extension.def("holds_leftover", wrap_pybind_function(cacute::holds_leftover));
+  extension.def("mark_leftover", wrap_pybind_function(cacute::mark_leftover));
   extension.def("make", wrap_pybind_function(cacute::make_core));
-  py::class_<cacute::Core>(extension, "Core")
+  pybind11::class_<cacute::Core>(extension, "Core")
       .def("step", wrap_pybind_function(cacute::take_step))
       .def("last_step", wrap_pybind_function(cacute::report_of))
       .def("save", wrap_pybind_function(cacute::save_state))

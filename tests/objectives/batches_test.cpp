@@ -89,7 +89,7 @@ INSTANTIATE_TEST_SUITE_P(Closure, LongRun,
                          ::testing::Combine(::testing::ValuesIn(method_names()),
                                             ::testing::Values(true)));
 INSTANTIATE_TEST_SUITE_P(Graph, LongRun,
-                         ::testing::Combine(::testing::Values("cacusgd", "cacuadam"),
+                         ::testing::Combine(::testing::Values("cacusgd", "cacuadam", "cacuadamw"),
                                             ::testing::Values(false)));
 
 }  // namespace

@@ -170,6 +170,21 @@ TEST_P(EveryMethod, DropoutAndBatchNormAdvanceAsAfterOneForwardPass) {
   }
 }
 
+TEST_P(EveryMethodOnHost, FollowsTheBuffersOfAModule) {
+  const Tensor x = parameter();
+  const auto module = std::make_shared<torch::nn::Module>();
+  const auto optimizer = make({x});
+  optimizer->preserve_buffers(module);
+  const Tensor calls = module->register_buffer("calls", torch::zeros({1}));
+  optimizer->step([&] {
+    calls.add_(1);
+    Tensor loss = bowl(x);
+    loss.backward();
+    return loss;
+  });
+  EXPECT_EQ(calls.item<double>(), 1);
+}
+
 TEST_P(EveryMethodOnHost, ReplaysTheUsersOwnGenerator) {
   const Tensor x = parameter();
   const at::Generator generator = at::detail::createCPUGenerator(3);
@@ -190,8 +205,12 @@ TEST_P(EveryMethod, WithoutAClosureItUsesTheGraphOrShowsTheLineToWrite) {
   const Tensor x = parameter();
   const auto optimizer = make({x});
   bowl(x).backward();
-  EXPECT_THAT(error_of([&] { optimizer->step(); }), HasSubstr("optimizer.step([&] { return"));
-  if (method() != "cacusgd" && method() != "cacuadam") {
+  if (!is_adam(method())) {
+    EXPECT_THAT(error_of([&] { optimizer->step(); }),
+                AllOf(HasSubstr("needs a closure"), HasSubstr("optimizer.step([&] { return")));
+    EXPECT_TRUE(same_bits(x, parameter()));
+  }
+  if (!works_in_place(method())) {
     return;
   }
   const Tensor expected = parameter();
@@ -216,16 +235,17 @@ TEST_P(EveryMethod, ObjectiveThatOnlyEvaluatesIsEnough) {
     }
   } objective;
   const Tensor x = parameter({2, 2});
-  const auto optimizer = make({x});
+  const auto optimizer = make({x}, blind_to_shapes(method()));
   std::vector<double> losses(5);
   for (double& loss : losses) {
     loss = optimizer->step(objective).item<double>();
   }
   const Tensor exact = parameter();
-  EXPECT_TRUE(all_near(losses,
-                       losses_of(
-                           *make({exact}), [&] { return bowl(exact) + 1; }, 5),
-                       1e-4));
+  EXPECT_TRUE(
+      all_near(losses,
+               losses_of(
+                   *make({exact}, blind_to_shapes(method())), [&] { return bowl(exact) + 1; }, 5),
+               1e-4));
 }
 
 }  // namespace

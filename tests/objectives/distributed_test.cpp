@@ -142,6 +142,23 @@ TEST_F(TwoRanks, OneRankWithoutASecondDerivativeMakesAllFallBack) {
   EXPECT_TRUE(ranks_agree(x));
 }
 
+TEST_F(TwoRanks, OrdinaryLoopMatchesOneProcessAndSkipsWhatNoRankUsed) {
+  const Tensor alone = torch::zeros({4}, torch::kDouble).requires_grad_();
+  CaCuAdamW plain({alone});
+  ordinary_steps(
+      plain, [&] { return loss_on(all_rows, alone); }, 5);
+
+  const Tensor x = start();
+  const Tensor unused = torch::ones({2}, torch::kDouble).requires_grad_();
+  CaCuAdamW optimizer({x, unused});
+  optimizer.distribute(link, static_cast<double>(shard.size(0)));
+  ordinary_steps(
+      optimizer, [&] { return loss_on(shard, x); }, 5);
+  EXPECT_TRUE(torch::allclose(x, alone, 1e-10, 0));
+  EXPECT_TRUE(ranks_agree(x));
+  EXPECT_TRUE(same_bits(unused, torch::ones_like(unused)));
+}
+
 TEST_F(TwoRanks, EmptyShardDoesNotCount) {
   const Tensor x = start();
   const auto optimizer = distributed("cacuadgd", x);

@@ -34,6 +34,38 @@ TEST(StandInDevice, CaCuAdGdReadsOncePlusOnceATrial) {
   }
 }
 
+TEST(StandInDevice, OrdinaryStepReadsOnceAndLaunchesAlikeForAnyNumberOfTensors) {
+  const auto counts_for = [](const std::string& method, torch::Dtype type, std::int64_t layers) {
+    std::vector<Tensor> tensors;
+    for (std::int64_t layer = 0; layer < layers; ++layer) {
+      for (const Tensor& values : {torch::ones({3, 2}), torch::ones({3})}) {
+        tensors.push_back(values.to(stand_in_device(), type).requires_grad_());
+        tensors.back().mutable_grad() = torch::ones_like(tensors.back());
+      }
+    }
+    const auto optimizer =
+        make_optimizer(method, tensors, {{"weight_decay", 0.1}, {"cubic_coefficient", 0.0}});
+    std::vector<std::int64_t> launches;
+    // The first step makes the state, and the tenth measures the layers again.
+    for (int step = 0; step < 11; ++step) {
+      take_device_counts();
+      optimizer->step();
+      EXPECT_EQ(optimizer->last_step().status, Status::Moved);
+      const DeviceCounts counts = take_device_counts();
+      EXPECT_EQ(counts.reads, 1);
+      launches.push_back(counts.launches);
+    }
+    return launches;
+  };
+  for (const std::string method : {"cacuadam", "cacuadamw"}) {
+    for (const torch::Dtype type : {torch::kFloat, torch::kBFloat16}) {
+      const std::vector<std::int64_t> launches = counts_for(method, type, 2);
+      EXPECT_EQ(counts_for(method, type, 40), launches) << method << type;
+      RecordProperty(method + "_" + c10::toString(type), static_cast<int>(launches[1]));
+    }
+  }
+}
+
 TEST(StandInDevice, LaunchesDoNotGrowWithTheNumberOfTensors) {
   // The optimizer's launches: all of the step's, less those of the model's own passes.
   const auto own_launches = [](const std::string& method, std::int64_t tensors) {

@@ -3,6 +3,8 @@
 namespace cacute::testing {
 namespace {
 
+using Group = torch::optim::OptimizerParamGroup;
+
 TEST_P(EveryMethod, ZeroLearningRateFreezesAGroup) {
   const Tensor plain = parameter();
   const Tensor x = parameter();
@@ -19,6 +21,23 @@ TEST_P(EveryMethod, ZeroLearningRateFreezesAGroup) {
                    *make({plain}, overrides), [&] { return bowl(plain + constant.sum()) + 1; }, 5),
                1e-7));
   EXPECT_TRUE(same_bits(frozen, constant));
+}
+
+TEST_P(EveryMethod, WarmUpThatStartsAtZeroIsIdleAndHasNotConverged) {
+  const Tensor x = parameter();
+  const Tensor plain = parameter();
+  const auto closure = [&] { return bowl(x); };
+  const auto optimizer = make({x}, {{"lr", 0.0}});
+  optimizer->step(closure);
+  EXPECT_EQ(optimizer->last_step().status, Status::Idle);
+  EXPECT_NEAR(optimizer->last_step().gradient_norm, x.grad().norm().item<double>(), 1e-12);
+  EXPECT_GT(optimizer->last_step().gradient_norm, 1);
+
+  optimizer->param_groups()[0].options().set_lr(0.1);
+  optimizer->step(closure);
+  make({plain}, {{"lr", 0.1}})->step([&] { return bowl(plain); });
+  EXPECT_TRUE(same_bits(x, plain));
+  EXPECT_EQ(warnings.count(""), 0);
 }
 
 TEST_P(EveryMethod, LearningRateScalesEachGroupsStep) {
@@ -60,6 +79,9 @@ TEST_P(EveryMethod, StepLrDrivesTheRate) {
 }
 
 TEST_P(EveryMethod, WeightDecayIsATermOfTheLoss) {
+  if (method() == "cacuadamw") {
+    GTEST_SKIP() << "its decay is decoupled";
+  }
   const Tensor x = parameter();
   const Tensor undecayed = parameter({2});
   const auto optimizer = find_method(method()).make(
@@ -111,7 +133,6 @@ TEST(Options, AddedGroupKeepsItsOptionsOrIsRefused) {
 }
 
 TEST(Options, GroupsInheritSharedOptionsAndMayNotDisagree) {
-  using Group = torch::optim::OptimizerParamGroup;
   const auto group_with = [](const auto& options) {
     return Group({torch::ones({1}, torch::requires_grad())}, options.copy());
   };

@@ -81,28 +81,71 @@ TEST_P(EveryMethodOnHost, WrongCheckpointIsRefusedAndChangesNothing) {
   EXPECT_TRUE(same_state(optimizer->snapshot(), before));
 }
 
-TEST_P(EveryMethodOnHost, OpensFormatVersion1) {
-  const Tensor a = parameter({3});
-  const Tensor b = parameter({3});
-  const auto optimizer = make({a, b}, {{"lr", 0.05}});
-  losses_of(
-      *optimizer, [&] { return valley(a, b); }, 3);
-  const std::string path = source_path("formats/optimizer-v1/" + method() + ".pt");
+TEST_P(EveryAdam, DamagedStateOfAParameterIsRefused) {
+  const Tensor x = parameter();
+  const auto optimizer = make({x});
+  ordinary_steps(
+      *optimizer, [&] { return bowl(x); }, 2);
+  const Snapshot before = optimizer->snapshot();
+  const auto error_after = [&](const std::function<void(Snapshot&)>& damage) {
+    Snapshot damaged = before;
+    damage(damaged);
+    return error_of([&] { optimizer->restore(damaged); });
+  };
+  EXPECT_THAT(
+      error_after([](Snapshot& s) { s.parameters[0].tensors["exp_avg"] = torch::ones({3}); }),
+      HasSubstr("'exp_avg' of parameter 0 is not a dense tensor of shape [4]"));
+  EXPECT_THAT(error_after([](Snapshot& s) { s.parameters[0].numbers["step"] = NAN; }),
+              HasSubstr("'step' of parameter 0 is nan"));
+  EXPECT_THAT(error_after([](Snapshot& s) { s.parameters[1] = s.parameters[0]; }),
+              HasSubstr("names parameter 1 of 1"));
+  EXPECT_TRUE(same_state(optimizer->snapshot(), before));
+}
 
-  const auto loaded = make({a, b});
-  torch::load(*loaded, path);
-  const Snapshot expected = optimizer->snapshot();
-  const Snapshot actual = loaded->snapshot();
-  EXPECT_EQ(actual.groups[0].options, expected.groups[0].options);
+template <typename Learned>
+void expect_near_values(const Learned& actual, const Learned& expected) {
   for (const auto& [name, number] : expected.numbers) {
     EXPECT_NEAR(actual.numbers.at(name), number, 1e-6 * std::abs(number)) << name;
-  }
-  for (const auto& [name, series] : expected.series) {
-    EXPECT_TRUE(all_near(actual.series.at(name), series, 1e-6)) << name;
   }
   for (const auto& [name, tensor] : expected.tensors) {
     EXPECT_TRUE(torch::allclose(actual.tensors.at(name), tensor)) << name;
   }
+}
+
+/// The file was saved after three steps on the valley.
+void expect_file_to_open(const std::string& method, const std::string& folder) {
+  const Tensor a = torch::linspace(0, 0.5, 3, torch::kDouble).requires_grad_();
+  const Tensor b = a.detach().clone().requires_grad_();
+  const auto optimizer = make_optimizer(method, {a, b}, {{"lr", 0.05}});
+  losses_of(
+      *optimizer, [&] { return valley(a, b); }, 3);
+
+  const MethodEntry& entry = find_method(method);
+  const auto loaded = entry.make({torch::optim::OptimizerParamGroup({a, b})},
+                                 is_adam(method) ? *entry.make_options() : *options_for(method));
+  torch::load(*loaded, source_path("formats/" + folder + "/" + method + ".pt"));
+  const Snapshot expected = optimizer->snapshot();
+  const Snapshot actual = loaded->snapshot();
+  EXPECT_EQ(actual.groups[0].options, expected.groups[0].options);
+  expect_near_values(actual, expected);
+  for (const auto& [name, series] : expected.series) {
+    EXPECT_TRUE(all_near(actual.series.at(name), series, 1e-6)) << name;
+  }
+  for (const auto& [position, state] : expected.parameters) {
+    expect_near_values(actual.parameters.at(position), state);
+  }
+}
+
+TEST_P(EveryMethodOnHost, OpensFormatVersion1) {
+  if (method() == "cacuadamw") {
+    GTEST_SKIP() << "it came with version 2";
+  }
+  expect_file_to_open(method(), "optimizer-v1");
+}
+
+TEST(Archive, OpensFormatVersion2) {
+  expect_file_to_open("cacuadamw", "optimizer-v2");
+  expect_file_to_open("caculbfgs", "optimizer-v2");
 }
 
 }  // namespace

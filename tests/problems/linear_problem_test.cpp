@@ -81,7 +81,7 @@ TEST(Networks, TrainOnTheStandInDevice) {
     torch::nn::Sequential network = problems::make_network({kind, 6, 6, 2});
     problems::place_network(network, images.options());
     CaCuAdam optimizer(network->parameters());
-    optimizer.preserve_buffers(network->buffers());
+    optimizer.preserve_buffers(network);
     EXPECT_TRUE(trains(
         optimizer, [&] { return torch::cross_entropy_loss(network->forward(images), labels); }));
   }

@@ -19,6 +19,18 @@ bool is_monotone(const std::string& method) {
              method) > 0;
 }
 
+bool is_adam(const std::string& method) {
+  return method == "cacuadam" || method == "cacuadamw";
+}
+
+bool works_in_place(const std::string& method) {
+  return is_adam(method) || method == "cacusgd";
+}
+
+Overrides blind_to_shapes(const std::string& method) {
+  return is_adam(method) ? Overrides{{"cubic_coefficient", 2500.0}} : Overrides();
+}
+
 bool has_option(const std::string& method, const std::string& option) {
   return find_method(method).make_options()->has(option);
 }
@@ -31,6 +43,10 @@ std::unique_ptr<OptionSet> options_for(const std::string& method, const Override
       options->set(name, overrides.at(name));
     } else if (std::holds_alternative<double>(value) && std::isnan(std::get<double>(value))) {
       options->set(name, name == "optimal_loss" ? 0.0 : 1.0);
+    } else if (name == "weight_decay") {
+      options->set(name, 0.0);
+    } else if (name == "cubic_coefficient" && method == "cacuadam") {
+      options->set(name, 2500.0);
     } else if (name == "max_iter") {
       // Few enough that a small problem takes several steps, and enough to have an inner loop.
       options->set(name, std::int64_t{2});
@@ -51,6 +67,19 @@ std::vector<double> losses_of(Optimizer& optimizer, const Closure& closure, int 
     loss = optimizer.step(closure).item<double>();
   }
   return losses;
+}
+
+void ordinary_steps(torch::optim::Optimizer& optimizer, const Closure& loss, int steps) {
+  for (int step = 0; step < steps; ++step) {
+    // The `zero_grad` of LibTorch 1.13 leaves zeros.
+    for (const torch::optim::OptimizerParamGroup& group : optimizer.param_groups()) {
+      for (const Tensor& parameter : group.params()) {
+        parameter.mutable_grad().reset();
+      }
+    }
+    loss().backward();
+    optimizer.step();
+  }
 }
 
 AssertionResult trains(Optimizer& optimizer, const Closure& closure, double fraction) {
@@ -86,10 +115,19 @@ AssertionResult same_state(const Snapshot& a, const Snapshot& b) {
   const bool same_options =
       std::equal(a.groups.begin(), a.groups.end(), b.groups.begin(), b.groups.end(),
                  [](const auto& left, const auto& right) { return left.options == right.options; });
-  const bool same_tensors = std::equal(
-      a.tensors.begin(), a.tensors.end(), b.tensors.begin(), b.tensors.end(),
-      [](const auto& left, const auto& right) { return same_bits(left.second, right.second); });
-  if (same_options && same_tensors && a.numbers == b.numbers && a.series == b.series) {
+  const auto same_values = [](const auto& left, const auto& right) {
+    return left.numbers == right.numbers &&
+           std::equal(left.tensors.begin(), left.tensors.end(), right.tensors.begin(),
+                      right.tensors.end(), [](const auto& one, const auto& other) {
+                        return one.first == other.first && same_bits(one.second, other.second);
+                      });
+  };
+  const bool same_parameters =
+      std::equal(a.parameters.begin(), a.parameters.end(), b.parameters.begin(), b.parameters.end(),
+                 [&](const auto& left, const auto& right) {
+                   return left.first == right.first && same_values(left.second, right.second);
+                 });
+  if (same_options && same_values(a, b) && same_parameters && a.series == b.series) {
     return AssertionSuccess();
   }
   return AssertionFailure() << "the optimizer's state differs";

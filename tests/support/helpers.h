@@ -24,16 +24,23 @@ using Overrides = std::map<std::string, OptionValue>;
 
 /// Whether the method promises that no step raises the loss.
 bool is_monotone(const std::string& method);
+bool is_adam(const std::string& method);
+bool works_in_place(const std::string& method);
+/// What makes the method's steps independent of the parameters' shapes.
+Overrides blind_to_shapes(const std::string& method);
 bool has_option(const std::string& method, const std::string& option);
 
-/// A required cubic coefficient is 1, and a required least loss 0. Overrides that the method does
-/// not have are left out.
+/// A required cubic coefficient is 1, and a required least loss 0. There is no weight decay.
+/// CaCuAdam gets one cap for all tensors, so that it and CaCuAdamW cover both rules. Overrides that
+/// the method does not have are left out.
 std::unique_ptr<OptionSet> options_for(const std::string& method, const Overrides& overrides = {});
 std::unique_ptr<Optimizer> make_optimizer(const std::string& method, std::vector<Tensor> parameters,
                                           const Overrides& overrides = {});
 
 /// The losses before each step.
 std::vector<double> losses_of(Optimizer& optimizer, const Closure& closure, int steps);
+/// Clears the gradients, calls `backward`, and steps with no closure.
+void ordinary_steps(torch::optim::Optimizer& optimizer, const Closure& loss, int steps);
 /// Whether the loss falls to this fraction of the first one within 600 steps.
 ::testing::AssertionResult trains(Optimizer& optimizer, const Closure& closure,
                                   double fraction = 0.05);

@@ -200,9 +200,13 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
   for (const char* name : {"copy_", "convolution", "convolution_backward"}) {
     library.impl(name, torch::CppFunction::makeFromBoxedFunction<&run_on_host>());
   }
-#if TORCH_VERSION_MAJOR >= 2
-  library.impl("_foreach_copy_", torch::CppFunction::makeFromBoxedFunction<&run_on_host>());
-#endif
+  // As on a GPU, a multi-tensor operation is one launch.
+  for (const c10::OperatorName& op : c10::Dispatcher::singleton().getAllOpNames()) {
+    if (op.name.rfind("aten::_foreach_", 0) == 0 &&
+        op.overload_name.find("out") == std::string::npos) {
+      library.impl(toString(op).c_str(), torch::CppFunction::makeFromBoxedFunction<&run_on_host>());
+    }
+  }
 }
 
 // This lets `Module::to` move parameters here.

@@ -9,6 +9,11 @@ auto every_method_on(const std::string& device) {
   return ::testing::Combine(::testing::ValuesIn(method_names()), ::testing::Values(device));
 }
 
+auto every_adam_on(const std::string& device) {
+  return ::testing::Combine(::testing::ValuesIn(std::vector<std::string>{"cacuadam", "cacuadamw"}),
+                            ::testing::Values(device));
+}
+
 std::string method_label(const ::testing::TestParamInfo<MethodTest::ParamType>& test) {
   const std::string& name = std::get<0>(test.param);
   return name.back() == '+' ? name.substr(0, name.size() - 1) + "_plus" : name;
@@ -36,6 +41,9 @@ Tensor MethodTest::parameter(torch::IntArrayRef shape, torch::Dtype type) {
 INSTANTIATE_TEST_SUITE_P(Cpu, EveryMethod, every_method_on("cpu"), method_label);
 INSTANTIATE_TEST_SUITE_P(StandIn, EveryMethod, every_method_on("stand_in"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cuda, EveryMethod, every_method_on("cuda"), method_label);
+INSTANTIATE_TEST_SUITE_P(Cpu, EveryAdam, every_adam_on("cpu"), method_label);
+INSTANTIATE_TEST_SUITE_P(StandIn, EveryAdam, every_adam_on("stand_in"), method_label);
+INSTANTIATE_TEST_SUITE_P(Cuda, EveryAdam, every_adam_on("cuda"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cpu, EveryMethodOnHost, every_method_on("cpu"), method_label);
 
 }  // namespace cacute::testing

@@ -32,6 +32,8 @@ class MethodTest : public ::testing::TestWithParam<std::tuple<std::string, std::
 
 /// Runs on every method of the registry, on every device.
 class EveryMethod : public MethodTest {};
+/// CaCuAdam and CaCuAdamW, on every device.
+class EveryAdam : public MethodTest {};
 /// For what the stand-in device cannot do, or what does not depend on the device.
 class EveryMethodOnHost : public MethodTest {};
 

@@ -110,14 +110,14 @@ TEST_P(EveryMethod, ComplexParameterIsItsTwoRealParts) {
   const Tensor plain_odd = parameter({1});
   const Tensor plain = parameter({2, 2});
   EXPECT_TRUE(all_near(losses_of(
-                           *make({odd, z}),
+                           *make({odd, z}, blind_to_shapes(method())),
                            [&] {
                              return bowl(odd) + bowl(torch::view_as_real(z)) +
                                     torch::real(z * z.conj()).sum();
                            },
                            4),
                        losses_of(
-                           *make({plain_odd, plain}),
+                           *make({plain_odd, plain}, blind_to_shapes(method())),
                            [&] { return bowl(plain_odd) + bowl(plain) + plain.square().sum(); }, 4),
                        1e-8));
 }

@@ -1,142 +1,143 @@
 #include "methods/mini_batch/adam_kernels.h"
 
 #include <ATen/ATen.h>
-#include <ATen/TensorIterator.h>
 
-#include <array>
+#include <algorithm>
 #include <cmath>
 #include <cstdint>
-#include <initializer_list>
 
 #include "base/simd.h"
-#include "vectors/vector_pool.h"
+#include "tensors/host_loops.h"
 
 namespace cacute::detail {
 namespace {
 
-/// The same stretch of each vector: outputs, then inputs.
+/// The scalars in the type of the arithmetic.
 template <typename T>
-using Stretches = std::array<T*, 5>;
+struct AdamFormulas {
+  explicit AdamFormulas(const AdamScalars& scalars)
+      : beta1(static_cast<T>(scalars.beta1)),
+        beta2(static_cast<T>(scalars.beta2)),
+        rest1(static_cast<T>(1 - scalars.beta1)),
+        rest2(static_cast<T>(1 - scalars.beta2)),
+        eps(static_cast<T>(scalars.eps)),
+        gain(static_cast<T>(scalars.gain)),
+        shrink(static_cast<T>(scalars.shrink)) {}
 
-template <typename T>
-CACUTE_VECTORIZED void average_stretch(const Stretches<T>& vectors, std::int64_t size, double beta1,
-                                       double beta2) {
-  T* new_mean = vectors[0];
-  T* new_square = vectors[1];
-  const T* mean = vectors[2];
-  const T* square = vectors[3];
-  const T* gradient = vectors[4];
-  const auto mean_gain = static_cast<T>(1 - beta1);
-  const auto square_gain = static_cast<T>(1 - beta2);
-  const auto mean_decay = static_cast<T>(beta1);
-  const auto square_decay = static_cast<T>(beta2);
+  T next_mean(T mean, T gradient) const { return beta1 * mean + rest1 * gradient; }
+  T next_square(T square, T gradient) const { return beta2 * square + rest2 * gradient * gradient; }
+  T scaled(T numerator, T square) const { return gain * (numerator / (std::sqrt(square) + eps)); }
+
+  T beta1, beta2, rest1, rest2, eps, gain, shrink;
+};
+
+template <typename Entries, typename T>
+CACUTE_VECTORIZED void update_chunk(const Entries entries, const AdamFormulas<T> adam, T* means,
+                                    T* squares, std::int64_t size) {
 #pragma omp simd
   for (std::int64_t i = 0; i < size; ++i) {
-    new_mean[i] = mean_decay * mean[i] + mean_gain * gradient[i];
-    new_square[i] = square_decay * square[i] + square_gain * gradient[i] * gradient[i];
+    const T gradient = entries.gradient(i);
+    const T mean = adam.next_mean(means[i], gradient);
+    const T square = adam.next_square(squares[i], gradient);
+    means[i] = mean;
+    squares[i] = square;
+    entries.set_value(i, adam.shrink * entries.value(i) - adam.scaled(mean, square));
   }
 }
 
-template <typename T>
-CACUTE_VECTORIZED void divide_stretch(const Stretches<T>& vectors, std::int64_t size, double eps) {
-  T* result = vectors[0];
-  const T* numerator = vectors[1];
-  const T* square = vectors[2];
+template <typename Entries, typename T>
+CACUTE_VECTORIZED void scale_chunk(const Entries entries, const AdamFormulas<T> adam,
+                                   const T* squares, T* result, std::int64_t size) {
 #pragma omp simd
   for (std::int64_t i = 0; i < size; ++i) {
-    result[i] = numerator[i] / (std::sqrt(square[i]) + static_cast<T>(eps));
+    const T gradient = entries.gradient(i);
+    result[i] = adam.scaled(gradient, adam.next_square(squares[i], gradient));
   }
 }
 
-template <typename T>
-CACUTE_VECTORIZED void shift_stretch(const Stretches<T>& vectors, std::int64_t size, double eps,
-                                     double t) {
-  T* result = vectors[0];
-  const T* x = vectors[1];
-  const T* numerator = vectors[2];
-  const T* square = vectors[3];
-#pragma omp simd
-  for (std::int64_t i = 0; i < size; ++i) {
-    const T denominator = std::sqrt(square[i]) + static_cast<T>(eps);
-    result[i] = x[i] + static_cast<T>(t) * (numerator[i] / denominator);
+std::vector<at::Scalar> listed(const std::vector<AdamScalars>& scalars, double AdamScalars::*member,
+                               double sign = 1) {
+  std::vector<at::Scalar> list;
+  list.reserve(scalars.size());
+  for (const AdamScalars& one : scalars) {
+    list.emplace_back(sign * one.*member);
   }
-}
-
-template <typename T>
-Stretches<T> stretches_at(char* const* data, int count) {
-  Stretches<T> vectors{};
-  for (int i = 0; i < count; ++i) {
-    vectors.at(i) = static_cast<T*>(static_cast<void*>(data[i]));
-  }
-  return vectors;
-}
-
-/// Shares the vectors out among LibTorch's threads. All are float32, or all float64.
-template <typename Kernel>
-void for_each_stretch(std::initializer_list<at::Tensor> outputs,
-                      std::initializer_list<at::Tensor> inputs, const Kernel& kernel) {
-  at::TensorIteratorConfig config;
-  for (const at::Tensor& output : outputs) {
-    config.add_owned_output(output);
-  }
-  for (const at::Tensor& input : inputs) {
-    config.add_owned_input(input.contiguous());
-  }
-  at::TensorIterator iterator = config.build();
-  // The vectors are flat, so there is one row.
-  iterator.for_each(
-      [&](char** data, const std::int64_t* /*strides*/, std::int64_t size, std::int64_t /*rows*/) {
-        if (iterator.dtype() == at::kDouble) {
-          kernel(stretches_at<double>(data, iterator.ntensors()), size);
-        } else {
-          kernel(stretches_at<float>(data, iterator.ntensors()), size);
-        }
-      });
-}
-
-at::Tensor formed(const AdamDenominator& denominator) {
-  return denominator.mean_square.sqrt().add_(denominator.eps);
+  return list;
 }
 
 }  // namespace
 
-AdamMoments averaged(const AdamMoments& old, const at::Tensor& gradient, double beta1,
-                     double beta2) {
-  if (!gradient.is_cpu()) {
-    return {at::lerp(old.mean, gradient, 1 - beta1),
-            (old.mean_square * beta2).addcmul_(gradient, gradient, 1 - beta2)};
-  }
-  AdamMoments next{blank_like(gradient), blank_like(gradient)};
-  for_each_stretch({next.mean, next.mean_square}, {old.mean, old.mean_square, gradient},
-                   [&](const auto& vectors, std::int64_t size) {
-                     average_stretch(vectors, size, beta1, beta2);
-                   });
-  return next;
-}
+AdamKernels::AdamKernels(Slots& slots)
+    : slots_(slots),
+      means_(slots.state("exp_avg")),
+      mean_squares_(slots.state("exp_avg_sq")),
+      remainders_(slots.remainders()) {}
 
-at::Tensor quotient(const at::Tensor& numerator, const AdamDenominator& denominator) {
-  if (!numerator.is_cpu()) {
-    return numerator / formed(denominator);
+Tensors AdamKernels::scaled_gradients(const Pack& pack,
+                                      const std::vector<AdamScalars>& scalars) const {
+  if (slots_[pack.first].on_host) {
+    const at::Tensor& squares = mean_squares_[pack.first];
+    const at::Tensor result = at::empty_like(squares);
+    const std::vector<Chunk> chunks = chunks_of(slots_, pack);
+    for_each_chunk(chunks, [&](std::size_t i) {
+      const Chunk& chunk = chunks[i];
+      with_entries(slots_[chunk.slot], chunk, {}, [&](const auto entries) {
+        using T = typename decltype(entries)::Number;
+        scale_chunk(entries, AdamFormulas<T>(scalars[chunk.slot]), chunk.in<T>(squares),
+                    chunk.in<T>(result), chunk.size);
+      });
+    });
+    return {result};
   }
-  at::Tensor result = blank_like(numerator);
-  for_each_stretch({result}, {numerator, denominator.mean_square},
-                   [&](const auto& vectors, std::int64_t size) {
-                     divide_stretch(vectors, size, denominator.eps);
-                   });
+  const std::vector<AdamScalars> own = pack.of(scalars);
+  const Tensors gradients = slots_.gradients(pack);
+  const Tensors denominators = at::_foreach_mul(pack.of(mean_squares_), own[0].beta2);
+  at::_foreach_addcmul_(denominators, gradients, gradients, 1 - own[0].beta2);
+  at::_foreach_sqrt_(denominators);
+  at::_foreach_add_(denominators, listed(own, &AdamScalars::eps));
+  Tensors result = at::_foreach_div(gradients, denominators);
+  at::_foreach_mul_(result, listed(own, &AdamScalars::gain));
   return result;
 }
 
-at::Tensor add_quotient(const at::Tensor& x, const at::Tensor& numerator,
-                        const AdamDenominator& denominator, double t) {
-  if (!x.is_cpu()) {
-    return at::addcdiv(x, numerator, formed(denominator), t);
+void AdamKernels::update(const std::vector<AdamScalars>& scalars) const {
+  const std::vector<Chunk> chunks = chunks_of(slots_, slots_.on_host());
+  mark_host_values_written(slots_);
+  for_each_chunk(chunks, [&](std::size_t i) {
+    // Backwards, since the last gradients are still in the cache from taking their norm.
+    const Chunk& chunk = chunks[chunks.size() - 1 - i];
+    const std::size_t slot = chunk.slot;
+    with_entries(slots_[slot], chunk, remainders_[slot], [&](const auto entries) {
+      using T = typename decltype(entries)::Number;
+      update_chunk(entries, AdamFormulas<T>(scalars[slot]), chunk.in<T>(means_[slot]),
+                   chunk.in<T>(mean_squares_[slot]), chunk.size);
+    });
+  });
+  for (const Pack& pack : slots_.device_packs()) {
+    update_on_device(pack, pack.of(scalars));
   }
-  at::Tensor result = blank_like(x);
-  for_each_stretch({result}, {x, numerator, denominator.mean_square},
-                   [&](const auto& vectors, std::int64_t size) {
-                     shift_stretch(vectors, size, denominator.eps, t);
-                   });
-  return result;
+}
+
+void AdamKernels::update_on_device(const Pack& pack,
+                                   const std::vector<AdamScalars>& scalars) const {
+  // A pack has one group, and so one pair of betas.
+  const double beta1 = scalars[0].beta1;
+  const double beta2 = scalars[0].beta2;
+  const Tensors gradients = slots_.gradients(pack);
+  const Tensors means = pack.of(means_);
+  const Tensors squares = pack.of(mean_squares_);
+  at::_foreach_mul_(means, beta1);
+  at::_foreach_add_(means, gradients, 1 - beta1);
+  at::_foreach_mul_(squares, beta2);
+  at::_foreach_addcmul_(squares, gradients, gradients, 1 - beta2);
+  const Tensors denominators = at::_foreach_sqrt(squares);
+  at::_foreach_add_(denominators, listed(scalars, &AdamScalars::eps));
+  slots_.edit_values(pack, remainders_, [&](const Tensors& values) {
+    if (std::any_of(scalars.begin(), scalars.end(), [](auto one) { return one.shrink != 1; })) {
+      at::_foreach_mul_(values, listed(scalars, &AdamScalars::shrink));
+    }
+    at::_foreach_addcdiv_(values, means, denominators, listed(scalars, &AdamScalars::gain, -1));
+  });
 }
 
 }  // namespace cacute::detail

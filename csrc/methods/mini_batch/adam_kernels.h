@@ -1,31 +1,42 @@
 #pragma once
 
-#include <ATen/core/Tensor.h>
+#include <vector>
 
-// Adam's arithmetic on flat vectors. On the host each function is one pass into pooled memory,
-// since the passes are most of a step where the parameters are many and the gradient is cheap.
+#include "tensors/slots.h"
+
 namespace cacute::detail {
 
-struct AdamMoments {
-  at::Tensor mean;
-  at::Tensor mean_square;
+/// One slot's numbers for one step. With g its gradient, m and v its moments and x its value:
+///
+///     m ← β₁m + (1 − β₁)g     v ← β₂v + (1 − β₂)g²     x ← shrink·x − gain·m / (√v + eps)
+struct AdamScalars {
+  double beta1 = 0;
+  double beta2 = 0;
+  double eps = 0;
+  double gain = 0;
+  double shrink = 1;
 };
 
-/// Stands for √mean_square + eps.
-struct AdamDenominator {
-  at::Tensor mean_square;
-  double eps;
+/// Adam's arithmetic. On the host it is one pass in place, since the passes are most of a step
+/// where the gradient is cheap. Devices get multi-tensor operations.
+class AdamKernels {
+ public:
+  /// Gives the slots their state tensors.
+  explicit AdamKernels(Slots& slots);
+
+  /// gain·g / (√v + eps), with v as `update` would leave it. Nothing is written.
+  Tensors scaled_gradients(const Pack& pack, const std::vector<AdamScalars>& scalars) const;
+  void update(const std::vector<AdamScalars>& scalars) const;
+
+  std::vector<Tensors> moments() const { return {means_, mean_squares_}; }
+
+ private:
+  void update_on_device(const Pack& pack, const std::vector<AdamScalars>& scalars) const;
+
+  const Slots& slots_;
+  Tensors means_;
+  Tensors mean_squares_;
+  Tensors remainders_;
 };
-
-/// The moving averages after one more gradient. The old ones stay, for a step that fails.
-AdamMoments averaged(const AdamMoments& old, const at::Tensor& gradient, double beta1,
-                     double beta2);
-
-/// numerator / denominator.
-at::Tensor quotient(const at::Tensor& numerator, const AdamDenominator& denominator);
-
-/// x + t · numerator / denominator.
-at::Tensor add_quotient(const at::Tensor& x, const at::Tensor& numerator,
-                        const AdamDenominator& denominator, double t);
 
 }  // namespace cacute::detail

@@ -1,129 +1,230 @@
-#include <cacute/methods/cacuadam.h>
-
-#include <ATen/ATen.h>
+#include <cacute/methods/cacuadamw.h>
 
 #include <algorithm>
 #include <cmath>
 #include <limits>
 
 #include "methods/mini_batch/adam_kernels.h"
-#include "optimizer/step.h"
+#include "methods/mini_batch/layer_caps.h"
+#include "optimizer/in_place_step.h"
+#include "search/cubic_model.h"
 #include "vectors/algebra.h"
 
 namespace cacute {
 namespace {
 
-/// Adam's direction is `scale * mean / denominator`.
-struct AdamDirection {
-  at::Tensor mean;
-  detail::AdamDenominator denominator;
-  /// Corrects the bias of the denominator alone.
-  double denominator_scale;
-  /// Corrects both.
-  double scale;
-};
+using detail::AdamScalars;
+using detail::Decay;
+using detail::Move;
+using detail::Slot;
 
-AdamDirection update_moments(detail::State& state, const detail::Point& point,
-                             const CaCuAdamOptions& options) {
-  const at::Tensor& gradient = point.gradient;
-  if (!state.tensor("mean").defined()) {
-    state.set("mean", at::zeros_like(gradient));
-    state.set("mean_square", at::zeros_like(gradient));
-    state.set("overall_mean_square", 0.0);
-    state.set("moment_steps", 0.0);
+bool any_lacks_coefficient(const detail::Groups& groups) {
+  const std::vector<double> coefficients = detail::by_group(groups, "cubic_coefficient");
+  return std::find(coefficients.begin(), coefficients.end(), 0) != coefficients.end();
+}
+
+/// One step of CaCuAdam or CaCuAdamW. Each slot has a cap on its step size. The step size t of the
+/// slot with the longest cap minimises the cubic model, and the others keep their proportion.
+template <typename MethodOptions>
+class AdamStep {
+ public:
+  AdamStep(detail::InPlaceStep& step, const MethodOptions& shared, Decay decay)
+      : step_(step),
+        slots_(step.slots()),
+        state_(step.state()),
+        shared_(shared),
+        decay_(decay),
+        number_(static_cast<std::int64_t>(state_.number("steps", 0)) + 1),
+        follows_layers_(any_lacks_coefficient(step.groups())) {}
+
+  Move take() {
+    step_.open(is_curvature_due(), decay_);
+    if (const std::optional<Status> status = examine_start()) {
+      return Move::stop(*status);
+    }
+    const detail::AdamKernels kernels(slots_);
+    advance_averages();
+    choose_caps();
+    StepReport measured;
+    if (is_curvature_due() && !measure_curvature(kernels, measured)) {
+      return Move::stop(Status::NonFinite);
+    }
+    state_.set("steps", static_cast<double>(number_));
+    Move move = descend(kernels);
+    move.report.curvature = measured.curvature;
+    move.report.cubic_coefficient = coefficient_;
+    return move;
   }
-  const double beta1 = options.beta1();
-  const double beta2 = options.beta2();
-  const double count = state.number("moment_steps", 0) + 1;
-  const double overall = beta2 * state.number("overall_mean_square", 0) +
-                         (1 - beta2) * point.gradient_norm * point.gradient_norm /
-                             static_cast<double>(gradient.numel());
-  state.set("moment_steps", count);
-  state.set("overall_mean_square", overall);
-  const detail::AdamMoments moments =
-      detail::averaged({state.tensor("mean"), state.tensor("mean_square")}, gradient, beta1, beta2);
-  state.set("mean", moments.mean);
-  state.set("mean_square", moments.mean_square);
 
-  // Below this, squares underflow, and the root no longer bounds the mean.
-  const double least = gradient.scalar_type() == at::kDouble ? 1e-150 : 1e-19;
-  const double eps = std::max(options.eps() * std::sqrt(overall), least);
-  const double denominator_scale = std::sqrt(1 - std::pow(beta2, count));
-  return {moments.mean,
-          {moments.mean_square, eps},
-          denominator_scale,
-          denominator_scale / (1 - std::pow(beta1, count))};
-}
+ private:
+  const MethodOptions& options_of(const Slot& slot) const {
+    return static_cast<const MethodOptions&>(step_.groups()[slot.group].options());
+  }
 
-/// Averages slope and curvature along the batch's own scaled gradient. False if not finite.
-bool measure_batch(detail::Step& step, const AdamDirection& adam, StepReport& report) {
-  constexpr double kMemory = 0.8;
-  const detail::Line line(step.landscape(), step.start(),
-                          detail::quotient(step.start().gradient, adam.denominator),
-                          /*with_curvature=*/true);
-  const double length = line.unit_distance() * adam.denominator_scale;
-  detail::State& state = step.state();
-  state.set("slope", kMemory * state.number("slope", 0) + line.model().slope * length);
-  state.set("curvature", kMemory * state.number("curvature", 0) +
-                             std::abs(line.model().curvature) * length * length);
-  report.curvature = line.model().curvature;
-  return std::isfinite(report.curvature);
-}
+  bool is_curvature_due() const {
+    // Under one cap for all layers, only the curvature keeps the first steps safe.
+    constexpr std::int64_t kFirstSteps = 10;
+    return (!follows_layers_ && number_ <= kFirstSteps) ||
+           number_ % shared_.curvature_interval() == 0 || state_.numbers.count("slope") == 0;
+  }
 
-bool measures_curvature(const detail::State& state, const CaCuAdamOptions& options) {
-  constexpr std::int64_t kFirstSteps = 10;
-  const auto number = static_cast<std::int64_t>(state.number("steps", 0)) + 1;
-  return number <= kFirstSteps || number % options.curvature_interval() == 0;
-}
+  double decoupled_decay(const Slot& slot) const {
+    return decay_ == Decay::Decoupled ? options_of(slot).weight_decay() : 0;
+  }
+
+  std::optional<Status> examine_start() {
+    step_.measure(follows_layers_ && detail::layer_sizes_are_due(slots_, number_));
+    const std::optional<Status> status = step_.read_verdict();
+    // A zero gradient is no end while the decay still pulls.
+    const bool decays = std::any_of(slots_.begin(), slots_.end(),
+                                    [&](const Slot& slot) { return decoupled_decay(slot) > 0; });
+    if (status && !(status == Status::Converged && decays && shared_.tolerance_grad() == 0)) {
+      return status;
+    }
+    // A square that overflowed would freeze its parameter for good.
+    const bool is_wide = std::all_of(slots_.begin(), slots_.end(), is_float64);
+    const double largest =
+        is_wide ? std::numeric_limits<double>::max() : std::numeric_limits<float>::max();
+    return step_.gradient_norm() > std::sqrt(largest) ? std::optional(Status::NonFinite)
+                                                      : std::nullopt;
+  }
+
+  static bool is_float64(const Slot& slot) { return slot.value.scalar_type() == at::kDouble; }
+
+  /// Counts the step for each slot, and finds its ε.
+  void advance_averages() {
+    const double mean_square =
+        step_.gradient_norm() * step_.gradient_norm() / static_cast<double>(slots_.entries());
+    scalars_.resize(slots_.size());
+    for (std::size_t i = 0; i < slots_.size(); ++i) {
+      const MethodOptions& options = options_of(slots_[i]);
+      slots_[i].state.numbers["step"] += 1;
+      double& overall = slots_[i].state.numbers["overall_mean_square"];
+      overall = options.beta2() * overall + (1 - options.beta2()) * mean_square;
+      // Below this, squares underflow, and the root no longer bounds the mean.
+      const double least = is_float64(slots_[i]) ? 1e-150 : 1e-19;
+      scalars_[i] = {options.beta1(), options.beta2(),
+                     std::max(options.eps() * std::sqrt(overall), least)};
+    }
+  }
+
+  /// What undoes the bias of a moving average that started at zero.
+  double correction(std::size_t i, double beta) const {
+    return 1 - std::pow(beta, slots_[i].number("step"));
+  }
+
+  void choose_caps() {
+    if (!step_.value_norms().empty()) {
+      detail::measure_layer_sizes(slots_, step_.value_norms());
+    }
+    shares_ = follows_layers_ ? detail::layer_caps(slots_) : std::vector<double>(slots_.size());
+    double longest = 0;
+    for (std::size_t i = 0; i < slots_.size(); ++i) {
+      const double given = options_of(slots_[i]).cubic_coefficient();
+      shares_[i] = given > 0 ? 1 / std::sqrt(given) : shares_[i];
+      if (shares_[i] > longest) {
+        longest = shares_[i];
+        coefficient_ = given > 0 ? given : detail::clamp_coefficient(1 / longest / longest);
+      }
+    }
+    for (std::size_t i = 0; i < slots_.size(); ++i) {
+      shares_[i] *= step_.lr(slots_[i]) / longest;
+    }
+  }
+
+  /// Averages slope and curvature along the batch's own scaled gradient. False if not finite.
+  bool measure_curvature(const detail::AdamKernels& kernels, StepReport& report) {
+    if (!step_.has_curvature()) {
+      // What an earlier closure showed is out of date.
+      state_.numbers.erase("slope");
+      state_.numbers.erase("curvature");
+      return true;
+    }
+    // Near a unit vector, the product neither overflows nor underflows.
+    const double length = std::sqrt(static_cast<double>(slots_.entries()));
+    const double largest_lr = step_.largest_lr();
+    for (std::size_t i = 0; i < slots_.size(); ++i) {
+      scalars_[i].gain =
+          shares_[i] / largest_lr * std::sqrt(correction(i, scalars_[i].beta2)) / length;
+    }
+    const detail::Bend bend = step_.bend_along(
+        [&](const detail::Pack& pack) { return kernels.scaled_gradients(pack, scalars_); });
+    const std::vector<double> values =
+        detail::read_all({bend.slope, bend.curvature, bend.square_length});
+    constexpr double kMemory = 0.8;
+    state_.set("slope", kMemory * state_.number("slope", 0) + std::abs(values[0]) * length);
+    state_.set("curvature",
+               kMemory * state_.number("curvature", 0) + std::abs(values[1]) * length * length);
+    report.curvature = values[1] / values[2];
+    return std::isfinite(values[0]) && std::isfinite(values[1]);
+  }
+
+  /// The cubic model in units of the slope, with the curvature that momentum lets the step ignore
+  /// taken out.
+  detail::CubicModel model_for(const Slot& slot) const {
+    const double slope = state_.number("slope", 0);
+    const double ratio = slope > 0 ? state_.number("curvature", 0) / slope : 0;
+    return {1, ratio / options_of(slot).overshoot()};
+  }
+
+  Move descend(const detail::AdamKernels& kernels) {
+    std::vector<double> step_sizes(slots_.size());
+    for (std::size_t i = 0; i < slots_.size(); ++i) {
+      const double count = slots_[i].number("step");
+      const auto warmup_steps = static_cast<double>(options_of(slots_[i]).warmup_steps());
+      step_sizes[i] = model_for(slots_[i]).minimiser(coefficient_) * shares_[i] *
+                      (count / std::max(count, warmup_steps));
+    }
+    const auto update = [&](double fraction) {
+      for (std::size_t i = 0; i < slots_.size(); ++i) {
+        AdamScalars& own = scalars_[i];
+        const double t = fraction * step_sizes[i];
+        own.gain = t * std::sqrt(correction(i, own.beta2)) / correction(i, own.beta1);
+        own.shrink = std::max(1 - t * decoupled_decay(slots_[i]), 0.0);
+      }
+      kernels.update(scalars_);
+    };
+    Move move = step_.apply(update, shared_.stay_finite(), kernels.moments());
+    if (!move.moved()) {
+      return move;
+    }
+    const double fraction = move.report.step_size;
+    for (std::size_t i = 0; follows_layers_ && i < slots_.size(); ++i) {
+      detail::note_layer_step(slots_[i], fraction * step_sizes[i]);
+    }
+    const auto longest = std::max_element(step_sizes.begin(), step_sizes.end());
+    const detail::CubicModel model = model_for(slots_[longest - step_sizes.begin()]);
+    move.report.step_size = fraction * *longest;
+    move.report.regime = model.curvature > coefficient_ * model.minimiser(coefficient_)
+                             ? Regime::Quadratic
+                             : Regime::Cubic;
+    return move;
+  }
+
+  detail::InPlaceStep& step_;
+  detail::Slots& slots_;
+  detail::State& state_;
+  const MethodOptions& shared_;
+  Decay decay_;
+  std::int64_t number_;
+  /// Whether any group takes its caps from its layers.
+  bool follows_layers_;
+
+  std::vector<AdamScalars> scalars_;
+  /// Each slot's cap over the longest, times its `lr`.
+  std::vector<double> shares_;
+  /// The cubic coefficient of the longest cap.
+  double coefficient_ = 0;
+};
 
 }  // namespace
 
-detail::Opening CaCuAdam::opening(const detail::Step& step) const {
-  return measures_curvature(step.state(), options()) ? detail::Opening::GradientWithGraph
-                                                     : detail::Opening::Gradient;
+Move CaCuAdam::update(detail::InPlaceStep& step) const {
+  return AdamStep(step, options(), Decay::Coupled).take();
 }
 
-detail::Move CaCuAdam::advance(detail::Step& step) const {
-  detail::State& state = step.state();
-  const detail::Point& start = step.start();
-  // A square that overflowed would freeze its parameter for good.
-  const double largest = start.x.scalar_type() == at::kDouble ? std::numeric_limits<double>::max()
-                                                              : std::numeric_limits<float>::max();
-  if (start.gradient_norm > std::sqrt(largest)) {
-    return detail::Move::stop(Status::NonFinite);
-  }
-  const AdamDirection adam = update_moments(state, start, options());
-  StepReport measured;
-  if (measures_curvature(state, options()) && !measure_batch(step, adam, measured)) {
-    return detail::Move::stop(Status::NonFinite);
-  }
-  const double steps = state.number("steps", 0) + 1;
-  state.set("steps", steps);
-
-  // The cubic model in units of the slope, with the curvature that momentum lets the step ignore
-  // taken out.
-  const double h = options().cubic_coefficient();
-  const detail::CubicModel model{
-      1, state.number("curvature", 0) / state.number("slope", 1) / options().overshoot()};
-  const double unscaled = model.minimiser(h);
-  const double warmup = steps / std::max(steps, static_cast<double>(options().warmup_steps()));
-  const detail::GroupWeights& rates = step.landscape().learning_rates();
-  const double step_size = unscaled * warmup * rates.largest();
-  const Regime regime = model.curvature > h * unscaled ? Regime::Quadratic : Regime::Cubic;
-
-  const at::Tensor mean = rates.relative(adam.mean);
-  detail::Move move;
-  if (options().stay_finite()) {
-    const at::Tensor direction = detail::quotient(mean, adam.denominator).mul_(adam.scale);
-    move = step.move_where_finite(start.x, direction, step_size, regime);
-  } else {
-    const at::Tensor end =
-        detail::add_quotient(start.x, mean, adam.denominator, -step_size * adam.scale);
-    move = detail::Move::to(end, regime, step_size);
-  }
-  move.report.curvature = measured.curvature;
-  move.report.cubic_coefficient = h;
-  return move;
+Move CaCuAdamW::update(detail::InPlaceStep& step) const {
+  return AdamStep(step, options(), Decay::Decoupled).take();
 }
 
 }  // namespace cacute

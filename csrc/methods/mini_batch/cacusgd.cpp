@@ -2,54 +2,89 @@
 
 #include <ATen/ATen.h>
 
-#include "optimizer/step.h"
+#include "base/errors.h"
+#include "methods/mini_batch/sgd_kernels.h"
+#include "optimizer/in_place_step.h"
+#include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"
 
 namespace cacute {
+namespace {
 
-detail::Opening CaCuSGD::opening(const detail::Step& /*step*/) const {
-  return options().stay_finite() ? detail::Opening::GradientWithGraph
-                                 : detail::Opening::CurvatureOnDevice;
+void require_curvature(const detail::InPlaceStep& step) {
+  if (!step.has_curvature()) {
+    detail::refuse(
+        "CaCuSGD: its rule needs the curvature at every step, so step needs a closure or gradients "
+        "with a graph. Pass a closure:\n"
+        "  optimizer.step([&] {{ return loss_fn(model->forward(x), y); }});   // C++\n"
+        "  optimizer.step(lambda: loss_fn(model(x), y))                     # Python\n"
+        "or keep the graph:\n"
+        "  loss.backward({{}}, /*retain_graph=*/true, /*create_graph=*/true);  // C++\n"
+        "  loss.backward(create_graph=True)                                 # Python\n"
+        "For an ordinary loop, use CaCuAdamW.");
+  }
 }
 
-detail::Move CaCuSGD::advance(detail::Step& step) const {
-  const detail::Point& start = step.start();
-  const detail::GroupWeights& rates = step.landscape().learning_rates();
-  const at::Tensor& slope = start.gradient_norm_on_device;
-  const double h = options().cubic_coefficient();
+/// ⟨u, Bu⟩ for the unit vector u along the gradient.
+at::Tensor curvature_along_gradient(detail::InPlaceStep& step) {
+  const at::Tensor& norm = step.gradient_norm_on_device();
+  const detail::Bend bend = step.bend_along([&](const detail::Pack& pack) {
+    const detail::Tensors gradients = step.slots().gradients(pack);
+    const at::Tensor vector = detail::joined(gradients);
+    return detail::split_like(detail::normalized(vector, norm.to(vector.device())), gradients);
+  });
+  // The closure's share of an accumulated gradient is taken for its share of the curvature.
+  return step.is_repeatable() ? bend.curvature
+                              : (bend.curvature * norm / bend.slope.abs()).nan_to_num_(0.0);
+}
 
+detail::DeviceDecision decide(detail::InPlaceStep& step, const CaCuSGDOptions& options) {
+  const double h = options.cubic_coefficient();
   detail::DeviceDecision decision;
-  decision.curvature = step.landscape().curvature(start, start.gradient, slope, nullptr);
+  decision.loss = step.loss_on_device();
+  decision.gradient_norm = step.gradient_norm_on_device();
+  const at::Tensor& slope = decision.gradient_norm;
+  decision.curvature = curvature_along_gradient(step);
   // 4q² / ‖g‖⁵ ≥ H, where q is the curvature times ‖g‖².
   decision.is_quadratic = decision.curvature.square().ge(slope * (h / 4));
-  decision.step_size = (slope * h).rsqrt_().masked_fill_(decision.is_quadratic, rates.largest());
-  decision.has_converged = slope.le(step.tolerance());
+  decision.step_size = (slope * h).rsqrt_().masked_fill_(decision.is_quadratic, step.largest_lr());
+  decision.has_converged = slope.le(options.tolerance_grad());
   // At a zero gradient there is no direction, and the curvature is NaN.
-  at::Tensor sum = decision.curvature.masked_fill(decision.has_converged, 0) + slope;
-  if (start.loss_on_device.defined()) {
-    sum = sum + start.loss_on_device;
-  }
-  decision.is_finite = sum.isfinite();
-  const at::Tensor direction =
-      rates.is_uniform()
-          ? start.gradient
-          : at::where(decision.is_quadratic, rates.relative(start.gradient), start.gradient);
+  const at::Tensor sum = decision.curvature.masked_fill(decision.has_converged, 0) + slope;
+  decision.is_finite = (decision.loss.defined() ? sum + decision.loss : sum).isfinite();
+  return decision;
+}
 
-  detail::Move move;
-  if (options().stay_finite()) {
-    const auto values = detail::read_all(
-        {decision.is_finite, decision.is_quadratic, decision.step_size, decision.curvature});
-    move = values[0] == 0
-               ? detail::Move::stop(Status::NonFinite)
-               : step.move_where_finite(start.x, direction, values[2],
-                                        values[1] != 0 ? Regime::Quadratic : Regime::Cubic);
-    move.report.curvature = values[3];
-  } else {
-    const at::Tensor moves = decision.is_finite.logical_and(decision.has_converged.logical_not());
-    move.x = at::where(moves, start.x - direction * decision.step_size, start.x);
-    move.on_device = decision;
+}  // namespace
+
+detail::Move CaCuSGD::update(detail::InPlaceStep& step) const {
+  step.open(/*curvature_follows=*/true, detail::Decay::Coupled);
+  require_curvature(step);
+  step.measure(/*with_value_norms=*/false);
+  // On the host a read is free, and spares a bad batch its curvature. On a device it would stall.
+  const bool stay_finite = options().stay_finite();
+  if (step.is_idle() || step.slots().home().is_cpu() || stay_finite) {
+    if (const std::optional<Status> status = step.read_verdict()) {
+      return detail::Move::stop(*status);
+    }
   }
-  move.report.cubic_coefficient = h;
+  detail::DeviceDecision decision = decide(step, options());
+  const at::Tensor moves = decision.is_finite.logical_and(decision.has_converged.logical_not());
+  const auto subtract = [&](double fraction) {
+    detail::Tensors step_sizes;
+    for (const double lr : detail::by_group(step.groups(), "lr")) {
+      step_sizes.push_back(decision.step_size.masked_fill(decision.is_quadratic, lr) * fraction);
+    }
+    decision.has_moved = detail::subtract_gradients(step.slots(), step_sizes, moves);
+  };
+
+  detail::Move move = step.apply(subtract, stay_finite, {});
+  move.report.cubic_coefficient = options().cubic_coefficient();
+  if (!move.moved()) {
+    decision.has_moved = at::zeros_like(moves);
+  }
+  decision.step_size = decision.step_size * move.report.step_size;
+  move.on_device = decision;
   return move;
 }
 

@@ -13,13 +13,14 @@ struct ReasonText {
 };
 
 ReasonText text_of(StopReason reason) {
-  constexpr std::array<ReasonText, 6> kTexts{
+  constexpr std::array<ReasonText, 7> kTexts{
       {{"step_limit", "reached the step limit"},
        {"target_reached", "reached the target loss"},
        {"converged", "converged: the gradient is within the tolerance"},
        {"stalled", "stalled: no step lowers the loss, as at the limit of the precision"},
        {"non_finite", "failed: the loss or a derivative is not finite"},
-       {"interrupted", "interrupted"}}};
+       {"interrupted", "interrupted"},
+       {"idle", "idle: lr is 0"}}};
   return kTexts.at(static_cast<std::size_t>(reason));
 }
 

@@ -12,7 +12,8 @@ enum class StopReason : std::uint8_t {
   Converged,
   Stalled,
   NonFinite,
-  Interrupted
+  Interrupted,
+  Idle
 };
 
 /// The object that `--json` prints.

@@ -95,6 +95,9 @@ std::optional<StopReason> reason_to_stop(const TrainSettings& settings, Run& run
     if (report.status == Status::NonFinite) {
       return StopReason::NonFinite;
     }
+    if (report.status == Status::Idle) {
+      return StopReason::Idle;
+    }
     if (report.status == Status::Converged ||
         (!has_own_end && report.gradient_norm <= kDefaultTolerance)) {
       return StopReason::Converged;

@@ -32,6 +32,22 @@ Tally tally_from(const json& saved) {
           saved.at("regimes")};
 }
 
+/// A run that took a default which has changed since goes on with the one that it took.
+void keep_former_defaults(const json& saved, const TrainSettings& settings, OptionSet& options) {
+  struct FormerDefault {
+    const char* optimizer;
+    std::string option;
+    double value;
+  };
+  for (const FormerDefault& former : {FormerDefault{"cacuadam", "cubic_coefficient", 2500}}) {
+    if (settings.optimizer == former.optimizer && !options.was_set(former.option) &&
+        saved.value("/set/" + former.option, json()) == former.value) {
+      options.set(former.option, former.value);
+      options.settle_defaults();
+    }
+  }
+}
+
 }  // namespace
 
 json Run::identity() const {
@@ -68,8 +84,9 @@ void Run::save_checkpoint(const std::string& path) {
 void Run::resume(const std::string& path) {
   const Bundle checkpoint = Bundle::read(path, kKind);
   // Only what the checkpoint holds is compared, so that it opens after a release adds an option.
-  const json present = identity().flatten();
   const json saved = checkpoint.header.at("identity").flatten();
+  keep_former_defaults(saved, settings_, *options_);
+  const json present = identity().flatten();
   const auto check = [&](const std::string& key) {
     if (present.value(key, json()) != saved.at(key)) {
       throw data::FileError(path, fmt::format("the checkpoint is of another run: its --{} is {}, "

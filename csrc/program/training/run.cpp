@@ -17,6 +17,7 @@ Run::Run(Task& task, const TrainSettings& settings, std::unique_ptr<OptionSet> o
   if (is_missing(*options_, "optimal_loss")) {
     options_->set("optimal_loss", task.optimal_loss().value_or(kRequired));
   }
+  options_->settle_defaults();
   driver_ = make_driver(settings.optimizer, *options_, task.parameters(), task.buffers());
 }
 

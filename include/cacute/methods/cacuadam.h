@@ -2,39 +2,73 @@
 
 #include <cacute/optimizer.h>
 
+#include <tuple>
+
 namespace cacute {
 
-struct CaCuAdamOptions : Options<CaCuAdamOptions> {
-  static constexpr const char* kMethod = "CaCuAdam";
-  CaCuAdamOptions(double lr = 1) { this->lr(lr); }
+/// The options of CaCuAdam and CaCuAdamW.
+template <typename Derived>
+class AdamOptions : public Options<Derived> {
+ public:
+  using Self = Derived;
 
+  /// Per group.
   CACUTE_OPTION(double, beta1, 0.9, Range::half_open(0, 1));
   CACUTE_OPTION(double, beta2, 0.999, Range::half_open(0, 1));
-  /// Adam's ε, relative to the gradient's root mean square, so that the loss's scale is immaterial.
+  /// Per group. Adam's ε, relative to the gradient's root mean square, so that the loss's scale is
+  /// immaterial.
   CACUTE_OPTION(double, eps, 1e-6, Range::above(0));
-  /// The step size as a multiple of the one that would minimise a batch's loss without momentum.
+  /// Per group. The step size as a multiple of the one that would minimise a batch's loss without
+  /// momentum.
   CACUTE_OPTION(double, overshoot, 7.0, Range::above(0));
-  /// Relative to the slope: with no curvature, the step size is 1 / √cubic_coefficient.
-  CACUTE_OPTION(double, cubic_coefficient, 2500.0, Range::above(0));
-  /// After the first ten steps, the curvature is measured once in this many.
-  CACUTE_OPTION(std::int64_t, curvature_interval, 20, Range::at_least(1));
-  /// The step size rises linearly over this many steps.
+  /// Per group. 0 caps each tensor's step size relative to its layer. Any other value caps all at
+  /// 1 / √cubic_coefficient.
+  CACUTE_OPTION(double, cubic_coefficient, 0.0, Range::at_least(0));
+  /// After the start, the curvature is measured once in this many steps. The default is 20
+  /// with a `cubic_coefficient`.
+  CACUTE_OPTION(std::int64_t, curvature_interval, 50, Range::at_least(1));
+  /// Per group. A parameter's step size rises linearly over its first so many steps.
   CACUTE_OPTION(std::int64_t, warmup_steps, 20, Range::at_least(0));
   /// Halves a step until the loss at its end is finite, for one more loss a step.
   CACUTE_OPTION(bool, stay_finite, false, Range::any());
+
+ public:
+  /// `beta1` and `beta2` together, as in `torch::optim::AdamOptions`.
+  Self& betas(const std::tuple<double, double>& both) {
+    return beta1(std::get<0>(both)).beta2(std::get<1>(both));
+  }
+  std::tuple<double, double> betas() const { return {beta1(), beta2()}; }
+
+  OptionSet::Scope scope_of(std::string_view name) const override {
+    const bool may_differ = name == "beta1" || name == "beta2" || name == "eps" ||
+                            name == "overshoot" || name == "cubic_coefficient" ||
+                            name == "warmup_steps";
+    return may_differ ? Derived::kGroupScope : OptionSet::scope_of(name);
+  }
+
+  void settle_defaults() override {
+    if (cubic_coefficient() > 0 && !this->was_set("curvature_interval") &&
+        curvature_interval() == Derived().curvature_interval()) {
+      curvature_interval(20);
+    }
+  }
 };
 
-/// Adam's direction, with a step size from measured curvature. Not in the paper.
-/// The first choice for mini-batches. A step costs a gradient, and now and then a Hessian-vector
-/// product. It also works with no closure, after `backward` with `create_graph`.
+struct CaCuAdamOptions : AdamOptions<CaCuAdamOptions> {
+  static constexpr const char* kMethod = "CaCuAdam";
+  static constexpr Scope kGroupScope = Scope::InheritingGroup;
+  CaCuAdamOptions(double lr = 1) { this->lr(lr); }
+};
+
+/// CaCuAdamW with the weight decay of `torch::optim::Adam`, which is a term of the loss. By default
+/// it has none, and clears the gradients before it calls a closure. Not in the paper.
 class CaCuAdam : public Method<CaCuAdamOptions> {
  public:
   using Method::Method;
 
  private:
-  detail::Opening opening(const detail::Step& step) const override;
-  bool works_without_closure() const override { return true; }
-  detail::Move advance(detail::Step& step) const override;
+  bool works_in_place() const override { return true; }
+  detail::Move update(detail::InPlaceStep& step) const override;
 };
 
 }  // namespace cacute

@@ -16,15 +16,14 @@ struct CaCuSGDOptions : Options<CaCuSGDOptions> {
 
 /// SGD with rate `lr` that takes longer, cubic steps where the batch's curvature is low.
 /// For mini-batches. A step costs a gradient and a Hessian-vector product, and reads nothing back
-/// from a GPU. It also works with no closure, after `backward` with `create_graph`.
+/// from a GPU. It needs a closure, or a `backward` with `create_graph` before the step.
 class CaCuSGD : public Method<CaCuSGDOptions> {
  public:
   using Method::Method;
 
  private:
-  detail::Opening opening(const detail::Step& step) const override;
-  bool works_without_closure() const override { return true; }
-  detail::Move advance(detail::Step& step) const override;
+  bool works_in_place() const override { return true; }
+  detail::Move update(detail::InPlaceStep& step) const override;
 };
 
 }  // namespace cacute

@@ -118,5 +118,11 @@ TEST_F(News20, TrainsTwentyClassesInUnderAGigabyte) {
   EXPECT_LT(usage.ru_maxrss, 1'000'000'000 / 1024);
 }
 
+TEST_F(Train, FullBatchRunAtARateOfZeroEndsAsIdle) {
+  const nlohmann::json summary = shell("cacute train --json --data two.txt --set lr=0").json();
+  EXPECT_EQ(summary["status"], "idle");
+  EXPECT_EQ(summary["stop_reason"], "idle");
+}
+
 }  // namespace
 }  // namespace cacute::testing

@@ -1,0 +1,55 @@
+#pragma once
+
+#include <optional>
+
+#include "gradients/backward_watch.h"
+#include "vectors/parameter_vector.h"
+
+namespace cacute::detail {
+
+/// What is in `.grad()` when a step begins, and what the first call of its closure does to that.
+class Accumulation {
+ public:
+  /// With `in_place`, the gradients stay for the closure to clear, add to and clip, as in
+  /// `torch::optim`. Otherwise they are taken out.
+  Accumulation(const ParameterVector& parameters, bool in_place);
+
+  bool is_in_place() const { return in_place_; }
+
+  // Around the first call.
+  void before_closure();
+  void on_first_delivery(std::size_t leaf);
+  /// Takes the gradients that the closure made, if any.
+  Tensors after_closure(const BackwardWatch& watch, bool loss_has_graph);
+
+  /// Whether the closure's gradients include earlier ones.
+  bool was_added_to() const { return was_added_to_; }
+  /// The user's gradients that the closure has neither cleared nor added to.
+  const Tensors& unclaimed() const { return unclaimed_; }
+  /// Whether they hold anything. It may wait for the device.
+  bool has_unclaimed_values() const;
+  /// Whether the closure left nothing at all in `.grad()`, not even from the last step.
+  bool is_empty() const { return !any_defined(earlier_); }
+
+  /// Frees the last step's gradients, which `restore` will then not bring back.
+  void drop_leftovers();
+  /// For a step that has failed.
+  void restore() const;
+  /// For a step that is complete. Lets go of all gradients.
+  void finish();
+
+ private:
+  Tensors take_in_place(const BackwardWatch& watch);
+
+  const ParameterVector& parameters_;
+  bool in_place_;
+  Tensors earlier_;
+  Tensors unclaimed_;
+  bool was_added_to_ = false;
+  bool began_with_gradients_ = false;
+
+  /// Zeros in one leaf's `.grad()`, which show whether the closure clears the gradients itself.
+  std::optional<std::size_t> decoy_leaf_;
+};
+
+}  // namespace cacute::detail

@@ -1,0 +1,27 @@
+#include "gradients/gradient_stamp.h"
+
+namespace cacute::detail {
+namespace {
+
+constexpr std::uint32_t kStamp = std::uint32_t{1} << 30U;
+
+bool has_version(const at::Tensor& tensor) {
+  return tensor.defined() && !tensor.is_inference();
+}
+
+}  // namespace
+
+void stamp(const at::Tensor& gradient, std::uint32_t changes) {
+  if (has_version(gradient)) {
+    gradient.unsafeGetTensorImpl()->set_version_counter(c10::VariableVersion(kStamp + changes));
+  }
+}
+
+std::optional<std::uint32_t> changes_since_stamp(const at::Tensor& gradient) {
+  if (!has_version(gradient) || gradient._version() < kStamp) {
+    return std::nullopt;
+  }
+  return static_cast<std::uint32_t>(gradient._version()) - kStamp;
+}
+
+}  // namespace cacute::detail

@@ -1,0 +1,58 @@
+#include "gradients/leave_gradients.h"
+
+#include <ATen/ATen.h>
+
+#include <utility>
+
+#include "base/compat.h"
+#include "tensors/tensor_lists.h"
+
+namespace cacute::detail {
+namespace {
+
+bool can_stay(const at::Tensor& gradient, const at::Tensor& leaf) {
+  return fits(gradient, leaf, leaf.scalar_type()) && !gradient.is_conj() && !gradient.is_neg() &&
+         !gradient._is_zerotensor() && gradient.use_count() == 1 && gradient.has_storage() &&
+         gradient.storage().use_count() == 1;
+}
+
+}  // namespace
+
+void leave_gradients(const Tensors& leaves, Tensors gradients, bool all_dense) {
+  // All graphs go first, since one may hold another gradient's memory.
+  for (at::Tensor& gradient : gradients) {
+    if (gradient.defined() && all_dense && gradient.layout() != at::kStrided) {
+      gradient = gradient.to_dense();
+    }
+    if (gradient.defined() && (gradient.requires_grad() || gradient.is_view())) {
+      gradient = gradient.variable_data();
+    }
+  }
+  Tensors targets;
+  Tensors sources;
+  Tensors zeros;
+  for (std::size_t i = 0; i < leaves.size(); ++i) {
+    at::Tensor& gradient = gradients[i];
+    if (!gradient.defined() && all_dense) {
+      gradient = zeros.emplace_back(at::empty_like(leaves[i]));
+    } else if (gradient.defined() && gradient.layout() == at::kStrided &&
+               !can_stay(gradient, leaves[i])) {
+      sources.push_back(std::exchange(gradient, targets.emplace_back(at::empty_like(leaves[i]))));
+    }
+    leaves[i].mutable_grad() = gradient;
+  }
+  copy_each(targets, sources);
+  if (!zeros.empty()) {
+    at::_foreach_zero_(zeros);
+  }
+}
+
+void detach_gradients(const Tensors& leaves) {
+  for (const at::Tensor& leaf : leaves) {
+    if (leaf.grad().defined() && leaf.grad().requires_grad()) {
+      leaf.mutable_grad() = leaf.grad().variable_data();
+    }
+  }
+}
+
+}  // namespace cacute::detail

@@ -1,0 +1,164 @@
+#include "optimizer/in_place_step.h"
+
+#include <ATen/ATen.h>
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+#include "tensors/tensor_lists.h"
+#include "vectors/algebra.h"
+
+namespace cacute::detail {
+
+void InPlaceStep::open(bool curvature_follows, Decay decay) {
+  ++report_.evaluations.gradient;
+  start_ = loss_.evaluate(curvature_follows);
+  rates_ = by_group(groups_, "lr");
+  const std::vector<double> decays = by_group(groups_, "weight_decay");
+  const Tensors gradients = parameters_.summed_for_owners(start_.gradients);
+  const auto& segments = parameters_.segments();
+  is_idle_ = std::none_of(segments.begin(), segments.end(), [&](const auto& segment) {
+    return gradients[segment.leaf].defined() && rates_[segment.group] > 0;
+  });
+  std::vector<Slot> slots;
+  slots.reserve(segments.size());
+  for (const ParameterVector::Segment& segment : segments) {
+    if (gradients[segment.leaf].defined() && (is_idle_ || rates_[segment.group] > 0)) {
+      Slot& slot = slots.emplace_back();
+      slot.parameter = parameters_.leaves()[segment.leaf];
+      slot.leaf = segment.leaf;
+      slot.group = segment.group;
+      slot.decay = decay == Decay::Coupled ? decays[segment.group] : 0;
+      slot.gradient = gradients[segment.leaf];
+      slot.state = states_.of(slot.parameter);
+    }
+  }
+  slots_ = Slots(std::move(slots));
+}
+
+void InPlaceStep::measure(bool with_value_norms) {
+  const bool has_slots = slots_.size() > 0;
+  norms_ = has_slots ? norms_of(slots_, with_value_norms) : SlotNorms{host_scalar(0), {}, {}};
+  if (start_.loss.defined()) {
+    loss_on_device_ = start_.loss.to(norms_.gradient.device());
+    if (norms_.decay_loss.defined()) {
+      loss_on_device_ = norms_.decay_loss + loss_on_device_;
+    }
+  }
+}
+
+std::optional<Status> InPlaceStep::read_verdict() {
+  Tensors figures{norms_.gradient};
+  for (const at::Tensor& figure : {loss_on_device_, norms_.values}) {
+    if (figure.defined()) {
+      figures.push_back(figure.to(norms_.gradient.scalar_type()));
+    }
+  }
+  const std::vector<double> values = to_doubles(joined(figures));
+  auto next = values.begin();
+  report_.gradient_norm = *next++;
+  report_.loss = loss_on_device_.defined() ? *next++ : StepReport::kUnknown;
+  value_norms_.assign(next, values.end());
+
+  if (!std::isfinite(report_.gradient_norm) ||
+      (loss_on_device_.defined() && !std::isfinite(report_.loss))) {
+    return Status::NonFinite;
+  }
+  if (is_idle_) {
+    return Status::Idle;
+  }
+  if (report_.gradient_norm <= std::get<double>(options_of(groups_[0]).get("tolerance_grad"))) {
+    return Status::Converged;
+  }
+  return std::nullopt;
+}
+
+double InPlaceStep::largest_lr() const {
+  double largest = 0;
+  for (const Slot& slot : slots_) {
+    largest = std::max(largest, lr(slot));
+  }
+  return largest;
+}
+
+Bend InPlaceStep::bend_along(const Direction& direction) {
+  ++report_.evaluations.curvature;
+  Bend bend = measure_bend(loss_, parameters_, slots_, direction);
+  report_.curvature_source = bend.source;
+  return bend;
+}
+
+Move InPlaceStep::apply(const std::function<void(double)>& update, bool stay_finite,
+                        const std::vector<Tensors>& written) {
+  loss_.release_graph();
+  if (stay_finite) {
+    return apply_where_finite(update, written);
+  }
+  update(1);
+  Move move;
+  move.report.step_size = 1;
+  return move;
+}
+
+Move InPlaceStep::apply_where_finite(const std::function<void(double)>& update,
+                                     const std::vector<Tensors>& written) {
+  constexpr int kMaxHalvings = 100;
+  Tensors position = slots_.values({0, slots_.size()});
+  const Tensors remainders = slots_.remainders();
+  position.insert(position.end(), remainders.begin(), remainders.end());
+  const Backup start(position);
+  const std::vector<Backup> states(written.begin(), written.end());
+  const auto undo = [&] {
+    start.restore();
+    std::for_each(states.begin(), states.end(), std::mem_fn(&Backup::restore));
+  };
+  try {
+    for (int halvings = 0; halvings < kMaxHalvings; ++halvings) {
+      const double fraction = std::ldexp(1.0, -halvings);
+      update(fraction);
+      if (start.is_unchanged()) {
+        break;
+      }
+      ++report_.evaluations.loss;
+      double loss = read(loss_.loss());
+      if (norms_.decay_loss.defined()) {
+        loss += read(norms_of(slots_, /*with_values=*/false).decay_loss);
+      }
+      if (std::isfinite(loss)) {
+        Move move;
+        move.report.step_size = fraction;
+        move.report.next_loss = loss;
+        return move;
+      }
+      undo();
+    }
+  } catch (...) {
+    undo();
+    throw;
+  }
+  undo();
+  return Move::stop(Status::Stalled);
+}
+
+void InPlaceStep::keep() {
+  for (std::size_t i = 0; i < slots_.size(); ++i) {
+    states_.set(slots_[i].parameter, std::move(slots_[i].state));
+  }
+  states_.drop_orphans();
+}
+
+void InPlaceStep::complete(StepReport& report) const {
+  report.loss = report_.loss;
+  report.gradient_norm = report_.gradient_norm;
+  report.curvature_source = report_.curvature_source;
+  report.evaluations = report_.evaluations;
+}
+
+TensorEvaluation InPlaceStep::take_start() {
+  loss_.release_graph();
+  slots_ = Slots();
+  return std::move(start_);
+}
+
+}  // namespace cacute::detail

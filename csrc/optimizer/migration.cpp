@@ -1,0 +1,53 @@
+#include "optimizer/migration.h"
+
+#include <ATen/ATen.h>
+
+#include "base/errors.h"
+#include "vectors/parameter_vector.h"
+
+namespace cacute::detail {
+namespace {
+
+at::Tensor stretch_for(const at::Tensor& parameter, const at::Tensor& vector, std::int64_t offset) {
+  const at::Tensor stretch = vector.narrow(0, offset, real_size(parameter));
+  return (parameter.is_complex() ? at::view_as_complex(stretch.clone().view({-1, 2})) : stretch)
+      .reshape(parameter.sizes());
+}
+
+/// Version 1 kept CaCuAdam's moments as two vectors, with one count for all parameters. Its options
+/// hold a cubic coefficient, so the run keeps its one cap.
+void split_moments(Snapshot& snapshot, const std::vector<at::Tensor>& parameters) {
+  for (const char* name : {"mean", "mean_square"}) {
+    if (snapshot.tensors.count(name) == 0 || snapshot.tensors.at(name).dim() != 1) {
+      refuse("{}: the checkpoint is damaged: it has no vector '{}'", snapshot.method, name);
+    }
+  }
+  std::int64_t offset = 0;
+  for (const std::int64_t position : snapshot.trained) {
+    const at::Tensor& parameter = parameters[position];
+    snapshot.parameters[position] = {
+        {{"step", snapshot.numbers["moment_steps"]},
+         {"overall_mean_square", snapshot.numbers["overall_mean_square"]}},
+        {{"exp_avg", stretch_for(parameter, snapshot.tensors.at("mean"), offset)},
+         {"exp_avg_sq", stretch_for(parameter, snapshot.tensors.at("mean_square"), offset)}}};
+    offset += real_size(parameter);
+  }
+  snapshot.numbers.erase("moment_steps");
+  snapshot.numbers.erase("overall_mean_square");
+  snapshot.tensors.clear();
+}
+
+}  // namespace
+
+Snapshot migrated(Snapshot snapshot, const std::vector<at::Tensor>& parameters, bool is_in_place) {
+  if (snapshot.format_version == 1 && is_in_place) {
+    if (!snapshot.tensors.empty()) {
+      split_moments(snapshot, parameters);
+    }
+    snapshot.trained.clear();
+  }
+  snapshot.format_version = Snapshot::kFormatVersion;
+  return snapshot;
+}
+
+}  // namespace cacute::detail

@@ -1,0 +1,205 @@
+// The course of a step.
+
+#include "optimizer/optimizer_impl.h"
+
+#include <ATen/ATen.h>
+#include <ATen/autocast_mode.h>
+
+#include <cmath>
+#include <utility>
+
+#include "base/errors.h"
+#include "gradients/gradient_stamp.h"
+#include "gradients/leave_gradients.h"
+#include "objectives/distributed_objective.h"
+#include "objectives/flat_objective.h"
+#include "objectives/objective_loss.h"
+#include "optimizer/groups.h"
+#include "optimizer/in_place_step.h"
+#include "optimizer/step.h"
+#include "vectors/algebra.h"
+
+namespace cacute {
+namespace {
+
+using detail::Move;
+using detail::ParameterVector;
+
+std::vector<std::int64_t> positions_in(const ParameterVector& parameters) {
+  std::vector<std::int64_t> positions;
+  positions.reserve(parameters.segments().size());
+  for (const ParameterVector::Segment& segment : parameters.segments()) {
+    positions.push_back(segment.position);
+  }
+  return positions;
+}
+
+bool keeps_gradients(const OptionSet& options) {
+  return std::get<bool>(options.get("keep_gradients"));
+}
+
+}  // namespace
+
+ParameterVector Optimizer::Impl::prepare(Optimizer& optimizer, bool any_with_gradient) {
+  const auto& defaults = static_cast<const OptionSet&>(optimizer.defaults());
+  detail::inherit_shared_options(optimizer.param_groups(), known_groups, defaults);
+  detail::check_groups(optimizer.param_groups(), defaults);
+  known_groups = optimizer.param_groups().size();
+  return {optimizer.param_groups(), defaults.method(), any_with_gradient};
+}
+
+at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameters,
+                                const Source& source) {
+  const OptionSet& options = optimizer.shared_options();
+  const at::NoGradGuard no_grad;
+  const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
+  const detail::VectorPool::Scope pooling(pool, parameters.size());
+
+  // Ranks exchange whole vectors, so a distributed loss is an objective for every method.
+  std::optional<detail::FlatObjective> flat;
+  Objective* objective =
+      source.objective != nullptr ? source.objective : &flat.emplace(*source.tensors, parameters);
+  std::optional<detail::DistributedObjective> distributed;
+  if (communicator) {
+    objective =
+        &distributed.emplace(*objective, *communicator, shard_size, traits.has_second_derivative);
+  }
+
+  Outcome outcome;
+  try {
+    if (!optimizer.works_in_place()) {
+      outcome = run_flat(optimizer, parameters, *objective);
+    } else if (source.tensors != nullptr && !distributed) {
+      outcome = run_in_place(optimizer, parameters, *source.tensors, source);
+    } else {
+      detail::ObjectiveLoss loss(*objective, parameters, source.tensors,
+                                 source.replay != nullptr && keeps_gradients(options));
+      outcome = run_in_place(optimizer, parameters, loss, source);
+    }
+  } catch (...) {
+    if (source.accumulation != nullptr) {
+      source.accumulation->restore();
+    }
+    if (source.replay != nullptr) {
+      source.replay->cancel();
+    }
+    at::autocast::clear_cache();
+    throw;
+  }
+
+  at::autocast::clear_cache();
+  for (const at::Tensor& leaf : parameters.leaves()) {
+    detail::stamp(leaf.grad());
+  }
+  report = outcome.move.report;
+  unread = outcome.move.on_device;
+  if (source.replay != nullptr) {
+    source.replay->finish(unread ? unread->is_finite
+                                 : detail::host_scalar(report.status == Status::NonFinite ? 0 : 1));
+  }
+  if (!unread) {
+    warn_once(options.method());
+  } else if (unread->is_finite.is_cpu() || !std::isnan(report.gradient_norm)) {
+    // The step has waited for its device already, if it has one.
+    optimizer.last_step();
+  }
+  return outcome.loss;
+}
+
+Optimizer::Impl::Outcome Optimizer::Impl::run_flat(const Optimizer& optimizer,
+                                                   ParameterVector& parameters,
+                                                   Objective& objective) {
+  detail::Landscape landscape(objective, parameters,
+                              detail::by_group(optimizer.param_groups(), "lr"),
+                              detail::by_group(optimizer.param_groups(), "weight_decay"));
+  detail::State draft = state_for(parameters);
+  detail::Step step(landscape, draft,
+                    std::get<double>(optimizer.shared_options().get("tolerance_grad")));
+  const at::Tensor x = parameters.read();
+
+  Move move;
+  try {
+    const std::optional<Status> status = step.open(x, optimizer.opening(step));
+    move = status ? Move::stop(*status) : optimizer.advance(step);
+  } catch (...) {
+    draft.undo();
+    parameters.write(x);
+    throw;
+  }
+
+  const detail::Point& start = step.start();
+  parameters.write(move.moved() ? move.x : x);
+  parameters.set_gradient(start.given.gradient);
+  if (move.moved()) {
+    draft.keep();
+    state = std::move(draft);
+    trained = positions_in(parameters);
+  } else {
+    draft.undo();
+  }
+  move.report.loss = start.loss;
+  move.report.gradient_norm = start.gradient_norm;
+  move.report.curvature_source = landscape.curvature_source();
+  move.report.evaluations = landscape.evaluations();
+  return {move, start.given.loss};
+}
+
+Optimizer::Impl::Outcome Optimizer::Impl::run_in_place(Optimizer& optimizer,
+                                                       const ParameterVector& parameters,
+                                                       detail::TensorLoss& loss,
+                                                       const Source& source) {
+  detail::State draft = state;
+  detail::InPlaceStep step(loss, parameters, optimizer.param_groups(),
+                           detail::ParameterStates(optimizer), draft);
+  Move move = optimizer.update(step);
+  if (move.moved()) {
+    step.keep();
+    state = std::move(draft);
+  }
+  step.complete(move.report);
+
+  detail::TensorEvaluation start = step.take_start();
+  if (source.accumulation == nullptr && !communicator) {
+    detail::detach_gradients(parameters.leaves());
+  } else {
+    if (source.accumulation != nullptr) {
+      source.accumulation->finish();
+    }
+    // Zeros for an unused parameter would make the next step take it for used.
+    const bool all_dense =
+        source.accumulation != nullptr && !keeps_gradients(optimizer.shared_options());
+    detail::leave_gradients(parameters.leaves(), std::move(start.gradients), all_dense);
+  }
+  return {move, start.loss};
+}
+
+detail::State Optimizer::Impl::state_for(const ParameterVector& parameters) const {
+  detail::State copy = state;
+  const bool resized =
+      !copy.tensors.empty() && copy.tensors.begin()->second.size(-1) != parameters.size();
+  if (resized || positions_in(parameters) != trained) {
+    copy.tensors.clear();
+    copy.series.clear();
+  }
+  for (auto& [name, tensor] : copy.tensors) {
+    tensor = tensor.to(parameters.options());
+  }
+  return copy;
+}
+
+void Optimizer::Impl::warn_once(const char* method) {
+  if (report.status == Status::Stalled && !std::exchange(warned_stalled, true)) {
+    TORCH_WARN(fmt::format(
+        "{}: stalled at loss {:.9g} with gradient norm {:.3g}: no step lowers the loss, as at the "
+        "limit of the precision. The parameters are unchanged; see last_step().",
+        method, report.loss, report.gradient_norm));
+  }
+  if (report.status == Status::NonFinite && !std::exchange(warned_non_finite, true)) {
+    TORCH_WARN(fmt::format(
+        "{}: skipped a step, since the loss ({:.9g}), the gradient (norm {:.3g}) or the curvature "
+        "is not finite. The parameters are unchanged; see last_step().",
+        method, report.loss, report.gradient_norm));
+  }
+}
+
+}  // namespace cacute

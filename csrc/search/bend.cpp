@@ -1,0 +1,178 @@
+#include "search/bend.h"
+
+#include <ATen/ATen.h>
+
+#include <utility>
+
+#include "search/differences.h"
+#include "tensors/host_pages.h"
+#include "tensors/tensor_lists.h"
+#include "vectors/algebra.h"
+
+namespace cacute::detail {
+namespace {
+
+class Probe {
+ public:
+  Probe(TensorLoss& loss, const ParameterVector& parameters, const Slots& slots,
+        const Direction& direction)
+      : loss_(loss),
+        parameters_(parameters),
+        slots_(slots),
+        direction_(direction),
+        packs_(slots.all_packs()) {}
+
+  Bend measure() {
+    Tensors seeds(loss_.may_have_second_derivative() ? parameters_.leaves().size() : 0);
+    const Sums sums = sum_up(seeds);
+    at::Tensor curvature = seeds.empty() ? at::Tensor() : exact_curvature(std::move(seeds));
+    loss_.release_graph();
+    const CurvatureSource source =
+        curvature.defined() ? CurvatureSource::Exact : CurvatureSource::FiniteDifference;
+    const at::Tensor slope = loss_.is_repeatable() ? sums.slope : slope_here();
+    if (!curvature.defined()) {
+      curvature = differenced_curvature(slope, sums.square_length);
+    }
+    return {slope + sums.decay_slope, curvature + sums.decay_curvature, sums.square_length, source};
+  }
+
+ private:
+  struct Sums {
+    at::Tensor square_length;
+    at::Tensor slope;
+    at::Tensor decay_slope;
+    at::Tensor decay_curvature;
+  };
+
+  at::Tensor zero() const {
+    return at::zeros({}, at::device(slots_.home()).dtype(accumulator_type(slots_.home())));
+  }
+
+  void add_dot(const at::Tensor& sum, const Tensors& a, const Tensors& b, double weight = 1) const {
+    sum.add_(dot_of(a, b).to(slots_.home()), weight);
+  }
+
+  /// Also keeps the direction in `seeds`, unless that is empty.
+  Sums sum_up(Tensors& seeds) const {
+    Sums sums{zero(), zero(), zero(), zero()};
+    for (const Pack& pack : packs_) {
+      const Tensors d = direction_(pack);
+      Tensors gradients(pack.count);
+      for (std::size_t i = 0; i < pack.count; ++i) {
+        gradients[i] = slots_[pack.first + i].gradient;
+      }
+      add_dot(sums.square_length, d, d);
+      add_dot(sums.slope, d, gradients);
+      if (const double decay = slots_[pack.first].decay; decay != 0) {
+        add_dot(sums.decay_slope, d, slots_.values(pack), decay);
+        add_dot(sums.decay_curvature, d, d, decay);
+      }
+      if (!seeds.empty()) {
+        keep_as_seeds(pack, d, seeds);
+      }
+    }
+    return sums;
+  }
+
+  void keep_as_seeds(const Pack& pack, const Tensors& d, Tensors& seeds) const {
+    const Tensors rounded = converted(d, slots_[pack.first].value.scalar_type());
+    for (std::size_t i = 0; i < pack.count; ++i) {
+      const Slot& slot = slots_[pack.first + i];
+      seeds[slot.leaf] =
+          slot.parameter.is_complex() ? at::view_as_complex(rounded[i].clone()) : rounded[i];
+    }
+  }
+
+  /// ⟨d, ·⟩ of a tensor for each leaf.
+  at::Tensor along_direction(const Tensors& by_leaf) const {
+    const Tensors by_owner = parameters_.summed_for_owners(by_leaf);
+    at::Tensor sum = zero();
+    for (const Pack& pack : packs_) {
+      Tensors others(pack.count);
+      for (std::size_t i = 0; i < pack.count; ++i) {
+        others[i] = by_owner[slots_[pack.first + i].leaf];
+      }
+      add_dot(sum, direction_(pack), others);
+    }
+    return sum;
+  }
+
+  at::Tensor slope_here() const {
+    return along_direction(loss_.evaluate(/*curvature_follows=*/false).gradients);
+  }
+
+  /// Undefined if the loss has no second derivative.
+  at::Tensor exact_curvature(Tensors seeds) const {
+    for (std::size_t leaf = 0; leaf < seeds.size(); ++leaf) {
+      seeds[leaf] = seeds[parameters_.owner_of(leaf)];
+    }
+    const at::Tensor curvature = loss_.curvature_along(seeds);
+    for (at::Tensor& seed : seeds) {
+      discard(std::move(seed));
+    }
+    return curvature.defined() ? curvature.to(slots_.home()) : curvature;
+  }
+
+  at::Tensor differenced_curvature(const at::Tensor& slope, const at::Tensor& square_length) const {
+    const Differences rule = differences_for(parameters_.working_epsilon());
+    const at::Tensor square_size = zero();
+    for (const Pack& pack : packs_) {
+      add_dot(square_size, widened(slots_.values(pack)), slots_.values(pack));
+    }
+    const at::Tensor t = (square_size.sqrt() + 1) * rule.spacing / square_length.sqrt();
+    const Reading behind = read_at(-t, rule.are_central);
+    const Reading ahead = rule.are_central ? read_at(t, true) : Reading{slope, {}};
+    // Narrow parameters cannot follow the direction exactly.
+    const at::Tensor span =
+        rule.are_central ? (ahead.position - behind.position) / square_length : t;
+    // A probe that leaves the loss's domain says nothing against the point itself.
+    return ((ahead.slope - behind.slope) / span).nan_to_num_(0.0, 0.0, 0.0);
+  }
+
+  /// ⟨d, g⟩ and ⟨d, x⟩ at a point.
+  struct Reading {
+    at::Tensor slope;
+    at::Tensor position;
+  };
+
+  /// At x + t·d. The direction may depend on x, so it is only made while the parameters hold x.
+  Reading read_at(const at::Tensor& t, bool with_position) const {
+    const Tensors values = slots_.values({0, slots_.size()});
+    Tensors gradients;
+    Reading reading{{}, zero()};
+    {
+      const Backup backup(values);
+      try {
+        for (const Pack& pack : packs_) {
+          const Tensors d = direction_(pack);
+          add_multiple(pack.of(values), d, t);
+          if (with_position) {
+            add_dot(reading.position, d, pack.of(values));
+          }
+        }
+        gradients = loss_.evaluate(/*curvature_follows=*/false).gradients;
+      } catch (...) {
+        backup.restore();
+        throw;
+      }
+      backup.restore();
+    }
+    reading.slope = along_direction(gradients);
+    return reading;
+  }
+
+  TensorLoss& loss_;
+  const ParameterVector& parameters_;
+  const Slots& slots_;
+  const Direction& direction_;
+  std::vector<Pack> packs_;
+};
+
+}  // namespace
+
+Bend measure_bend(TensorLoss& loss, const ParameterVector& parameters, const Slots& slots,
+                  const Direction& direction) {
+  return Probe(loss, parameters, slots, direction).measure();
+}
+
+}  // namespace cacute::detail

@@ -1,0 +1,32 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+#include <cacute/report.h>
+
+#include <functional>
+
+#include "objectives/tensor_loss.h"
+#include "tensors/slots.h"
+
+namespace cacute::detail {
+
+/// A direction d over the slots. It is made pack by pack, so that it need not all be in memory.
+/// Its tensors are real, and have at least float32.
+using Direction = std::function<Tensors(const Pack&)>;
+
+/// How the loss, with its decay, bends along d. The scalars are on the slots' home device.
+struct Bend {
+  /// ⟨g, d⟩ and ⟨d, Bd⟩ of one and the same loss: the closure's own, without what was accumulated
+  /// before it, and before clipping.
+  at::Tensor slope;
+  at::Tensor curvature;
+  /// ‖d‖².
+  at::Tensor square_length;
+  CurvatureSource source = CurvatureSource::None;
+};
+
+/// Measures at the point of the loss's first evaluation, and leaves the parameters there.
+Bend measure_bend(TensorLoss& loss, const ParameterVector& parameters, const Slots& slots,
+                  const Direction& direction);
+
+}  // namespace cacute::detail

@@ -1,0 +1,103 @@
+#include "tensors/slot_norms.h"
+
+#include <ATen/ATen.h>
+
+#include <algorithm>
+#include <array>
+#include <numeric>
+
+#include "base/compat.h"
+#include "base/simd.h"
+#include "tensors/host_loops.h"
+#include "tensors/tensor_lists.h"
+#include "vectors/algebra.h"
+
+namespace cacute::detail {
+namespace {
+
+/// In float64, so that no square overflows or underflows. The lanes fix the order of the sum.
+template <typename Entry>
+CACUTE_VECTORIZED double sum_of_squares(const Entry entry, std::int64_t size) {
+  constexpr std::int64_t kLanes = 32;
+  std::array<double, kLanes> sums{};
+  std::int64_t i = 0;
+  for (; i + kLanes <= size; i += kLanes) {
+    for (std::int64_t lane = 0; lane < kLanes; ++lane) {
+      const double number = entry(i + lane);
+      sums[lane] += number * number;
+    }
+  }
+  for (; i < size; ++i) {
+    const double number = entry(i);
+    sums[0] += number * number;
+  }
+  return std::accumulate(sums.begin(), sums.end(), 0.0);
+}
+
+/// ‖gradient‖² and ‖value‖² for each slot of a pack.
+struct Squares {
+  at::Tensor gradients;
+  at::Tensor values;
+};
+
+Squares host_squares(const Slots& slots, bool with_values) {
+  const std::vector<Chunk> chunks = chunks_of(slots, slots.on_host());
+  std::vector<std::array<double, 2>> sums(chunks.size());
+  for_each_chunk(chunks, [&](std::size_t i) {
+    const Chunk& chunk = chunks[i];
+    with_entries(slots[chunk.slot], chunk, {}, [&](const auto entries) {
+      sums[i][0] = sum_of_squares([=](std::int64_t j) { return entries.gradient(j); }, chunk.size);
+      if (with_values) {
+        sums[i][1] =
+            sum_of_squares([=](std::int64_t j) { return entries.rounded_value(j); }, chunk.size);
+      }
+    });
+  });
+  std::vector<double> gradients(slots.on_host().count);
+  std::vector<double> values(gradients.size());
+  for (std::size_t i = 0; i < chunks.size(); ++i) {
+    gradients[chunks[i].slot] += sums[i][0];
+    values[chunks[i].slot] += sums[i][1];
+  }
+  return {at::tensor(gradients, at::kDouble),
+          with_values ? at::tensor(values, at::kDouble) : at::Tensor()};
+}
+
+at::Tensor device_squares(const Tensors& tensors, at::Device home) {
+  const at::Tensor norms = at::stack(norm_each(tensors, accumulator_type(tensors[0].device())));
+  return norms.to(home).to(accumulator_type(home)).square();
+}
+
+}  // namespace
+
+SlotNorms norms_of(const Slots& slots, bool with_values) {
+  const bool decays =
+      std::any_of(slots.begin(), slots.end(), [](const Slot& slot) { return slot.decay != 0; });
+  Tensors gradients;
+  Tensors values;
+  Tensors decay_losses;
+  if (slots.on_host().count > 0) {
+    const Squares squares = host_squares(slots, with_values || decays);
+    gradients.push_back(squares.gradients);
+    values.push_back(squares.values);
+    double loss = 0;
+    for (std::size_t i = 0; i < slots.on_host().count; ++i) {
+      loss += slots[i].decay == 0 ? 0 : slots[i].decay / 2 * squares.values.data_ptr<double>()[i];
+    }
+    decay_losses.push_back(host_scalar(loss));
+  }
+  for (const Pack& pack : slots.device_packs()) {
+    const double decay = slots[pack.first].decay;
+    gradients.push_back(device_squares(slots.gradients(pack), slots.home()));
+    if (with_values || decay != 0) {
+      values.push_back(device_squares(widened(slots.values(pack)), slots.home()));
+    }
+    if (decay != 0) {
+      decay_losses.push_back(values.back().sum() * (decay / 2));
+    }
+  }
+  return {joined(gradients).sum().sqrt(), decays ? joined(decay_losses).sum() : at::Tensor(),
+          with_values ? joined(values).sqrt() : at::Tensor()};
+}
+
+}  // namespace cacute::detail

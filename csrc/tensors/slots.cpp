@@ -1,0 +1,152 @@
+#include "tensors/slots.h"
+
+#include <ATen/ATen.h>
+
+#include <algorithm>
+#include <tuple>
+#include <utility>
+
+#include "base/compat.h"
+#include "tensors/tensor_lists.h"
+
+namespace cacute::detail {
+namespace {
+
+/// False for other devices, Python subclasses, and tensors whose zeros or sign are implied.
+bool is_plain_host_memory(const at::Tensor& tensor) {
+  return tensor.is_cpu() && tensor.has_storage() && !tensor.is_neg() && !tensor._is_zerotensor() &&
+         !tensor.key_set().has(c10::DispatchKey::Python) && tensor.is_non_overlapping_and_dense();
+}
+
+void complete(Slot& slot) {
+  slot.value = slot.parameter.is_complex() ? at::view_as_real(slot.parameter) : slot.parameter;
+  slot.on_host = is_plain_host_memory(slot.value);
+  slot.gradient = dense_and_real(slot.gradient);
+  if (!fits(slot.gradient, slot.value, slot.value.scalar_type()) ||
+      (slot.on_host && !is_plain_host_memory(slot.gradient))) {
+    slot.gradient = at::empty_like(slot.value).copy_(slot.gradient);
+  }
+}
+
+auto pack_key(const Slot& slot) {
+  const at::Device device = slot.value.device();
+  return std::tuple(!slot.on_host, device.type(), device.index(), slot.value.scalar_type(),
+                    slot.group);
+}
+
+}  // namespace
+
+double Slot::number(const char* name, double initial) const {
+  const auto entry = state.numbers.find(name);
+  return entry == state.numbers.end() ? initial : entry->second;
+}
+
+Slots::Slots(std::vector<Slot> slots) : slots_(std::move(slots)) {
+  constexpr std::int64_t kPackEntries = std::int64_t{1} << 24;
+  std::for_each(slots_.begin(), slots_.end(), complete);
+  const auto precedes = [](const Slot& a, const Slot& b) { return pack_key(a) < pack_key(b); };
+  if (!std::is_sorted(slots_.begin(), slots_.end(), precedes)) {
+    std::stable_sort(slots_.begin(), slots_.end(), precedes);
+  }
+  std::int64_t packed = 0;
+  for (std::size_t i = 0; i < slots_.size(); ++i) {
+    const std::int64_t count = slots_[i].value.numel();
+    if (slots_[i].on_host) {
+      ++host_count_;
+    } else if (i > 0 && !precedes(slots_[i - 1], slots_[i]) && packed + count <= kPackEntries) {
+      ++device_packs_.back().count;
+      packed += count;
+    } else {
+      device_packs_.push_back({i, 1});
+      packed = count;
+    }
+  }
+}
+
+std::int64_t Slots::entries() const {
+  std::int64_t total = 0;
+  for (const Slot& slot : slots_) {
+    total += slot.value.numel();
+  }
+  return total;
+}
+
+std::vector<Pack> Slots::all_packs() const {
+  std::vector<Pack> packs;
+  packs.reserve(host_count_ + device_packs_.size());
+  for (std::size_t i = 0; i < host_count_; ++i) {
+    packs.push_back({i, 1});
+  }
+  packs.insert(packs.end(), device_packs_.begin(), device_packs_.end());
+  return packs;
+}
+
+Tensors Slots::state(const char* name) {
+  return state_where(name, [](const Slot& /*slot*/) { return true; });
+}
+
+Tensors Slots::remainders() {
+  return state_where("remainder", std::mem_fn(&Slot::is_narrow));
+}
+
+Tensors Slots::state_where(const char* name, const std::function<bool(const Slot&)>& is_needed) {
+  Tensors real(slots_.size());
+  Tensors fresh;
+  for (std::size_t i = 0; i < slots_.size(); ++i) {
+    Slot& slot = slots_[i];
+    if (!is_needed(slot)) {
+      slot.state.tensors.erase(name);
+      continue;
+    }
+    const at::ScalarType type = widened(slot.parameter.scalar_type());
+    at::Tensor& held = slot.state.tensors[name];
+    // The parameter may have been converted or moved since the last step, or the state loaded.
+    if (!held.defined() || !fits(held, slot.parameter, type)) {
+      const at::Tensor earlier = std::exchange(held, at::empty_like(slot.parameter, type));
+      if (earlier.defined()) {
+        held.copy_(earlier);
+      } else {
+        fresh.push_back(held);
+      }
+    }
+    real[i] = held.is_complex() ? at::view_as_real(held) : held;
+  }
+  if (!fresh.empty()) {
+    at::_foreach_zero_(fresh);
+  }
+  return real;
+}
+
+Tensors Slots::values(const Pack& pack) const {
+  Tensors list(pack.count);
+  for (std::size_t i = 0; i < pack.count; ++i) {
+    list[i] = slots_[pack.first + i].value;
+  }
+  return list;
+}
+
+Tensors Slots::gradients(const Pack& pack) const {
+  Tensors list(pack.count);
+  for (std::size_t i = 0; i < pack.count; ++i) {
+    list[i] = slots_[pack.first + i].gradient;
+  }
+  const double decay = slots_[pack.first].decay;
+  return decay == 0 ? widened(list) : at::_foreach_add(widened(list), widened(values(pack)), decay);
+}
+
+void Slots::edit_values(const Pack& pack, const Tensors& remainders,
+                        const std::function<void(const Tensors&)>& edit) const {
+  const Tensors held = values(pack);
+  if (!slots_[pack.first].is_narrow()) {
+    edit(held);
+    return;
+  }
+  // The remainders hold the whole values for a moment.
+  const Tensors whole = pack.of(remainders);
+  at::_foreach_add_(whole, widened(held));
+  edit(whole);
+  copy_each(held, whole);
+  at::_foreach_sub_(whole, widened(held));
+}
+
+}  // namespace cacute::detail

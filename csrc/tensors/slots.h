@@ -1,0 +1,94 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+#include <cacute/parameter_state.h>
+
+#include <cstdint>
+#include <functional>
+#include <vector>
+
+#include "vectors/parameter_vector.h"
+
+namespace cacute::detail {
+
+/// A parameter that a step updates in place.
+struct Slot {
+  at::Tensor parameter;
+  /// Its places among the step's leaves and groups.
+  std::size_t leaf = 0;
+  std::size_t group = 0;
+  /// The method sees gradient + decay · value.
+  double decay = 0;
+  /// Dense and real, with the dtype of `value`, and its layout where that has no gaps.
+  at::Tensor gradient;
+  /// A copy, which shares its tensors with the optimizer's.
+  ParameterState state;
+
+  /// The parameter's memory, as real numbers.
+  at::Tensor value;
+  /// Whether a plain loop over its memory can serve.
+  bool on_host = false;
+
+  double number(const char* name, double initial = 0) const;
+  /// Whether it has 16 bits, and so needs a remainder to keep small updates.
+  bool is_narrow() const { return value.element_size() < 4; }
+};
+
+/// A run of slots that are handled together.
+struct Pack {
+  std::size_t first = 0;
+  std::size_t count = 0;
+
+  template <typename T>
+  std::vector<T> of(const std::vector<T>& all) const {
+    const auto start = all.begin() + static_cast<std::ptrdiff_t>(first);
+    return {start, start + static_cast<std::ptrdiff_t>(count)};
+  }
+};
+
+/// The slots of one step. Those on the host come first, and the others are sorted into packs.
+class Slots {
+ public:
+  Slots() = default;
+  /// Completes slots that have their parameter, and its gradient in any form.
+  explicit Slots(std::vector<Slot> slots);
+
+  std::size_t size() const { return slots_.size(); }
+  Slot& operator[](std::size_t i) { return slots_[i]; }
+  const Slot& operator[](std::size_t i) const { return slots_[i]; }
+  auto begin() const { return slots_.begin(); }
+  auto end() const { return slots_.end(); }
+  /// The number of real entries.
+  std::int64_t entries() const;
+
+  Pack on_host() const { return {0, host_count_}; }
+  /// For multi-tensor operations. A pack has one device, dtype and group, and few enough entries
+  /// that its temporaries take little memory.
+  const std::vector<Pack>& device_packs() const { return device_packs_; }
+  /// Each slot of the host on its own, then the device packs.
+  std::vector<Pack> all_packs() const;
+  /// Where sums over the slots are kept.
+  at::Device home() const { return slots_.front().value.device(); }
+
+  /// A tensor of each slot's state: real, laid out like its value, of at least float32, and zero
+  /// at first.
+  Tensors state(const char* name);
+  /// What the values of narrow slots lack to their float32 ones. Undefined for the others.
+  Tensors remainders();
+
+  Tensors values(const Pack& pack) const;
+  /// With the decay, in at least float32. Not to be written to.
+  Tensors gradients(const Pack& pack) const;
+  /// Lets `edit` change the values in place, in at least float32.
+  void edit_values(const Pack& pack, const Tensors& remainders,
+                   const std::function<void(const Tensors&)>& edit) const;
+
+ private:
+  Tensors state_where(const char* name, const std::function<bool(const Slot&)>& is_needed);
+
+  std::vector<Slot> slots_;
+  std::size_t host_count_ = 0;
+  std::vector<Pack> device_packs_;
+};
+
+}  // namespace cacute::detail

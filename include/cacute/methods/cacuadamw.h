@@ -1,0 +1,26 @@
+#pragma once
+
+#include <cacute/methods/cacuadam.h>
+
+namespace cacute {
+
+struct CaCuAdamWOptions : AdamOptions<CaCuAdamWOptions> {
+  static constexpr const char* kMethod = "CaCuAdamW";
+  static constexpr Scope kGroupScope = Scope::Group;
+  CaCuAdamWOptions(double lr = 1) { this->lr(lr).weight_decay(1e-2).keep_gradients(true); }
+};
+
+/// AdamW with no rate to tune: the first choice for mini-batches. Not in the paper.
+/// It takes AdamW's place in an ordinary loop, at AdamW's cost, and limits each step relative to
+/// the layer that it changes. With a closure, or after `backward` with `create_graph`, it also
+/// measures the curvature now and then, for a Hessian-vector product.
+class CaCuAdamW : public Method<CaCuAdamWOptions> {
+ public:
+  using Method::Method;
+
+ private:
+  bool works_in_place() const override { return true; }
+  detail::Move update(detail::InPlaceStep& step) const override;
+};
+
+}  // namespace cacute

@@ -1,0 +1,94 @@
+#include "conversions.h"
+
+#include <torch/csrc/autograd/python_variable.h>
+
+#include "optimizer/parameter_states.h"
+
+namespace cacute {
+
+OptionValue to_option(const py::handle& value) {
+  if (py::isinstance<py::bool_>(value)) {
+    return value.cast<bool>();
+  }
+  if (py::isinstance<py::str>(value)) {
+    return value.cast<std::string>();
+  }
+  // NumPy scalars and tensors have `item`.
+  if (py::hasattr(value, "item")) {
+    return to_option(value.attr("item")());
+  }
+  if (py::isinstance<py::int_>(value)) {
+    return value.cast<std::int64_t>();
+  }
+  // What is no number becomes text, which the option then refuses by name.
+  return py::isinstance<py::float_>(value) ? OptionValue(value.cast<double>())
+                                           : OptionValue(py::repr(value).cast<std::string>());
+}
+
+std::unique_ptr<OptionSet> to_options(const MethodEntry& method, const py::handle& group) {
+  std::unique_ptr<OptionSet> options = method.make_options();
+  for (const std::string& name : options->names()) {
+    if (group.contains(name)) {
+      options->set(name, to_option(group[name.c_str()]));
+    }
+  }
+  return options;
+}
+
+detail::Groups to_groups(const MethodEntry& method, const py::list& param_groups) {
+  detail::Groups groups;
+  for (const py::handle group : param_groups) {
+    groups.emplace_back(group["params"].cast<std::vector<at::Tensor>>(), to_options(method, group));
+  }
+  detail::check_groups(groups, *method.make_options());
+  return groups;
+}
+
+ParameterState to_parameter_state(const py::handle& entry) {
+  ParameterState state;
+  for (const auto& [key, value] : entry.cast<py::dict>()) {
+    if (THPVariable_Check(value.ptr())) {
+      state.tensors[key.cast<std::string>()] = value.cast<at::Tensor>();
+    } else if (py::isinstance<py::float_>(value) || py::isinstance<py::int_>(value)) {
+      state.numbers[key.cast<std::string>()] = value.cast<double>();
+    }
+  }
+  return state;
+}
+
+BorrowedStates::BorrowedStates(Optimizer& optimizer, const py::list& param_groups,
+                               const py::dict& state)
+    : optimizer_(optimizer), state_(state) {
+  for (const py::handle group : param_groups) {
+    parameters_ += group["params"];
+  }
+  if (state.empty()) {
+    return;
+  }
+  for (const py::handle parameter : parameters_) {
+    if (state.contains(parameter)) {
+      detail::ParameterStates(optimizer).set(parameter.cast<at::Tensor>(),
+                                             to_parameter_state(state[parameter]));
+    }
+  }
+}
+
+void BorrowedStates::write_back() const {
+  if (optimizer_.state().empty()) {
+    return;
+  }
+  for (const py::handle parameter : parameters_) {
+    const ParameterState held =
+        detail::ParameterStates::of(optimizer_, parameter.cast<at::Tensor>());
+    if (detail::is_empty(held)) {
+      continue;
+    }
+    // The same dict, since users may hold it.
+    const auto entry = state_.attr("setdefault")(parameter, py::dict()).cast<py::dict>();
+    const py::dict fresh = py::cast(held.numbers) | py::cast(held.tensors);
+    entry.attr("clear")();
+    entry.attr("update")(fresh);
+  }
+}
+
+}  // namespace cacute
