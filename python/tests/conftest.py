@@ -4,12 +4,13 @@ import warnings
 import cacute
 import pytest
 import torch
+from torch import nn
 
 METHODS = [
     value
     for module in (cacute, cacute.baselines)
     for value in vars(module).values()
-    if isinstance(value, type) and cacute.Optimizer in value.__bases__
+    if isinstance(value, type) and "_method" in vars(value)
 ]
 REQUIRED = {"cubic_coefficient": 1.0, "optimal_loss": 0.0}
 
@@ -33,3 +34,29 @@ def make(request):
     if "max_iter" in signature:
         options["max_iter"] = 1
     return lambda params, **more: request.param(params, **options | more)
+
+
+@pytest.fixture(params=[cacute.CaCuAdam, cacute.CaCuAdamW], ids=lambda method: method.__name__)
+def adam(request):
+    return request.param
+
+
+@pytest.fixture
+def data():
+    x = torch.randn(64, 4)
+    return x, (x[:, 0] * x[:, 1] > 0).long()
+
+
+def network():
+    return nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 2))
+
+
+def flat(model):
+    return nn.utils.parameters_to_vector(model.parameters()).detach()
+
+
+def ordinary_steps(optimizer, loss, steps):
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()

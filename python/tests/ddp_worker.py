@@ -50,6 +50,17 @@ def main():
         dist.all_gather(both, mine)
         assert torch.equal(*both)
 
+    # In an ordinary loop, DDP does its own reducing.
+    alone = nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 1))
+    model = nn.parallel.DistributedDataParallel(copy.deepcopy(alone))
+    for module, rows in [(alone, slice(None)), (model, slice(20 * rank, 20 * rank + 20))]:
+        optimizer = cacute.CaCuAdamW(module.parameters())
+        for _ in range(4):
+            optimizer.zero_grad()
+            nn.functional.mse_loss(module(x[rows]), y[rows]).backward()
+            optimizer.step()
+    torch.testing.assert_close(list(model.parameters()), list(alone.parameters()))
+
     with pytest.raises(ValueError, match="FSDP"):
         mesh = dist.device_mesh.init_device_mesh("cpu", (2,))
         cacute.CaCuAdam(fully_shard(nn.Linear(4, 4), mesh=mesh).parameters())

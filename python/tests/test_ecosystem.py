@@ -8,19 +8,10 @@ from pathlib import Path
 import cacute
 import pytest
 import torch
+from conftest import network
 from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.utils.checkpoint import checkpoint
-
-
-@pytest.fixture
-def data():
-    x = torch.randn(64, 4)
-    return x, (x[:, 0] * x[:, 1] > 0).long()
-
-
-def network():
-    return nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 2))
 
 
 def losses(model, forward, data, steps=5):
@@ -31,41 +22,9 @@ def losses(model, forward, data, steps=5):
     ]
 
 
-@pytest.mark.parametrize("method", [cacute.CaCuLBFGS, cacute.CaCuAdam])
-def test_lightning_trains_and_resumes(method, data, tmp_path):
-    lightning = pytest.importorskip("lightning")
-
-    class Module(lightning.LightningModule):
-        def __init__(self):
-            super().__init__()
-            torch.manual_seed(1)
-            self.network = network()
-
-        def training_step(self, batch, _):
-            return cross_entropy(self.network(batch[0]), batch[1])
-
-        def configure_optimizers(self):
-            return method(self.parameters())
-
-    def fit(epochs, resume=None):
-        module = Module()
-        trainer = lightning.Trainer(
-            max_epochs=epochs,
-            accelerator="cpu",
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
-        trainer.fit(module, torch.utils.data.DataLoader([data] * 2, None), ckpt_path=resume)
-        trainer.save_checkpoint(tmp_path / f"{epochs}.ckpt")
-        return module.training_step(data, 0).item()
-
-    halfway = fit(10)
-    assert fit(20, tmp_path / "10.ckpt") == fit(20) <= halfway < Module().training_step(data, 0)
-
-
-@pytest.mark.parametrize("method", [cacute.CaCuLBFGS, cacute.CaCuAdam, cacute.CaCuAdGD])
+@pytest.mark.parametrize(
+    "method", [cacute.CaCuLBFGS, cacute.CaCuAdam, cacute.CaCuAdamW, cacute.CaCuAdGD]
+)
 def test_skorch_fits(method, data):
     skorch = pytest.importorskip("skorch")
     classifier = skorch.NeuralNetClassifier(
@@ -109,6 +68,45 @@ def test_activation_checkpointing(data, reentrant):
     assert saving == pytest.approx(losses(plain, plain, data), rel=1e-4)
 
 
+@pytest.mark.parametrize("method", [cacute.CaCuLBFGS, cacute.CaCuAdamW, cacute.CaCuAdGD])
+def test_reentrant_checkpointing_may_begin_after_the_first_step(method, data):
+    model = network()
+    optimizer = method(model.parameters())
+    optimizer.step(lambda: cross_entropy(model(data[0]), data[1]))
+    expected = torch.autograd.grad(cross_entropy(model(data[0]), data[1]), model[2].weight)[0]
+    optimizer.step(
+        lambda: cross_entropy(checkpoint(model[1:], model[0](data[0]), use_reentrant=True), data[1])
+    )
+    assert torch.allclose(model[2].weight.grad, expected)
+
+
+@pytest.mark.parametrize("method", [cacute.CaCuAdamW, cacute.CaCuAdGD])
+def test_reformer_layers_get_their_gradients(method):
+    transformers = pytest.importorskip("transformers")
+    config = transformers.ReformerConfig(
+        vocab_size=16,
+        hidden_size=8,
+        attention_head_size=4,
+        num_attention_heads=2,
+        feed_forward_size=8,
+        attn_layers=["local", "local"],
+        local_attn_chunk_length=4,
+        axial_pos_embds=False,
+        hidden_dropout_prob=0.0,
+        local_attention_probs_dropout_prob=0.0,
+        is_decoder=True,
+    )
+    model = transformers.ReformerModelWithLMHead(config)
+    tokens = torch.randint(16, (2, 8))
+    twin = copy.deepcopy(model)
+    twin(tokens, labels=tokens).loss.backward()
+    optimizer = method(model.parameters())
+    with pytest.warns(UserWarning, match="no second derivative"):
+        optimizer.step(lambda: model(tokens, labels=tokens).loss)
+    for ours, theirs in zip(model.reformer.parameters(), twin.reformer.parameters(), strict=True):
+        assert torch.allclose(ours.grad, theirs.grad, atol=1e-7)
+
+
 @pytest.mark.parametrize("method", [cacute.CaCuLBFGS, cacute.CaCuAdam, cacute.CaCuAdGD])
 def test_bfloat16_autocast(method, data):
     model = network()
@@ -120,7 +118,7 @@ def test_bfloat16_autocast(method, data):
 
 def test_grad_scaler_is_refused_with_the_reason(data):
     model = network()
-    optimizer = cacute.CaCuAdam(model.parameters())
+    optimizer = cacute.CaCuSGD(model.parameters())
     scaler = torch.amp.GradScaler("cpu")
     scaler.scale(cross_entropy(model(data[0]), data[1])).backward()
     with pytest.raises(RuntimeError, match=r"GradScaler.*bfloat16"):

@@ -91,6 +91,45 @@ def test_opens_state_dict_of_format_version_1():
     assert run(loaded, 3) == pytest.approx(run(expected, 3), rel=1e-6)
 
 
+def from_state_dict_v1():
+    saved = torch.load(TESTS / "formats/state-dict-cacuadam-v1.pt", weights_only=True)
+    matrix, frozen, complex_vector = saved["parameters"]
+    optimizer = cacute.CaCuAdam(
+        [{"params": [matrix.requires_grad_(), frozen]}, {"params": complex_vector.requires_grad_()}]
+    )
+    optimizer.load_state_dict(saved["optimizer"])
+    return optimizer
+
+
+def from_pickle_v1():
+    return pickle.loads((TESTS / "formats/pickle-cacuadam-v1.pkl").read_bytes())
+
+
+@pytest.mark.parametrize("load", [from_state_dict_v1, from_pickle_v1])
+def test_cacuadam_of_format_version_1_goes_on_under_its_own_rule(load):
+    optimizer = load()
+    matrix, vector = (group["params"][0] for group in optimizer.param_groups)
+    assert optimizer.param_groups[1]["betas"] == (0.8, 0.999)
+    assert optimizer.state[vector]["step"] == 12
+
+    def loss():
+        return 100 * ((matrix - 1) ** 4).sum() + (vector * matrix[0, :2]).abs().square().sum()
+
+    for _ in range(30):
+        optimizer.step(loss)
+    # What the first release reaches.
+    assert loss().item() == pytest.approx(20.639525099751722, rel=1e-9)
+
+
+def test_opens_state_dict_of_format_version_2():
+    expected = cacute.CaCuAdamW([start()])
+    run(expected, 3)
+    x = expected.param_groups[0]["params"][0].detach().clone().requires_grad_()
+    loaded = cacute.CaCuAdamW([x], lr=0.5)
+    loaded.load_state_dict(torch.load(TESTS / "formats/state-dict-v2.pt", weights_only=True))
+    assert run(loaded, 3) == pytest.approx(run(expected, 3), rel=1e-9)
+
+
 def test_wrong_state_dict_changes_nothing():
     optimizer, twin = cacute.CaCuAdam([start()]), cacute.CaCuAdam([start()])
     assert run(optimizer, 2) == run(twin, 2)
@@ -228,3 +267,37 @@ def test_batches_and_buffers():
     cacute.CaCuAdGD([whole]).step(lambda: 2 * bowl(whole))
     assert torch.allclose(x, whole)
     assert counter.item() == 1
+
+
+def test_buffers_of_a_module_are_followed_and_a_stale_list_is_pointed_out():
+    model = torch.nn.BatchNorm1d(3)
+    following, listing = cacute.CaCuAdGD(model.parameters()), cacute.CaCuAdGD(model.parameters())
+    following.preserve_buffers(model)
+    listing.preserve_buffers(model.buffers())
+    model.double()
+    x = torch.randn(8, 3, dtype=torch.float64)
+    following.step(lambda: model(x).square().mean())
+    assert following.last_step.evaluations.loss > 0
+    assert torch.allclose(model.running_mean, 0.1 * x.mean(0))
+    with pytest.warns(UserWarning, match=r"preserve_buffers\(model\)"):
+        listing.step(lambda: model(x).square().mean())
+
+
+def test_lack_of_memory_in_a_product_passes_through():
+    x = start()
+    errors = [None, torch.OutOfMemoryError("no room")]
+
+    def hook(_):
+        if errors and (error := errors.pop(0)):
+            raise error
+
+    def closure():
+        hidden = x * 1
+        hidden.register_hook(hook)
+        return bowl(hidden)
+
+    optimizer = cacute.CaCuAdGD([x])
+    with pytest.raises(torch.OutOfMemoryError):
+        optimizer.step(closure)
+    optimizer.step(closure)
+    assert optimizer.last_step.curvature_source is cacute.CurvatureSource.Exact

@@ -1,0 +1,101 @@
+import copy
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import cacute
+import pytest
+import torch
+from conftest import flat, network, ordinary_steps
+from torch.nn.functional import cross_entropy
+
+accelerate = pytest.importorskip("accelerate")
+transformers = pytest.importorskip("transformers")
+
+
+@pytest.fixture(autouse=True)
+def fresh_accelerate():
+    warnings.filterwarnings("error", message="CaCu")
+    yield
+    # Its settings are global, and hold until they are reset.
+    accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
+
+
+def train(folder, method=cacute.CaCuAdamW, resume=None, **arguments):
+    """Teaches a small language model to count."""
+    torch.manual_seed(0)
+    dropouts = dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], 0.0)
+    config = transformers.GPT2Config(vocab_size=16, n_embd=16, n_layer=2, n_head=2, **dropouts)
+    rows = (torch.randint(16, (64, 1)) + torch.arange(8)) % 16
+    defaults = {
+        "max_steps": 40,
+        "per_device_train_batch_size": 8,
+        "weight_decay": 0.1,
+        "warmup_steps": 3,
+        "max_grad_norm": 0.5,
+        "save_strategy": "no",
+        "use_cpu": True,
+        "disable_tqdm": True,
+    }
+    trainer = transformers.Trainer(
+        transformers.GPT2LMHeadModel(config).double(),
+        transformers.TrainingArguments(folder, **defaults | arguments),
+        train_dataset=[{"input_ids": row, "labels": row} for row in rows],
+        optimizer_cls_and_kwargs=(method, {}),
+    )
+    trainer.train(resume)
+    return trainer.model, trainer.model(rows, labels=rows).loss.item()
+
+
+def test_trainer_accumulates_clips_and_checkpoints_activations(tmp_path):
+    assert train(tmp_path, max_steps=300)[1] < 0.5
+    plain, _ = train(tmp_path)
+    saving, _ = train(
+        tmp_path,
+        per_device_train_batch_size=2,
+        gradient_accumulation_steps=4,
+        gradient_checkpointing=True,
+    )
+    torch.testing.assert_close(flat(saving), flat(plain), rtol=0, atol=1e-4)
+    assert (flat(train(tmp_path, max_grad_norm=0)[0]) - flat(plain)).abs().max() > 1e-2
+
+
+def test_trainer_resumes_bit_for_bit(adam, tmp_path):
+    whole, _ = train(tmp_path, adam, save_strategy="steps", save_steps=13)
+    resumed, _ = train(tmp_path, adam, resume=str(tmp_path / "checkpoint-13"))
+    assert torch.equal(flat(resumed), flat(whole))
+
+
+def test_accelerate_accumulates_and_resumes(adam, data, tmp_path):
+    x, y = data[0].double(), data[1]
+    plain = network().double()
+    model = copy.deepcopy(plain)
+    ordinary_steps(adam(plain.parameters()), lambda: cross_entropy(plain(x), y), 6)
+
+    accelerator = accelerate.Accelerator(cpu=True, gradient_accumulation_steps=8)
+    model, optimizer = accelerator.prepare(model, adam(model.parameters()))
+
+    def take_three_steps():
+        for inputs, targets in 3 * list(zip(x.split(8), y.split(8), strict=True)):
+            with accelerator.accumulate(model):
+                accelerator.backward(cross_entropy(model(inputs), targets))
+                optimizer.step()
+                optimizer.zero_grad()
+
+    take_three_steps()
+    accelerator.save_state(tmp_path)
+    take_three_steps()
+    accelerator.load_state(tmp_path)
+    take_three_steps()
+    torch.testing.assert_close(flat(model), flat(plain))
+
+
+def test_example_fine_tunes_a_pretrained_model():
+    example = Path(__file__).parents[2] / "examples/fine_tune.py"
+    result = subprocess.run(
+        [sys.executable, example, "20"], capture_output=True, text=True, timeout=900
+    )
+    assert result.returncode == 0, result.stderr
+    before, after = map(float, result.stdout.split("held-out loss")[1].split("->"))
+    assert after < before - 0.2

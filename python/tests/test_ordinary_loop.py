@@ -1,0 +1,242 @@
+"""CaCuAdam and CaCuAdamW where `torch.optim` has a convention."""
+
+import copy
+import inspect
+from functools import partial
+
+import cacute
+import pytest
+import torch
+from conftest import flat, network, ordinary_steps
+from torch.nn.functional import cross_entropy
+from torch.optim import lr_scheduler
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def loss_of(model, data):
+    return cross_entropy(model(data[0]), data[1])
+
+
+def test_trains_with_no_closure_rate_or_warning(adam, data):
+    model = network()
+    optimizer = adam(model.parameters())
+    ordinary_steps(optimizer, partial(loss_of, model, data), 100)
+    assert loss_of(model, data) < 0.05
+    assert optimizer.last_step.curvature_source is cacute.CurvatureSource.None_
+    optimizer.step(partial(loss_of, model, data))
+    assert optimizer.last_step.curvature_source is cacute.CurvatureSource.Exact
+
+
+def test_is_adamw_at_the_rate_that_it_reports():
+    x = torch.randn(5, 3, dtype=torch.float64, requires_grad=True)
+    peer_x = x.detach().clone().requires_grad_()
+    optimizer = cacute.CaCuAdamW([x], 1, (0.8, 0.9), eps=1e-300, weight_decay=0.1)
+    peer = torch.optim.AdamW([peer_x], 1, (0.8, 0.9), eps=0, weight_decay=0.1)
+    for _ in range(30):
+        x.grad = peer_x.grad = torch.randn_like(x)
+        assert optimizer.step() is None
+        peer.param_groups[0]["lr"] = optimizer.last_step.step_size
+        peer.step()
+    torch.testing.assert_close(x, peer_x)
+    for name in ["step", "exp_avg", "exp_avg_sq"]:
+        assert optimizer.state[x][name] == pytest.approx(peer.state[peer_x][name])
+
+
+def test_decay_that_suited_adamw_still_suits(data):
+    def loss_with(method):
+        torch.manual_seed(1)
+        model = network()
+        optimizer = method(model.parameters(), weight_decay=0.1)
+        ordinary_steps(optimizer, partial(loss_of, model, data), 200)
+        return loss_of(model, data)
+
+    assert loss_with(cacute.CaCuAdamW) < loss_with(partial(torch.optim.AdamW, lr=1e-2))
+
+
+def test_rate_meant_for_adamw_is_pointed_out():
+    with pytest.warns(UserWarning, match="lr=0.0003 looks like a rate for AdamW"):
+        cacute.CaCuAdamW(network().parameters(), lr=3e-4)
+
+
+SCHEDULERS = {
+    "ChainedScheduler": lambda o: lr_scheduler.ChainedScheduler(
+        [lr_scheduler.ConstantLR(o), lr_scheduler.ExponentialLR(o, 0.99)]
+    ),
+    "ConstantLR": lr_scheduler.ConstantLR,
+    "CosineAnnealingLR": partial(lr_scheduler.CosineAnnealingLR, T_max=60),
+    "CosineAnnealingWarmRestarts": partial(lr_scheduler.CosineAnnealingWarmRestarts, T_0=25),
+    "CyclicLR": partial(lr_scheduler.CyclicLR, base_lr=0.1, max_lr=1, step_size_up=20),
+    "ExponentialLR": partial(lr_scheduler.ExponentialLR, gamma=0.99),
+    "LambdaLR": partial(lr_scheduler.LambdaLR, lr_lambda=lambda k: min(k / 5, 1)),
+    "LinearLR": lr_scheduler.LinearLR,
+    "MultiStepLR": partial(lr_scheduler.MultiStepLR, milestones=[40]),
+    "MultiplicativeLR": partial(lr_scheduler.MultiplicativeLR, lr_lambda=lambda _: 0.99),
+    "OneCycleLR": partial(lr_scheduler.OneCycleLR, max_lr=1, total_steps=61),
+    "PolynomialLR": partial(lr_scheduler.PolynomialLR, total_iters=60),
+    "ReduceLROnPlateau": partial(lr_scheduler.ReduceLROnPlateau, patience=30),
+    "SequentialLR": lambda o: lr_scheduler.SequentialLR(
+        o, [lr_scheduler.LinearLR(o), lr_scheduler.ExponentialLR(o, 0.99)], [5]
+    ),
+    "StepLR": partial(lr_scheduler.StepLR, step_size=40),
+}
+
+
+def test_every_scheduler_is_listed():
+    assert SCHEDULERS.keys() == set(lr_scheduler.__all__) - {"LRScheduler"}
+
+
+@pytest.mark.parametrize("name", SCHEDULERS)
+def test_scheduler_drives_it_as_it_does_adam(adam, name):
+    x, peer_x = (torch.zeros(3, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    # A cap of 1 makes `lr` Adam's own rate.
+    optimizer = adam([x], cubic_coefficient=1, warmup_steps=0, eps=1e-300, weight_decay=0)
+    peer = torch.optim.Adam([peer_x], lr=1, eps=0)
+    schedulers = [SCHEDULERS[name](one) for one in (optimizer, peer)]
+    for _ in range(60):
+        x.grad = torch.randn_like(x)
+        # A group at a rate of 0 is frozen, moments and all.
+        peer_x.grad = x.grad if peer.param_groups[0]["lr"] else None
+        for scheduler in schedulers:
+            scheduler.optimizer.step()
+            scheduler.step(*([1.0] if name == "ReduceLROnPlateau" else []))
+    torch.testing.assert_close(x, peer_x)
+
+
+def test_betas_and_beta1_stay_in_step(adam):
+    a, b = (torch.ones(2, requires_grad=True) for _ in range(2))
+    optimizer = adam([{"params": [a], "betas": (0.5, 0.6)}, {"params": [b]}], beta2=0.99)
+    first, second = optimizer.param_groups
+    assert (first["beta1"], second["betas"]) == (0.5, (0.9, 0.99))
+    first["beta1"], second["betas"] = 0.25, (0.75, 0.8)
+    ordinary_steps(optimizer, lambda: (a + b).sum(), 1)
+    assert (first["betas"], second["beta2"]) == ((0.25, 0.6), 0.8)
+    assert [optimizer.state[p]["exp_avg"][0].item() for p in (a, b)] == [0.75, 0.25]
+    assert inspect.signature(adam).parameters["betas"].default == adam([a]).defaults["betas"]
+
+    for options, message in [
+        ({"betas": 0.9}, "two numbers"),
+        ({"betas": (0.9, 1.5)}, r"beta2 must be in \[0, 1\)"),
+        ({"betas": (0.5, 0.9), "beta1": 0.6}, "disagree"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            adam([a], **options)
+
+
+def test_cubic_coefficient_brings_its_own_interval(adam):
+    x = torch.ones(2, requires_grad=True)
+    for optimizer, expected in [
+        (adam([x]), 50),
+        (adam([x], cubic_coefficient=2500), 20),
+        (adam([{"params": [x], "cubic_coefficient": 2500}]), 20),
+        (adam([x], cubic_coefficient=2500, curvature_interval=50), 50),
+    ]:
+        assert optimizer.param_groups[0]["curvature_interval"] == expected
+
+
+def test_state_may_be_edited_as_when_a_table_grows(adam):
+    old = torch.randn(2, 3, requires_grad=True)
+    optimizer = adam([old])
+    ordinary_steps(optimizer, old.sum, 3)
+    new = torch.cat([old.detach(), torch.randn(1, 3)]).requires_grad_()
+    optimizer.param_groups[0]["params"] = [new]
+    state = optimizer.state[new] = optimizer.state.pop(old)
+    for name in ["exp_avg", "exp_avg_sq"]:
+        state[name] = torch.cat([state[name], torch.zeros(1, 3)])
+    ordinary_steps(optimizer, new.sum, 1)
+    assert state["step"] == 4
+    assert state["exp_avg"][:, 0].tolist() == pytest.approx([1 - 0.9**4, 1 - 0.9**4, 0.1])
+    optimizer.state.clear()
+    ordinary_steps(optimizer, new.sum, 1)
+    assert optimizer.state[new]["step"] == 1
+
+
+def test_state_dict_of_cacuadam_stays_as_it_was_taken():
+    x = torch.ones(2, requires_grad=True)
+    optimizer = cacute.CaCuAdam([x])
+    ordinary_steps(optimizer, x.sum, 1)
+    saved = optimizer.state_dict()
+    for _ in range(2):
+        ordinary_steps(optimizer, x.sum, 2)
+        optimizer.load_state_dict(saved)
+        assert optimizer.state[x]["exp_avg"].tolist() == pytest.approx([0.1, 0.1])
+
+
+def test_closure_may_return_a_number_and_ask_for_the_state(adam, data):
+    model = network()
+    optimizer = adam(model.parameters())
+
+    def closure():
+        optimizer.state_dict()
+        optimizer.zero_grad()
+        loss = loss_of(model, data)
+        loss.backward()
+        return loss.item()
+
+    losses = [optimizer.step(closure) for _ in range(60)]
+    assert losses[-1] < losses[0] / 3
+
+
+def test_hooks_on_parameters_survive_a_closure():
+    x = torch.ones(200, 200, requires_grad=True)
+    x.register_hook(torch.tril)
+    optimizer = cacute.CaCuAdamW([x], weight_decay=0)
+    for _ in range(2):
+        optimizer.step(lambda: x.square().sum())
+    assert x[0, 1] == 1 > x[1, 0]
+
+
+def test_grad_scaler_changes_nothing_and_skips_an_overflow(adam, data):
+    model = network()
+    plain = copy.deepcopy(model)
+    ordinary_steps(adam(plain.parameters()), partial(loss_of, plain, data), 5)
+    optimizer = adam(model.parameters())
+    scaler = torch.amp.GradScaler("cpu")
+    for step in range(6):
+        optimizer.zero_grad()
+        scaler.scale(loss_of(model, data) * (1e38 if step == 2 else 1)).backward()
+        if step % 2:
+            scaler.unscale_(optimizer)
+        scaler.step(optimizer)
+        scaler.update()
+    assert scaler.get_scale() == 2**15
+    assert torch.equal(flat(model), flat(plain))
+
+
+def test_compiled_model_and_step(data):
+    model = network()
+    plain = copy.deepcopy(model)
+    ordinary_steps(cacute.CaCuAdamW(plain.parameters()), partial(loss_of, plain, data), 5)
+    optimizer = cacute.CaCuAdamW(model.parameters())
+    compiled = torch.compile(model)
+    step = torch.compile(lambda: optimizer.step())
+    for _ in range(5):
+        optimizer.zero_grad()
+        loss_of(compiled, data).backward()
+        step()
+    torch.testing.assert_close(flat(model), flat(plain), rtol=1e-4, atol=1e-5)
+
+
+def test_bfloat16_weights_keep_small_updates_also_across_a_checkpoint(adam):
+    x = torch.ones(4, 4, dtype=torch.bfloat16, requires_grad=True)
+    wide = torch.ones(4, 4, requires_grad=True)
+    make = partial(adam, cubic_coefficient=1e8)
+    ordinary_steps(make([wide]), wide.sum, 300)
+    saved = make([x]).state_dict()
+    for _ in range(30):
+        optimizer = make([x])
+        optimizer.load_state_dict(saved)
+        ordinary_steps(optimizer, x.sum, 10)
+        saved = optimizer.state_dict()
+    assert torch.equal(x, wide.bfloat16()) and x[0, 0] < 0.98
+    assert torch.equal(x + optimizer.state[x]["remainder"], wide)
+
+
+def test_sparse_gradients_stay_sparse_and_match_dense_ones(adam):
+    sparse = torch.nn.Embedding(6, 3, sparse=True)
+    dense = torch.nn.Embedding.from_pretrained(sparse.weight.detach().clone(), freeze=False)
+    for table in (sparse, dense):
+        rows = torch.tensor([0, 2, 2])
+        ordinary_steps(adam(table.parameters()), lambda t=table, r=rows: t(r).square().sum(), 5)
+    assert sparse.weight.grad.is_sparse
+    assert torch.equal(sparse.weight, dense.weight)
