@@ -116,6 +116,11 @@ bool Accumulation::has_unclaimed_values() const {
   });
 }
 
+bool Accumulation::was_cleared() const {
+  return (in_place_ || any_defined(earlier_)) &&
+         std::none_of(earlier_.begin(), earlier_.end(), is_leftover);
+}
+
 void Accumulation::drop_leftovers() {
   std::replace_if(earlier_.begin(), earlier_.end(), is_leftover, at::Tensor());
 }

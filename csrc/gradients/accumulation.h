@@ -14,8 +14,6 @@ class Accumulation {
   /// `torch::optim`. Otherwise they are taken out.
   Accumulation(const ParameterVector& parameters, bool in_place);
 
-  bool is_in_place() const { return in_place_; }
-
   // Around the first call.
   void before_closure();
   void on_first_delivery(std::size_t leaf);
@@ -28,8 +26,8 @@ class Accumulation {
   const Tensors& unclaimed() const { return unclaimed_; }
   /// Whether they hold anything. It may wait for the device.
   bool has_unclaimed_values() const;
-  /// Whether the closure left nothing at all in `.grad()`, not even from the last step.
-  bool is_empty() const { return !any_defined(earlier_); }
+  /// Whether the user has cleared the last step's gradients, as far as that can be seen.
+  bool was_cleared() const;
 
   /// Frees the last step's gradients, which `restore` will then not bring back.
   void drop_leftovers();

@@ -262,7 +262,7 @@ bool ClosureLoss::stands_in_for_ordinary_step(const at::Tensor& loss) {
   if (any_defined(accumulation.unclaimed())) {
     return true;
   }
-  const bool is_idle = !loss.defined() && accumulation.is_in_place() && accumulation.is_empty();
+  const bool is_idle = !loss.defined() && accumulation.was_cleared();
   if (is_idle && !std::exchange(context_.traits.warned_of_idling, true)) {
     TORCH_WARN(context_.method,
                ": skipped a step, since the closure returned no loss and made no gradients");

@@ -20,13 +20,15 @@ std::vector<Chunk> chunks_of(const Slots& slots, const Pack& pack) {
   return chunks;
 }
 
-void for_each_chunk(const std::vector<Chunk>& chunks,
-                    const std::function<void(std::size_t)>& work) {
-  std::int64_t entries = 0;
-  for (const Chunk& chunk : chunks) {
-    entries += chunk.size;
-  }
-  in_parallel(chunks.size(), entries, work);
+void for_each_chunk(const std::vector<Chunk>& chunks, const std::function<void(std::size_t)>& work,
+                    bool backwards) {
+  std::vector<std::int64_t> sizes(chunks.size());
+  std::transform(chunks.begin(), chunks.end(), sizes.begin(), std::mem_fn(&Chunk::size));
+  in_parallel(sizes, [&](std::size_t first, std::size_t last) {
+    for (std::size_t i = first; i < last; ++i) {
+      work(backwards ? first + last - 1 - i : i);
+    }
+  });
 }
 
 void mark_host_values_written(const Slots& slots) {

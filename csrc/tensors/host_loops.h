@@ -28,8 +28,10 @@ struct Chunk {
 
 std::vector<Chunk> chunks_of(const Slots& slots, const Pack& pack);
 
-/// Calls `work` with the index of each chunk, in one parallel region.
-void for_each_chunk(const std::vector<Chunk>& chunks, const std::function<void(std::size_t)>& work);
+/// Calls `work` with the index of each chunk, in one parallel region. After a pass forwards, one
+/// backwards starts on memory that is still in the cache.
+void for_each_chunk(const std::vector<Chunk>& chunks, const std::function<void(std::size_t)>& work,
+                    bool backwards = false);
 
 /// So that autograd refuses a graph that saved the old values, as it does after any `add_`.
 void mark_host_values_written(const Slots& slots);

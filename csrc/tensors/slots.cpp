@@ -20,9 +20,12 @@ bool is_plain_host_memory(const at::Tensor& tensor) {
 
 void complete(Slot& slot) {
   slot.value = slot.parameter.is_complex() ? at::view_as_real(slot.parameter) : slot.parameter;
-  slot.on_host = is_plain_host_memory(slot.value);
+  const at::ScalarType type = slot.value.scalar_type();
+  const bool has_kernels =
+      type == at::kFloat || type == at::kDouble || type == at::kBFloat16 || type == at::kHalf;
+  slot.on_host = has_kernels && is_plain_host_memory(slot.value);
   slot.gradient = dense_and_real(slot.gradient);
-  if (!fits(slot.gradient, slot.value, slot.value.scalar_type()) ||
+  if (!fits(slot.gradient, slot.value, type) ||
       (slot.on_host && !is_plain_host_memory(slot.gradient))) {
     slot.gradient = at::empty_like(slot.value).copy_(slot.gradient);
   }

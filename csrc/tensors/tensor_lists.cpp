@@ -40,9 +40,12 @@ at::Tensor threaded_dot(const at::Tensor& a, const at::Tensor& b) {
     return detail::dot(a, b);
   }
   std::vector<double> sums((a.numel() + kChunkEntries - 1) / kChunkEntries);
-  in_parallel(sums.size(), a.numel(), [&](std::size_t i) {
-    const std::int64_t begin = static_cast<std::int64_t>(i) * kChunkEntries;
-    sums[i] = dot_of_stretch(a, b, begin, std::min(kChunkEntries, a.numel() - begin));
+  std::vector<std::int64_t> sizes(sums.size(), kChunkEntries);
+  sizes.back() = (a.numel() - 1) % kChunkEntries + 1;
+  in_parallel(sizes, [&](std::size_t first, std::size_t last) {
+    for (std::size_t i = first; i < last; ++i) {
+      sums[i] = dot_of_stretch(a, b, static_cast<std::int64_t>(i) * kChunkEntries, sizes[i]);
+    }
   });
   return host_scalar(std::accumulate(sums.begin(), sums.end(), 0.0));
 }

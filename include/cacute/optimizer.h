@@ -64,6 +64,11 @@ class Optimizer : public torch::optim::Optimizer {
   void preserve_buffers(ModulePointer module) {
     follow_buffers([module]() mutable { return module->buffers(); });
   }
+  /// The same for a module that outlives the optimizer.
+  template <typename Module, typename = decltype(std::declval<Module&>().buffers())>
+  void preserve_buffers(Module& module) {
+    preserve_buffers(&module);
+  }
 
   /// Replays these generators within a step, as the default ones are. Replaces the earlier list.
   void preserve_generators(std::vector<at::Generator> generators);

@@ -133,6 +133,10 @@ TEST_P(EveryAdam, ClosureThatDoesNothingGivesAnOrdinaryStep) {
   }
   EXPECT_TRUE(same_bits(x, plain));
   EXPECT_EQ(warnings.count(""), 0);
+
+  x.grad().zero_();
+  optimizer->step([] { return Tensor(); });
+  EXPECT_EQ(optimizer->last_step().status, Status::Idle);
 }
 
 TEST(Accumulation, CaCuAdamWAddsToWhateverIsThereAsLibTorchDoes) {

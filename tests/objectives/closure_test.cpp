@@ -172,10 +172,10 @@ TEST_P(EveryMethod, DropoutAndBatchNormAdvanceAsAfterOneForwardPass) {
 
 TEST_P(EveryMethodOnHost, FollowsTheBuffersOfAModule) {
   const Tensor x = parameter();
-  const auto module = std::make_shared<torch::nn::Module>();
+  torch::nn::Module module;
   const auto optimizer = make({x});
   optimizer->preserve_buffers(module);
-  const Tensor calls = module->register_buffer("calls", torch::zeros({1}));
+  const Tensor calls = module.register_buffer("calls", torch::zeros({1}));
   optimizer->step([&] {
     calls.add_(1);
     Tensor loss = bowl(x);

@@ -103,16 +103,16 @@ Tensors AdamKernels::scaled_gradients(const Pack& pack,
 void AdamKernels::update(const std::vector<AdamScalars>& scalars) const {
   const std::vector<Chunk> chunks = chunks_of(slots_, slots_.on_host());
   mark_host_values_written(slots_);
-  for_each_chunk(chunks, [&](std::size_t i) {
-    // Backwards, since the last gradients are still in the cache from taking their norm.
-    const Chunk& chunk = chunks[chunks.size() - 1 - i];
+  const auto update_one = [&](std::size_t i) {
+    const Chunk& chunk = chunks[i];
     const std::size_t slot = chunk.slot;
     with_entries(slots_[slot], chunk, remainders_[slot], [&](const auto entries) {
       using T = typename decltype(entries)::Number;
       update_chunk(entries, AdamFormulas<T>(scalars[slot]), chunk.in<T>(means_[slot]),
                    chunk.in<T>(mean_squares_[slot]), chunk.size);
     });
-  });
+  };
+  for_each_chunk(chunks, update_one, /*backwards=*/true);
   for (const Pack& pack : slots_.device_packs()) {
     update_on_device(pack, pack.of(scalars));
   }
