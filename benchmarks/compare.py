@@ -7,6 +7,7 @@ from pathlib import Path
 import costs
 import full_batch
 import linear_solvers
+import loop_cost
 import mini_batch
 from harness import Harness
 
@@ -17,6 +18,8 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "linear": linear_solvers.compare,
     "adam": mini_batch.against_tuned_adam,
     "adam-stability": mini_batch.stability,
+    "loop": loop_cost.against_fused_adamw,
+    "loop-scaling": loop_cost.growth,
     "steps": costs.steps,
     "reader": costs.reader,
     "scaling": costs.scaling,

@@ -1,7 +1,6 @@
 """CaCuAdam at its defaults against a tuned Adam, Prodigy and Schedule-Free."""
 
 import statistics
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -27,19 +26,18 @@ def _batches(task: Task) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
 
 
 def _train(
-    task: Task, make: Callable[..., Any], seed: int, decays: bool = True
-) -> tuple[float, float]:
-    """Returns the test score, and the seconds of training."""
+    task: Task, make: Callable[..., Any], seed: int, decays: bool = True, closure: bool = False
+) -> float:
+    """Returns the test score."""
     # Adam's moments decay into subnormal numbers, which would slow it unfairly.
     torch.set_flush_denormal(True)
     warnings.filterwarnings("ignore", message=".*no second derivative")
     torch.manual_seed(seed)
     model = task.make_model()
     optimizer = make(model.parameters())
-    is_ours = isinstance(optimizer, cacute.Optimizer)
     is_schedule_free = isinstance(optimizer, AdamWScheduleFree)
-    if is_ours:
-        optimizer.preserve_buffers(model.buffers())
+    if closure:
+        optimizer.preserve_buffers(model)
     if is_schedule_free:
         optimizer.train()
     rate = optimizer.param_groups[0]["lr"]
@@ -49,17 +47,15 @@ def _train(
         return torch.nn.functional.cross_entropy(model(inputs), targets)
 
     batches = _batches(task)
-    began = time.perf_counter()
     for step, batch in zip(range(steps), batches, strict=False):
         if decays and not is_schedule_free:
             optimizer.param_groups[0]["lr"] = rate * (1 - step / steps)
-        if is_ours:
+        if closure:
             optimizer.step(partial(loss, *batch))
         else:
             optimizer.zero_grad()
             loss(*batch).backward()
             optimizer.step()
-    seconds = time.perf_counter() - began
     if is_schedule_free:
         # As its authors ask: BatchNorm's statistics are taken again at the averaged weights.
         optimizer.eval()
@@ -67,11 +63,11 @@ def _train(
             for _ in range(50):
                 loss(*next(batches))
     torch.set_flush_denormal(False)
-    return task.score(model), seconds
+    return task.score(model)
 
 
-def _adam(rate: float, fused: bool = True) -> Callable[..., Any]:
-    return partial(torch.optim.Adam, lr=rate, fused=fused)
+def _adam(rate: float) -> Callable[..., Any]:
+    return partial(torch.optim.Adam, lr=rate, fused=True)
 
 
 def against_tuned_adam(harness: Harness) -> None:
@@ -81,35 +77,27 @@ def against_tuned_adam(harness: Harness) -> None:
         task = load_task(name, harness.data_dir)
         sign = 1 if task.is_scored_by_loss else -1
         sweep = {rate: _train(task, _adam(rate), SEEDS[0]) for rate in RATES}
-        finalists = [
-            rate for _, rate in sorted((sign * s, rate) for rate, (s, _) in sweep.items())[:2]
+        tuned = {
+            rate: statistics.mean(
+                [sweep[rate], *(_train(task, _adam(rate), seed) for seed in SEEDS[1:])]
+            )
+            for _, rate in sorted((sign * score, rate) for rate, score in sweep.items())[:2]
+        }
+        best = min((sign * score, rate) for rate, score in tuned.items())[1]
+        means = [
+            statistics.mean(_train(task, make, seed, closure=closure) for seed in SEEDS)
+            for make, closure in [
+                (cacute.CaCuAdam, False),
+                (cacute.CaCuAdam, True),
+                (Prodigy, False),
+                (AdamWScheduleFree, False),
+            ]
         ]
-        contenders = {str(rate): _adam(rate) for rate in finalists} | {
-            "ours": cacute.CaCuAdam,
-            "unfused": _adam(finalists[0], fused=False),
-            "prodigy": Prodigy,
-            "free": AdamWScheduleFree,
-        }
-        runs: dict[str, list[tuple[float, float]]] = {label: [] for label in contenders}
-        for seed in SEEDS:
-            for label, make in contenders.items():
-                is_known = seed == SEEDS[0] and label[0].isdigit()
-                runs[label].append(sweep[float(label)] if is_known else _train(task, make, seed))
-        means = {label: statistics.mean(score for score, _ in run) for label, run in runs.items()}
-        times = {
-            label: statistics.median(seconds for _, seconds in run) for label, run in runs.items()
-        }
-        best = min((sign * means[str(rate)], str(rate)) for rate in finalists)[1]
-        scores = (
-            f"{means[label]:.{3 if sign > 0 else 2}f}"
-            for label in ("ours", best, "prodigy", "free")
-        )
-        ratios = (times["ours"] / times[label] for label in (best, "unfused"))
-        rows.append([name, *scores, best, f"{sweep[1e-3][0]:.2f}", *ratios])
+        scores = (f"{score:.{3 if sign > 0 else 2}f}" for score in [*means, tuned[best]])
+        rows.append([name, *scores, str(best)])
         print(*rows[-1], flush=True)
-    header = ["task", "CaCuAdam", "best Adam", "Prodigy", "Schedule-Free", "best rate"]
-    header += ["Adam at 1e-3, one seed", "time over fused Adam's", "over unfused Adam's"]
-    harness.report("adam", header, rows)
+    header = ["task", "CaCuAdam", "with a closure", "Prodigy", "Schedule-Free"]
+    harness.report("adam", [*header, "best Adam", "best rate"], rows)
 
 
 def stability(harness: Harness) -> None:
@@ -124,7 +112,7 @@ def stability(harness: Harness) -> None:
                 task, batch_size=size, samples=max(min(task.samples, 600 * size), 40 * size)
             )
             scores = (
-                _train(short, make, SEEDS[0], decays=False)[0]
+                _train(short, make, SEEDS[0], decays=False)
                 for make in (cacute.CaCuAdam, _adam(1e-3))
             )
             row.append("{:.2f} ({:.2f})".format(*scores))

@@ -1,0 +1,164 @@
+"""The time and memory of a training loop under CaCuAdamW, beside fused AdamW."""
+
+import itertools
+import multiprocessing
+import re
+import statistics
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import cacute
+import torch
+from harness import Harness, seconds_of
+from tasks import load_task
+from torch import nn
+from torch.nn.functional import cross_entropy, mse_loss
+
+STEPS = 200
+PEER = "fused AdamW"
+
+
+@dataclass(frozen=True)
+class Problem:
+    make_model: Callable[[], nn.Module]
+    batches: list[tuple[torch.Tensor, torch.Tensor]]
+    loss: Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
+
+
+def _ordinary(optimizer: Any, loss: Callable[[], torch.Tensor]) -> None:
+    optimizer.zero_grad()
+    loss().backward()
+    optimizer.step()
+
+
+def _closure(optimizer: Any, loss: Callable[[], torch.Tensor]) -> None:
+    optimizer.step(loss)
+
+
+def _closure_with_backward(optimizer: Any, loss: Callable[[], torch.Tensor]) -> None:
+    def closure() -> torch.Tensor:
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    optimizer.step(closure)
+
+
+CONTENDERS: dict[str, tuple[Callable[..., Any], Callable[..., None]]] = {
+    PEER: (partial(torch.optim.AdamW, fused=True), _ordinary),
+    "ordinary loop": (cacute.CaCuAdamW, _ordinary),
+    "closure": (cacute.CaCuAdamW, _closure),
+    "closure that calls backward": (cacute.CaCuAdamW, _closure_with_backward),
+}
+
+
+class Loop:
+    def __init__(self, problem: Problem, contender: str) -> None:
+        torch.manual_seed(0)
+        make_optimizer, self._take_step = CONTENDERS[contender]
+        self._problem = problem
+        self._model = problem.make_model()
+        self._optimizer = make_optimizer(self._model.parameters())
+        self._batches = itertools.cycle(problem.batches)
+
+    def _loss(self, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        return self._problem.loss(self._model(inputs), targets)
+
+    def run(self, steps: int) -> None:
+        for batch in itertools.islice(self._batches, steps):
+            self._take_step(self._optimizer, partial(self._loss, *batch))
+
+
+def _layers(count: int, width: int, _: Path | None = None) -> Problem:
+    def make_model() -> nn.Module:
+        linears = [nn.Linear(width, width) for _ in range(count)]
+        for linear in linears:
+            # So that the gradient does not vanish into subnormal numbers.
+            nn.init.normal_(linear.weight, std=width**-0.5)
+        return nn.Sequential(*(part for linear in linears for part in (linear, nn.Tanh())))
+
+    return Problem(make_model, [(x, y) for x, y in torch.randn(50, 2, 16, width)], mse_loss)
+
+
+def _news20(data_dir: Path) -> Problem:
+    task = load_task("news20", data_dir)
+    rows = torch.arange(task.rows // task.batch_size * task.batch_size).view(-1, task.batch_size)
+    return Problem(task.make_model, [task.batch(part) for part in rows], cross_entropy)
+
+
+PROBLEMS: dict[str, Callable[[Path], Problem]] = {
+    "30 layers of 1000²": partial(_layers, 30, 1000),
+    "news20": _news20,
+}
+
+
+def _seconds(problem: Problem, contenders: list[str], steps: int) -> dict[str, float]:
+    """Runs from the first step on. The loops take turns, so that all meet the same machine."""
+    loops = {name: Loop(problem, name) for name in contenders}
+    seconds = dict.fromkeys(contenders, 0.0)
+    for _ in range(steps // 10):
+        for name, loop in loops.items():
+            seconds[name] += seconds_of(partial(loop.run, 10))
+    return seconds
+
+
+def _resident_megabytes(field: str) -> float:
+    match = re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    assert match is not None
+    return int(match[1]) * 1024 / 1e6
+
+
+def _peak_growth(load: Callable[[Path], Problem], data_dir: Path, contender: str) -> float:
+    problem = load(data_dir)
+    # This loads the code that a step needs, which is no memory of the optimizer's.
+    Loop(_layers(2, 4), contender).run(2)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _resident_megabytes("VmRSS")
+    Loop(problem, contender).run(41)
+    return _resident_megabytes("VmHWM") - before
+
+
+def _megabytes(load: Callable[[Path], Problem], data_dir: Path, contender: str) -> float:
+    """How far a fresh process grows at its peak, from before the model is made."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(_peak_growth, load, data_dir, contender).result()
+
+
+def against_fused_adamw(harness: Harness) -> None:
+    rows: list[list[object]] = []
+    threads_before = torch.get_num_threads()
+    for name, load in PROBLEMS.items():
+        problem = load(harness.data_dir)
+        runs = {}
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            repeats = 11 if name == "news20" else 1
+            runs[threads] = [_seconds(problem, list(CONTENDERS), STEPS) for _ in range(repeats)]
+        memory = {one: _megabytes(load, harness.data_dir, one) for one in CONTENDERS}
+        peer = [1000 * statistics.median(run[PEER] for run in runs[n]) / STEPS for n in runs]
+        rows.append([name, PEER, *(f"{ms:.3g} ms" for ms in peer), f"{memory[PEER]:.0f} MB"])
+        for one in list(CONTENDERS)[1:]:
+            times = [statistics.median(run[one] / run[PEER] for run in runs[n]) for n in runs]
+            rows.append([name, one, *times, memory[one] / memory[PEER]])
+    torch.set_num_threads(threads_before)
+    harness.report("loop", ["model", "loop", "time, one thread", "two", "peak memory"], rows)
+
+
+def growth(harness: Harness) -> None:
+    """What ten times the parameters, or ten times the tensors, cost."""
+    rows = []
+    for name, sizes in [
+        ("parameters", [(30, 316), (30, 1000)]),
+        ("tensors", [(30, 316), (300, 316)]),
+    ]:
+        loads = [partial(_layers, *size) for size in sizes]
+        small, large = (_seconds(load(), list(CONTENDERS), 60) for load in loads)
+        for one in CONTENDERS:
+            less, more = (_megabytes(load, harness.data_dir, one) for load in loads)
+            rows.append([name, one, large[one] / small[one], more / less])
+    harness.report("loop-scaling", ["ten times the", "loop", "time", "peak memory"], rows)
