@@ -49,12 +49,13 @@ std::optional<Status> Step::verdict_on(const Point& point) const {
   return std::nullopt;
 }
 
-Move Step::move_where_finite(const at::Tensor& x, const at::Tensor& direction, double t,
-                             Regime regime) {
+Move Step::move_scaled(const at::Tensor& x, const at::Tensor& direction, double t, Regime regime) {
   constexpr int kMaxHalvings = 100;
-  double step_size = t;
+  const GroupWeights& rates = landscape_.learning_rates();
+  const at::Tensor scaled = rates.relative(direction);
+  double step_size = t * rates.largest();
   for (int halvings = 0; halvings < kMaxHalvings && std::isfinite(step_size); ++halvings) {
-    const at::Tensor end = shifted(x, direction, -step_size);
+    const at::Tensor end = shifted(x, scaled, -step_size);
     if (!landscape_.differ(end, start_.x)) {
       break;
     }
@@ -67,11 +68,6 @@ Move Step::move_where_finite(const at::Tensor& x, const at::Tensor& direction, d
     step_size /= 2;
   }
   return Move::stop(Status::Stalled);
-}
-
-Move Step::move_scaled(const at::Tensor& x, const at::Tensor& direction, double t, Regime regime) {
-  const GroupWeights& rates = landscape_.learning_rates();
-  return move_where_finite(x, rates.relative(direction), t * rates.largest(), regime);
 }
 
 }  // namespace cacute::detail

@@ -11,7 +11,8 @@
 
 namespace cacute::detail {
 
-/// One step, as a method sees it: the function, where it starts, and what the method has learned.
+/// One step, as a full-batch method sees it: the function, where it starts, and what the method has
+/// learned.
 class Step {
  public:
   Step(Landscape& landscape, State& state, double tolerance)
@@ -30,10 +31,8 @@ class Step {
   /// `NonFinite` or `Converged`, if the point is.
   std::optional<Status> verdict_on(const Point& point) const;
 
-  /// For methods that do not test their steps: moves to x − t·direction, and halves t until the
-  /// loss there is finite.
-  Move move_where_finite(const at::Tensor& x, const at::Tensor& direction, double t, Regime regime);
-  /// The same, scaled by each group's `lr`.
+  /// For methods that do not test their steps: moves to x − t·direction, scaled by each group's
+  /// `lr`, and halves t until the loss there is finite.
   Move move_scaled(const at::Tensor& x, const at::Tensor& direction, double t, Regime regime);
 
  private:

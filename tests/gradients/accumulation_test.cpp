@@ -136,7 +136,9 @@ TEST_P(EveryAdam, ClosureThatDoesNothingGivesAnOrdinaryStep) {
 
   x.grad().zero_();
   optimizer->step([] { return Tensor(); });
-  EXPECT_EQ(optimizer->last_step().status, Status::Idle);
+  // Zeros on a device are not looked at, and so count as a gradient.
+  EXPECT_EQ(optimizer->last_step().status, device().is_cpu() ? Status::Idle : Status::Converged);
+  EXPECT_TRUE(same_bits(x, plain));
 }
 
 TEST(Accumulation, CaCuAdamWAddsToWhateverIsThereAsLibTorchDoes) {
