@@ -33,7 +33,7 @@ def train(folder, method=cacute.CaCuAdamW, resume=None, **arguments):
         "per_device_train_batch_size": 8,
         "weight_decay": 0.1,
         "warmup_steps": 3,
-        "max_grad_norm": 0.5,
+        "max_grad_norm": 0.1,
         "save_strategy": "no",
         "use_cpu": True,
         "disable_tqdm": True,
@@ -45,26 +45,26 @@ def train(folder, method=cacute.CaCuAdamW, resume=None, **arguments):
         optimizer_cls_and_kwargs=(method, {}),
     )
     trainer.train(resume)
-    return trainer.model, trainer.model(rows, labels=rows).loss.item()
+    return trainer
 
 
 def test_trainer_accumulates_clips_and_checkpoints_activations(tmp_path):
-    assert train(tmp_path, max_steps=300)[1] < 0.5
-    plain, _ = train(tmp_path)
-    saving, _ = train(
+    assert train(tmp_path, max_steps=300).state.log_history[-1]["train_loss"] < 0.5
+    plain = train(tmp_path)
+    saving = train(
         tmp_path,
         per_device_train_batch_size=2,
         gradient_accumulation_steps=4,
         gradient_checkpointing=True,
     )
-    torch.testing.assert_close(flat(saving), flat(plain), rtol=0, atol=1e-4)
-    assert (flat(train(tmp_path, max_grad_norm=0)[0]) - flat(plain)).abs().max() > 1e-2
+    torch.testing.assert_close(flat(saving.model), flat(plain.model), rtol=0, atol=1e-4)
+    assert saving.optimizer.optimizer.last_step.gradient_norm == pytest.approx(0.1, rel=1e-4)
 
 
 def test_trainer_resumes_bit_for_bit(adam, tmp_path):
-    whole, _ = train(tmp_path, adam, save_strategy="steps", save_steps=13)
-    resumed, _ = train(tmp_path, adam, resume=str(tmp_path / "checkpoint-13"))
-    assert torch.equal(flat(resumed), flat(whole))
+    whole = train(tmp_path, adam, save_strategy="steps", save_steps=13)
+    resumed = train(tmp_path, adam, resume=str(tmp_path / "checkpoint-13"))
+    assert torch.equal(flat(resumed.model), flat(whole.model))
 
 
 def test_accelerate_accumulates_and_resumes(adam, data, tmp_path):
