@@ -60,7 +60,7 @@ TEST_P(EveryAdam, NonFiniteGradientInOneTensorChangesNothing) {
       *optimizer, [&] { return bowl(first) + bowl(last); }, 3);
   const Snapshot before = optimizer->snapshot();
   const Tensor values = torch::cat({first.flatten(), last});
-  for (const double bad : {double{NAN}, double{-INFINITY}, 1e30}) {
+  for (const double bad : {double{NAN}, -Range::kInfinity, 1e30}) {
     last.mutable_grad()[2].fill_(bad);
     optimizer->step();
     EXPECT_EQ(optimizer->last_step().status, Status::NonFinite);
@@ -210,7 +210,7 @@ TEST(CaCuAdamW, GivesTheSameBitsOnAnyNumberOfThreads) {
       optimizer.step();
     }
     at::set_num_threads(1);
-    return x;
+    return x.detach();
   };
   EXPECT_TRUE(same_bits(result_on(1), result_on(3)));
 }
