@@ -18,6 +18,8 @@ add_library(cacute STATIC
   methods/mini_batch/cacuadam.cpp
   methods/mini_batch/cacusgd.cpp
   methods/mini_batch/layer_caps.cpp
+  methods/mini_batch/layer_sizes.cpp
+  methods/mini_batch/layer_structure.cpp
   methods/mini_batch/sgd_kernels.cpp
   methods/quasi_newton/caculbfgs.cpp
   methods/quasi_newton/lbfgs_diagonal.cpp

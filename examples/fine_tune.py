@@ -6,13 +6,30 @@ It teaches distilgpt2 Python's own documentation. Usage: python fine_tune.py [ST
 import sys
 import tempfile
 from pydoc_data.topics import topics
+from typing import Any
 
 import cacute
 import torch
-from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingArguments
+from transformers import (
+    AutoModelForCausalLM,
+    AutoTokenizer,
+    Trainer,
+    TrainerCallback,
+    TrainingArguments,
+)
 
 MODEL = "distilbert/distilgpt2"
 CONTEXT = 64
+
+
+class PrintRate(TrainerCallback):
+    """Shows what the optimizer chose. Trainer's own `learning_rate` is only the schedule."""
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
+        if state.global_step % 10 == 1:
+            # Accelerate wraps the optimizer.
+            rate = objects["optimizer"].optimizer.last_step.effective_rates[0]
+            print(f"step {state.global_step}: as AdamW at {rate:.2g}")
 
 
 def load_windows() -> list[dict[str, torch.Tensor]]:
@@ -34,6 +51,7 @@ def main(steps: int) -> None:
             train_dataset=windows[32:],
             eval_dataset=windows[:32],
             optimizer_cls_and_kwargs=(cacute.CaCuAdamW, {}),  # The one line.
+            callbacks=[PrintRate()],
         )
         before = trainer.evaluate()["eval_loss"]
         trainer.train()

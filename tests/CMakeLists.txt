@@ -35,6 +35,7 @@ cacute_add_tests(library_tests
   methods/mini_batch/cacuadam_test.cpp
   methods/mini_batch/first_release_test.cpp
   methods/mini_batch/layer_caps_test.cpp
+  methods/mini_batch/layer_structure_test.cpp
   methods/quasi_newton/caculbfgs_test.cpp
   methods/reference_test.cpp
   newton/newton_system_test.cpp

@@ -48,9 +48,9 @@ void InPlaceStep::measure(bool with_value_norms) {
   }
 }
 
-std::optional<Status> InPlaceStep::read_verdict() {
+std::optional<Status> InPlaceStep::read_verdict(const at::Tensor& riders) {
   Tensors figures{norms_.gradient};
-  for (const at::Tensor& figure : {loss_on_device_, norms_.values}) {
+  for (const at::Tensor& figure : {loss_on_device_, norms_.values, riders}) {
     if (figure.defined()) {
       figures.push_back(figure.to(norms_.gradient.scalar_type()));
     }
@@ -59,7 +59,9 @@ std::optional<Status> InPlaceStep::read_verdict() {
   auto next = values.begin();
   report_.gradient_norm = *next++;
   report_.loss = loss_on_device_.defined() ? *next++ : StepReport::kUnknown;
-  value_norms_.assign(next, values.end());
+  const auto first_rider = values.end() - (riders.defined() ? riders.numel() : 0);
+  value_norms_.assign(next, first_rider);
+  riders_.assign(first_rider, values.end());
 
   if (!std::isfinite(report_.gradient_norm) ||
       (loss_on_device_.defined() && !std::isfinite(report_.loss))) {

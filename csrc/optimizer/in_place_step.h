@@ -37,8 +37,9 @@ class InPlaceStep {
   void open(bool curvature_follows, Decay decay);
   /// Takes their norm, and leaves it on the device.
   void measure(bool with_value_norms);
-  /// Brings what was measured to the host in one read. Returns the status if the step ends here.
-  std::optional<Status> read_verdict();
+  /// Brings what was measured to the host in one read, with `riders`, a vector of the method's own
+  /// figures. Returns the status if the step ends here.
+  std::optional<Status> read_verdict(const at::Tensor& riders = {});
 
   /// Whether no slot may move. Then the slots are those of the frozen groups.
   bool is_idle() const { return is_idle_; }
@@ -53,6 +54,7 @@ class InPlaceStep {
   double gradient_norm() const { return report_.gradient_norm; }
   /// Empty unless they were measured and read.
   const std::vector<double>& value_norms() const { return value_norms_; }
+  const std::vector<double>& riders() const { return riders_; }
 
   bool has_curvature() const { return loss_.has_curvature(); }
   bool is_repeatable() const { return loss_.is_repeatable(); }
@@ -88,6 +90,7 @@ class InPlaceStep {
   SlotNorms norms_;
   at::Tensor loss_on_device_;
   std::vector<double> value_norms_;
+  std::vector<double> riders_;
   StepReport report_;
 };
 

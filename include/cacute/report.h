@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <iosfwd>
 #include <limits>
+#include <vector>
 
 namespace cacute {
 
@@ -76,6 +77,9 @@ struct StepReport {
   CurvatureSource curvature_source = CurvatureSource::None;
   double cubic_coefficient = kUnknown;
   Evaluations evaluations;
+  /// From CaCuAdam and CaCuAdamW: for each group, the learning rate that Adam would have needed for
+  /// this step, as the mean over its entries that moved, or 0. Empty in the other methods.
+  std::vector<double> effective_rates;
 };
 
 /// Lower-case names, such as "non_finite".

@@ -61,7 +61,8 @@ class AdamOptimizer(Optimizer):
 
     def _merged(self, betas: Any, options: dict[str, Any]) -> dict[str, Any]:
         """Returns `beta1` and `beta2`. `defaults` has both forms, of which one may be edited."""
-        initial = _core.default_options(self._method)
+        coefficient = {name: options[name] for name in options.keys() & {"cubic_coefficient"}}
+        initial = _core.default_options(self._method, coefficient)
         merged = {}
         for name, value in zip(_NAMES, self._checked(betas), strict=True):
             changed = {value, options.get(name, value)} - {initial[name]}

@@ -57,6 +57,8 @@ class StepReport:
     curvature_source: CurvatureSource
     cubic_coefficient: float
     evaluations: Evaluations
+    effective_rates: tuple[float, ...] = ()
+    """From CaCuAdam and CaCuAdamW: each group's mean step size, as a learning rate of Adam's."""
 
     def __call__(self) -> "StepReport":
         """Lets `optimizer.last_step()` be written as in C++."""
@@ -70,5 +72,6 @@ def report_from(fields: dict[str, Any]) -> StepReport:
         "regime": Regime(fields["regime"]),
         "curvature_source": CurvatureSource(fields["curvature_source"]),
         "evaluations": Evaluations(*fields["evaluations"]),
+        "effective_rates": tuple(fields["effective_rates"]),
     }
     return StepReport(**(fields | typed))

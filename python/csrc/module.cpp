@@ -159,6 +159,7 @@ py::dict report_of(Core& core) {
       "gradient_norm"_a = report.gradient_norm, "step_size"_a = report.step_size,
       "curvature"_a = report.curvature, "curvature_source"_a = to_string(report.curvature_source),
       "cubic_coefficient"_a = report.cubic_coefficient,
+      "effective_rates"_a = report.effective_rates,
       "evaluations"_a =
           py::make_tuple(counts.loss, counts.gradient, counts.curvature, counts.hessian));
 }

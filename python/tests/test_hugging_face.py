@@ -99,3 +99,4 @@ def test_example_fine_tunes_a_pretrained_model():
     assert result.returncode == 0, result.stderr
     before, after = map(float, result.stdout.split("held-out loss")[1].split("->"))
     assert after < before - 0.2
+    assert 3e-5 < float(result.stdout.split("step 11: as AdamW at")[1].split()[0]) < 5e-4

@@ -36,7 +36,7 @@ def test_is_adamw_at_the_rate_that_it_reports():
     for _ in range(30):
         x.grad = peer_x.grad = torch.randn_like(x)
         assert optimizer.step() is None
-        peer.param_groups[0]["lr"] = optimizer.last_step.step_size
+        (peer.param_groups[0]["lr"],) = optimizer.last_step.effective_rates
         peer.step()
     torch.testing.assert_close(x, peer_x)
     for name in ["step", "exp_avg", "exp_avg_sq"]:
@@ -123,15 +123,21 @@ def test_betas_and_beta1_stay_in_step(adam):
             adam([a], **options)
 
 
-def test_cubic_coefficient_brings_its_own_interval(adam):
+def test_cubic_coefficient_brings_its_own_defaults(adam):
     x = torch.ones(2, requires_grad=True)
     for optimizer, expected in [
-        (adam([x]), 50),
-        (adam([x], cubic_coefficient=2500), 20),
-        (adam([{"params": [x], "cubic_coefficient": 2500}]), 20),
-        (adam([x], cubic_coefficient=2500, curvature_interval=50), 50),
+        (adam([x]), (50, 20, (0.9, 0.98))),
+        (adam([x], cubic_coefficient=2500), (20, 7, (0.9, 0.999))),
+        (adam([{"params": [x], "cubic_coefficient": 2500}]), (20, 7, (0.9, 0.999))),
+        (adam([x], cubic_coefficient=2500, curvature_interval=50), (50, 7, (0.9, 0.999))),
+        (adam([x], cubic_coefficient=2500, overshoot=20, beta2=0.98), (20, 20, (0.9, 0.98))),
+        (
+            adam([x], **adam([x], cubic_coefficient=1).defaults | {"betas": (0.9, 0.5)}),
+            (20, 7, (0.9, 0.5)),
+        ),
     ]:
-        assert optimizer.param_groups[0]["curvature_interval"] == expected
+        group = optimizer.param_groups[0]
+        assert (group["curvature_interval"], group["overshoot"], group["betas"]) == expected
 
 
 def test_state_may_be_edited_as_when_a_table_grows(adam):

@@ -6,6 +6,7 @@
 
 #include "methods/mini_batch/adam_kernels.h"
 #include "methods/mini_batch/layer_caps.h"
+#include "methods/mini_batch/layer_sizes.h"
 #include "optimizer/in_place_step.h"
 #include "search/cubic_model.h"
 #include "vectors/algebra.h"
@@ -23,8 +24,8 @@ bool any_lacks_coefficient(const detail::Groups& groups) {
   return std::find(coefficients.begin(), coefficients.end(), 0) != coefficients.end();
 }
 
-/// One step of CaCuAdam or CaCuAdamW. Each slot has a cap on its step size. The step size t of the
-/// slot with the longest cap minimises the cubic model, and the others keep their proportion.
+/// One step of CaCuAdam or CaCuAdamW. Each slot has a cap on its step size. The curvature adjusts
+/// the longest cap, and the others keep their proportion.
 template <typename MethodOptions>
 class AdamStep {
  public:
@@ -38,6 +39,24 @@ class AdamStep {
         follows_layers_(any_lacks_coefficient(step.groups())) {}
 
   Move take() {
+    Move move = attempt();
+    move.report.effective_rates.resize(step_.groups().size());
+    return move;
+  }
+
+ private:
+  struct Stride {
+    double length = 0;
+    Regime regime = Regime::Cubic;
+  };
+
+  /// How many times a step may be its cap, and the length that `overshoot` allows.
+  struct Leeway {
+    double over_cap = 1;
+    double over_overshoot = 1;
+  };
+
+  Move attempt() {
     step_.open(is_curvature_due(), decay_);
     if (const std::optional<Status> status = examine_start()) {
       return Move::stop(*status);
@@ -56,7 +75,6 @@ class AdamStep {
     return move;
   }
 
- private:
   const MethodOptions& options_of(const Slot& slot) const {
     return static_cast<const MethodOptions&>(step_.groups()[slot.group].options());
   }
@@ -74,7 +92,8 @@ class AdamStep {
 
   std::optional<Status> examine_start() {
     step_.measure(follows_layers_ && detail::layer_sizes_are_due(slots_, number_));
-    const std::optional<Status> status = step_.read_verdict();
+    const std::optional<Status> status =
+        step_.read_verdict(follows_layers_ ? detail::examine_new_layers(slots_) : at::Tensor());
     // A zero gradient is no end while the decay still pulls.
     const bool decays = std::any_of(slots_.begin(), slots_.end(),
                                     [&](const Slot& slot) { return decoupled_decay(slot) > 0; });
@@ -117,18 +136,19 @@ class AdamStep {
     if (!step_.value_norms().empty()) {
       detail::measure_layer_sizes(slots_, step_.value_norms());
     }
+    detail::record_new_layers(slots_, step_.riders());
     shares_ = follows_layers_ ? detail::layer_caps(slots_) : std::vector<double>(slots_.size());
-    double longest = 0;
     for (std::size_t i = 0; i < slots_.size(); ++i) {
       const double given = options_of(slots_[i]).cubic_coefficient();
       shares_[i] = given > 0 ? 1 / std::sqrt(given) : shares_[i];
-      if (shares_[i] > longest) {
-        longest = shares_[i];
-        coefficient_ = given > 0 ? given : detail::clamp_coefficient(1 / longest / longest);
+      if (shares_[i] > longest_cap_) {
+        longest_cap_ = shares_[i];
+        coefficient_ =
+            given > 0 ? given : detail::clamp_coefficient(1 / longest_cap_ / longest_cap_);
       }
     }
     for (std::size_t i = 0; i < slots_.size(); ++i) {
-      shares_[i] *= step_.lr(slots_[i]) / longest;
+      shares_[i] *= step_.lr(slots_[i]) / longest_cap_;
     }
   }
 
@@ -159,21 +179,60 @@ class AdamStep {
     return std::isfinite(values[0]) && std::isfinite(values[1]);
   }
 
-  /// The cubic model in units of the slope, with the curvature that momentum lets the step ignore
-  /// taken out.
-  detail::CubicModel model_for(const Slot& slot) const {
+  Leeway leeway() const {
+    // Curvature does not show what a trained layer has to lose, and in pretrained ResNets it is
+    // high at steps that are right.
+    if (std::any_of(slots_.begin(), slots_.end(), detail::came_trained)) {
+      return {/*over_cap=*/1, /*over_overshoot=*/10};
+    }
+    // At the start it is low in most networks.
+    const bool is_settled =
+        number_ >= std::max(shared_.curvature_interval(), shared_.warmup_steps());
+    return {/*over_cap=*/is_settled ? 2.0 : 1.0, /*over_overshoot=*/1};
+  }
+
+  /// The step size of the longest cap, under this slot's options.
+  Stride stride_for(const Slot& slot, const Leeway& most) const {
     const double slope = state_.number("slope", 0);
     const double ratio = slope > 0 ? state_.number("curvature", 0) / slope : 0;
-    return {1, ratio / options_of(slot).overshoot()};
+    const MethodOptions& options = options_of(slot);
+    if (options.cubic_coefficient() > 0) {
+      // In units of the slope, less the curvature that momentum lets the step ignore.
+      const detail::CubicModel model{1, ratio / options.overshoot()};
+      const double t = model.minimiser(coefficient_);
+      return {t, model.curvature > coefficient_ * t ? Regime::Quadratic : Regime::Cubic};
+    }
+    // No curvature at all is a loss made of straight pieces, whose kinks it does not see.
+    if (ratio == 0) {
+      return {longest_cap_, Regime::Cubic};
+    }
+    // A step of 1 / ratio would minimise one batch's loss.
+    const double t = std::min(std::clamp(1 / ratio, longest_cap_, most.over_cap * longest_cap_),
+                              most.over_overshoot * options.overshoot() / ratio);
+    return {t, t == longest_cap_ ? Regime::Cubic : Regime::Quadratic};
+  }
+
+  /// The mean step size over the entries of each group that moved.
+  std::vector<double> effective_rates(const std::vector<double>& step_sizes) const {
+    std::vector<double> rates(step_.groups().size());
+    std::vector<double> entries(rates.size());
+    for (std::size_t i = 0; i < slots_.size(); ++i) {
+      const std::size_t group = slots_[i].group;
+      const auto count = static_cast<double>(slots_[i].value.numel());
+      entries[group] += count;
+      rates[group] += (step_sizes[i] - rates[group]) * (count / entries[group]);
+    }
+    return rates;
   }
 
   Move descend(const detail::AdamKernels& kernels) {
+    const Leeway most = leeway();
     std::vector<double> step_sizes(slots_.size());
     for (std::size_t i = 0; i < slots_.size(); ++i) {
       const double count = slots_[i].number("step");
       const auto warmup_steps = static_cast<double>(options_of(slots_[i]).warmup_steps());
-      step_sizes[i] = model_for(slots_[i]).minimiser(coefficient_) * shares_[i] *
-                      (count / std::max(count, warmup_steps));
+      step_sizes[i] =
+          stride_for(slots_[i], most).length * shares_[i] * (count / std::max(count, warmup_steps));
     }
     const auto update = [&](double fraction) {
       for (std::size_t i = 0; i < slots_.size(); ++i) {
@@ -188,16 +247,16 @@ class AdamStep {
     if (!move.moved()) {
       return move;
     }
-    const double fraction = move.report.step_size;
-    for (std::size_t i = 0; follows_layers_ && i < slots_.size(); ++i) {
-      detail::note_layer_step(slots_[i], fraction * step_sizes[i]);
+    for (std::size_t i = 0; i < slots_.size(); ++i) {
+      step_sizes[i] *= move.report.step_size;
+      if (follows_layers_) {
+        detail::note_layer_step(slots_[i], step_sizes[i], step_.lr(slots_[i]));
+      }
     }
     const auto longest = std::max_element(step_sizes.begin(), step_sizes.end());
-    const detail::CubicModel model = model_for(slots_[longest - step_sizes.begin()]);
-    move.report.step_size = fraction * *longest;
-    move.report.regime = model.curvature > coefficient_ * model.minimiser(coefficient_)
-                             ? Regime::Quadratic
-                             : Regime::Cubic;
+    move.report.step_size = *longest;
+    move.report.regime = stride_for(slots_[longest - step_sizes.begin()], most).regime;
+    move.report.effective_rates = effective_rates(step_sizes);
     return move;
   }
 
@@ -213,6 +272,7 @@ class AdamStep {
   std::vector<AdamScalars> scalars_;
   /// Each slot's cap over the longest, times its `lr`.
   std::vector<double> shares_;
+  double longest_cap_ = 0;
   /// The cubic coefficient of the longest cap.
   double coefficient_ = 0;
 };

@@ -2,102 +2,111 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
+
+#include "methods/mini_batch/layer_sizes.h"
 
 namespace cacute::detail {
 namespace {
 
-constexpr double kShare = 0.8;
-constexpr double kMostOverMedian = 3;
-constexpr double kVectorsOverMedian = 2;
+// These were picked on the first half of benchmarks/tasks.
+constexpr double kNewShare = 0.44;
+constexpr double kMostSpread = 0.2;
+constexpr double kTrainedShare = 0.2;
+constexpr double kTrainedKernelShare = 1.4;
+constexpr double kGrowthWeight = 3;
+constexpr double kMostOverMedian = 1.5;
+constexpr double kVectorsOverMedian = 0.5;
+constexpr double kVectorShareOfGrowth = 0.05;
+constexpr double kSizeWithoutScale = 0.025;
 constexpr double kCapWithoutMatrices = 0.02;
-constexpr std::int64_t kStepsBetweenSizes = 10;
+constexpr double kStepsOfYouth = 100;
+// Or a loss with no lower bound would soon overflow the weights.
+constexpr double kMostGrowth = 1e4;
 
-bool is_matrix(const Slot& slot) {
-  return slot.parameter.dim() >= 2;
-}
-
-double rows_of(const Slot& slot) {
-  return static_cast<double>(slot.parameter.size(0));
-}
-
-double columns_of(const Slot& slot) {
-  return static_cast<double>(slot.parameter.numel()) / rows_of(slot);
+/// The middle two values, which are one for an odd count.
+std::pair<double, double> middle_of(std::vector<double> values) {
+  std::sort(values.begin(), values.end());
+  return {values[(values.size() - 1) / 2], values[values.size() / 2]};
 }
 
 double median_of(std::vector<double> values) {
-  std::sort(values.begin(), values.end());
-  return (values[(values.size() - 1) / 2] + values[values.size() / 2]) / 2;
+  const auto [lower, upper] = middle_of(std::move(values));
+  return (lower + upper) / 2;
 }
 
-/// A matrix that started at zero is taken to be at least as large as the others. If all did, it is
-/// as large as PyTorch would have made it.
-double size_of(const Slot& slot, double others) {
-  if (slot.number("first_size") > 0) {
-    return slot.number("size");
-  }
-  const double usual = 1 / std::sqrt(3 * std::max(rows_of(slot), columns_of(slot)));
-  return std::max(slot.number("size"), others > 0 ? others : usual);
+double weighted_growth(const Slot& slot, double scale) {
+  return std::min(kGrowthWeight * growth_of(slot), kMostGrowth * scale);
 }
 
-}  // namespace
-
-bool layer_sizes_are_due(const Slots& slots, std::int64_t number) {
-  return std::any_of(slots.begin(), slots.end(), [&](const Slot& slot) {
-    return is_matrix(slot) &&
-           (number % kStepsBetweenSizes == 0 || slot.state.numbers.count("size") == 0);
-  });
-}
-
-void measure_layer_sizes(Slots& slots, const std::vector<double>& value_norms) {
-  for (std::size_t i = 0; i < slots.size(); ++i) {
-    Slot& slot = slots[i];
-    const double rms = value_norms[i] / std::sqrt(static_cast<double>(slot.value.numel()));
-    if (!is_matrix(slot)) {
-      continue;
+/// The sizes that the caps of these matrices are shares of.
+std::vector<double> sizes_of(const std::vector<const Slot*>& matrices) {
+  std::vector<double> firsts;
+  std::vector<double> factors;
+  for (const Slot* matrix : matrices) {
+    if (const double first = first_size_of(*matrix); first > 0) {
+      firsts.push_back(first);
+      factors.push_back(1 + weighted_growth(*matrix, first) / first);
     }
-    // A layer may hold an infinite entry, as a mask.
-    const double finite = std::isfinite(rms) ? rms : 0;
-    const double first = slot.state.numbers.emplace("first_size", finite).first->second;
-    // Growth that a random walk explains does not count, or the steps would feed on it.
-    const double earned = finite * finite - slot.number("square_step_sum");
-    slot.state.numbers["size"] = std::max(first, std::sqrt(std::max(earned, 0.0)));
   }
-}
-
-std::vector<double> layer_caps(const Slots& slots) {
-  std::vector<double> caps(slots.size(), kCapWithoutMatrices);
+  // A layer that fell behind the others' growth would hold them all back. One layer alone, even of
+  // two, does not pull the others along.
+  const double common = factors.empty() ? 1 : middle_of(factors).first;
+  const double usual = firsts.empty() ? kSizeWithoutScale : common * median_of(firsts);
   std::vector<double> sizes;
-  double matrices = 0;
+  sizes.reserve(matrices.size());
+  for (const Slot* matrix : matrices) {
+    const double first = first_size_of(*matrix);
+    sizes.push_back(first > 0 ? std::max(first + weighted_growth(*matrix, first), common * first)
+                              : std::max(weighted_growth(*matrix, usual), usual));
+  }
+  return sizes;
+}
+
+double share_of(const Slot& matrix, std::size_t matrices) {
+  const auto rows = static_cast<double>(matrix.parameter.size(0));
+  const double columns = static_cast<double>(matrix.parameter.numel()) / rows;
+  // At this share of their entries' size, the steps of all layers together would change the network
+  // by about its own spectral norm.
+  const double spread =
+      (1 / std::sqrt(rows) + 1 / std::sqrt(columns)) / std::sqrt(static_cast<double>(matrices));
+  if (came_trained(matrix)) {
+    return spread * (matrix.parameter.dim() > 2 ? kTrainedKernelShare : kTrainedShare);
+  }
+  return kNewShare * std::sqrt(std::min(spread, kMostSpread));
+}
+
+std::vector<double> matrix_caps_of(const Slots& slots) {
+  std::vector<const Slot*> matrices;
   for (const Slot& slot : slots) {
-    matrices += is_matrix(slot) ? 1 : 0;
-    if (is_matrix(slot) && slot.number("first_size") > 0) {
-      sizes.push_back(slot.number("size"));
+    if (is_matrix(slot)) {
+      matrices.push_back(&slot);
     }
   }
-  if (matrices == 0) {
-    return caps;
-  }
-  const double others = sizes.empty() ? 0 : median_of(sizes);
-  std::vector<double> matrix_caps;
-  for (std::size_t i = 0; i < slots.size(); ++i) {
-    if (const Slot& slot = slots[i]; is_matrix(slot)) {
-      const double aspect = 1 / std::sqrt(rows_of(slot)) + 1 / std::sqrt(columns_of(slot));
-      caps[i] = kShare * size_of(slot, others) * aspect / std::sqrt(matrices);
-      matrix_caps.push_back(caps[i]);
-    }
-  }
-  const double median = median_of(matrix_caps);
-  for (std::size_t i = 0; i < slots.size(); ++i) {
-    caps[i] = is_matrix(slots[i]) ? std::min(caps[i], kMostOverMedian * median)
-                                  : kVectorsOverMedian * median;
+  std::vector<double> caps = sizes_of(matrices);
+  for (std::size_t i = 0; i < caps.size(); ++i) {
+    caps[i] *= share_of(*matrices[i], matrices.size());
   }
   return caps;
 }
 
-void note_layer_step(Slot& slot, double step_size) {
-  if (is_matrix(slot)) {
-    slot.state.numbers["square_step_sum"] += step_size * step_size;
+}  // namespace
+
+std::vector<double> layer_caps(const Slots& slots) {
+  const std::vector<double> matrix_caps = matrix_caps_of(slots);
+  const double median = matrix_caps.empty() ? 0 : median_of(matrix_caps);
+  const double vector_cap = matrix_caps.empty() ? kCapWithoutMatrices : kVectorsOverMedian * median;
+  std::vector<double> caps;
+  caps.reserve(slots.size());
+  auto matrix_cap = matrix_caps.begin();
+  for (const Slot& slot : slots) {
+    const double cap = is_matrix(slot) ? std::min(*matrix_cap++, kMostOverMedian * median)
+                                       : std::clamp(kVectorShareOfGrowth * growth_of(slot),
+                                                    vector_cap, kMostGrowth * vector_cap);
+    // The longer a run, the lower its best rate.
+    caps.push_back(cap / std::cbrt(1 + slot.number("step") / kStepsOfYouth));
   }
+  return caps;
 }
 
 }  // namespace cacute::detail

@@ -95,7 +95,11 @@ void Run::resume(const std::string& path) {
                                               present.value(key, json()).dump()));
     }
   };
+  // These come first, since other settings follow from them.
   check("/optimizer");
+  if (saved.contains("/set/cubic_coefficient")) {
+    check("/set/cubic_coefficient");
+  }
   for (const auto& entry : saved.items()) {
     check(entry.key());
   }

@@ -14,18 +14,18 @@ class AdamOptions : public Options<Derived> {
 
   /// Per group.
   CACUTE_OPTION(double, beta1, 0.9, Range::half_open(0, 1));
-  CACUTE_OPTION(double, beta2, 0.999, Range::half_open(0, 1));
+  CACUTE_OPTION(double, beta2, 0.98, Range::half_open(0, 1));
   /// Per group. Adam's ε, relative to the gradient's root mean square, so that the loss's scale is
   /// immaterial.
   CACUTE_OPTION(double, eps, 1e-6, Range::above(0));
-  /// Per group. The step size as a multiple of the one that would minimise a batch's loss without
-  /// momentum.
-  CACUTE_OPTION(double, overshoot, 7.0, Range::above(0));
+  /// Per group. The longest step size, as a multiple of the one that would minimise a batch's loss
+  /// without momentum. It counts ten times if a layer came trained.
+  CACUTE_OPTION(double, overshoot, 20.0, Range::above(0));
   /// Per group. 0 caps each tensor's step size relative to its layer. Any other value caps all at
-  /// 1 / √cubic_coefficient.
+  /// 1 / √cubic_coefficient, and makes the defaults of `beta2`, `overshoot` and
+  /// `curvature_interval` 0.999, 7 and 20.
   CACUTE_OPTION(double, cubic_coefficient, 0.0, Range::at_least(0));
-  /// After the start, the curvature is measured once in this many steps. The default is 20
-  /// with a `cubic_coefficient`.
+  /// After the start, the curvature is measured once in this many steps.
   CACUTE_OPTION(std::int64_t, curvature_interval, 50, Range::at_least(1));
   /// Per group. A parameter's step size rises linearly over its first so many steps.
   CACUTE_OPTION(std::int64_t, warmup_steps, 20, Range::at_least(0));
@@ -47,9 +47,15 @@ class AdamOptions : public Options<Derived> {
   }
 
   void settle_defaults() override {
-    if (cubic_coefficient() > 0 && !this->was_set("curvature_interval") &&
-        curvature_interval() == Derived().curvature_interval()) {
-      curvature_interval(20);
+    const auto settle = [&](const char* name, const OptionValue& value) {
+      if (!this->was_set(name) && this->get(name) == Derived().get(name)) {
+        this->set(name, value);
+      }
+    };
+    if (cubic_coefficient() > 0) {
+      settle("beta2", 0.999);
+      settle("overshoot", 7.0);
+      settle("curvature_interval", std::int64_t{20});
     }
   }
 };

@@ -237,7 +237,8 @@ TEST(CaCuAdamW, HoldsTwoCopiesOfTheParametersAndAThirdForTheCurvature) {
 TEST(CaCuAdamW, MeasuresCurvatureWhenItHasAClosure) {
   const Tensor x = torch::zeros({1}, torch::kDouble).requires_grad_();
   const auto loss = [&] { return (x + 5e5 * x.square()).sum(); };
-  CaCuAdamW optimizer({x}, CaCuAdamWOptions().curvature_interval(5).warmup_steps(0));
+  CaCuAdamW optimizer({x},
+                      CaCuAdamWOptions().curvature_interval(5).warmup_steps(0).overshoot(0.01));
   ordinary_steps(optimizer, loss, 1);
   const double cap = optimizer.last_step().step_size;
   std::vector<std::int64_t> counts;
@@ -246,9 +247,66 @@ TEST(CaCuAdamW, MeasuresCurvatureWhenItHasAClosure) {
     counts.push_back(optimizer.last_step().evaluations.curvature);
   }
   EXPECT_THAT(counts, ::testing::ElementsAre(1, 0, 0, 1, 0));
-  EXPECT_LT(optimizer.last_step().step_size, cap);
+  EXPECT_EQ(optimizer.last_step().regime, Regime::Quadratic);
   ordinary_steps(optimizer, loss, 4);
-  EXPECT_DOUBLE_EQ(optimizer.last_step().step_size, cap);
+  EXPECT_DOUBLE_EQ(optimizer.last_step().step_size, cap * std::cbrt(1.01 / 1.1));
+}
+
+/// The first step size from `start`, where every entry has the slope 1 and this curvature.
+double first_step_size_from(const Tensor& start, double curvature, std::int64_t interval) {
+  const Tensor x = leaf_like(start);
+  CaCuAdamW optimizer({x}, CaCuAdamWOptions().warmup_steps(0).curvature_interval(interval));
+  optimizer.step([&] { return (x + curvature / 2 * (x - start).square()).sum(); });
+  return optimizer.last_step().step_size;
+}
+
+TEST(CaCuAdamW, CurvatureKeepsTheStepBetweenABatchsBestAndTwentyTimesThat) {
+  const Tensor start = torch::zeros({1}, torch::kDouble);
+  const double cap = 0.02 / std::cbrt(1.01);
+  const std::map<double, double> by_curvature{{0, cap},   {1, 2 * cap}, {40, 1 / 40.0},
+                                              {100, cap}, {900, cap},   {1e4, 20 / 1e4}};
+  for (const auto& [curvature, expected] : by_curvature) {
+    EXPECT_NEAR(first_step_size_from(start, curvature, 1), expected, 1e-7) << curvature;
+  }
+}
+
+TEST(CaCuAdamW, CurvatureLengthensNoStepAtTheStart) {
+  const Tensor fresh = torch::ones({40, 40}, torch::kDouble);
+  EXPECT_EQ(first_step_size_from(fresh, 1e-3, 1), 2 * first_step_size_from(fresh, 0, 1));
+  EXPECT_EQ(first_step_size_from(fresh, 1e-3, 2), first_step_size_from(fresh, 0, 2));
+}
+
+TEST(CaCuAdamW, CurvatureNeverLengthensATrainedLayersStepAndShortensItLate) {
+  const Tensor ramp = torch::linspace(-1, 1, 40, torch::kDouble);
+  const Tensor trained = ramp.outer(ramp);
+  EXPECT_EQ(first_step_size_from(trained, 1e-3, 1), first_step_size_from(trained, 0, 1));
+  EXPECT_NEAR(first_step_size_from(trained, 1e6, 1), 200 / 1e6, 1e-9);
+}
+
+TEST_P(EveryAdam, ReportsEachGroupsMeanStepSizeWhateverBecomesOfTheStep) {
+  const std::vector<Tensor> x{parameter({3, 4}), parameter({5}), parameter({2}), parameter({2})};
+  const auto group = [&](const std::vector<Tensor>& members, double lr) {
+    return Group(members,
+                 options_for(method(), {{"lr", lr}, {"weight_decay", 0.0}, {"eps", 1e-300}}));
+  };
+  const MethodEntry& entry = find_method(method());
+  const auto optimizer = entry.make({group({x[0], x[1]}, 1), group({x[2]}, 0.5), group({x[3]}, 0)},
+                                    *entry.make_options());
+  std::vector<Tensor> starts;
+  for (const Tensor& one : x) {
+    starts.push_back(one.detach().clone());
+    one.mutable_grad() = torch::ones_like(one);
+  }
+  optimizer->step();
+  // Adam's first step moves each entry by its rate.
+  const auto moved = [&](std::size_t i) { return (starts[i] - x[i]).sum().item<double>(); };
+  EXPECT_TRUE(all_near(optimizer->last_step().effective_rates,
+                       {(moved(0) + moved(1)) / 17, moved(2) / 2, 0}, 1e-7));
+  EXPECT_GT(moved(2), 1e-5);
+
+  x[0].mutable_grad().fill_(NAN);
+  optimizer->step();
+  EXPECT_THAT(optimizer->last_step().effective_rates, ::testing::ElementsAre(0, 0, 0));
 }
 
 TEST(CaCuAdam, DirectionIsAdams) {

@@ -1,0 +1,91 @@
+#include "methods/mini_batch/layer_sizes.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "methods/mini_batch/layer_structure.h"
+
+namespace cacute::detail {
+namespace {
+
+constexpr std::int64_t kStepsBetweenSizes = 10;
+
+/// Where classes are separable, or a layer is normalised, weights grow for ever. Steps that kept
+/// following them would feed on their own noise.
+bool may_still_grow(const Slot& slot) {
+  constexpr double kStepsOfGrowth = 300;
+  return slot.number("lr_sum") < kStepsOfGrowth;
+}
+
+bool is_new_matrix(const Slot& slot) {
+  return is_matrix(slot) && slot.state.numbers.count("came_trained") == 0;
+}
+
+}  // namespace
+
+bool is_matrix(const Slot& slot) {
+  return slot.parameter.dim() >= 2;
+}
+
+bool layer_sizes_are_due(const Slots& slots, std::int64_t number) {
+  return std::any_of(slots.begin(), slots.end(), [&](const Slot& slot) {
+    return slot.state.numbers.count("size") == 0 ||
+           (number % kStepsBetweenSizes == 0 && may_still_grow(slot));
+  });
+}
+
+void measure_layer_sizes(Slots& slots, const std::vector<double>& value_norms) {
+  for (std::size_t i = 0; i < slots.size(); ++i) {
+    Slot& slot = slots[i];
+    if (!may_still_grow(slot)) {
+      continue;
+    }
+    const double root_count = std::sqrt(static_cast<double>(slot.value.numel()));
+    // A layer may hold an infinite entry, as a mask.
+    const double rms = std::isfinite(value_norms[i]) ? value_norms[i] / root_count : 0;
+    slot.state.numbers.emplace("first_size", rms);
+    // Steps would feed on growth by chance, which scatters more in a small tensor.
+    const double margin = 1.2 + 3 / root_count;
+    const double earned = rms * rms - margin * margin * slot.number("square_step_sum");
+    double& size = slot.state.numbers["size"];
+    size = std::max({size, first_size_of(slot), std::sqrt(std::max(earned, 0.0))});
+  }
+}
+
+void note_layer_step(Slot& slot, double step_size, double lr) {
+  slot.state.numbers["lr_sum"] += lr;
+  slot.state.numbers["square_step_sum"] += step_size * step_size;
+}
+
+at::Tensor examine_new_layers(const Slots& slots) {
+  Tensors weights;
+  for (const Slot& slot : slots) {
+    if (is_new_matrix(slot)) {
+      weights.push_back(slot.value);
+    }
+  }
+  return weights.empty() ? at::Tensor() : look_trained(weights, slots.home());
+}
+
+void record_new_layers(Slots& slots, const std::vector<double>& answers) {
+  auto answer = answers.begin();
+  for (std::size_t i = 0; answer != answers.end(); ++i) {
+    if (is_new_matrix(slots[i])) {
+      slots[i].state.numbers["came_trained"] = *answer++;
+    }
+  }
+}
+
+double first_size_of(const Slot& slot) {
+  return slot.number("first_size");
+}
+
+double growth_of(const Slot& slot) {
+  return slot.number("size") - first_size_of(slot);
+}
+
+bool came_trained(const Slot& slot) {
+  return slot.number("came_trained") != 0;
+}
+
+}  // namespace cacute::detail
