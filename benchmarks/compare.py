@@ -8,21 +8,26 @@ import costs
 import full_batch
 import linear_solvers
 import loop_cost
-import mini_batch
 from harness import Harness
+from untuned import comparisons as untuned
 
 COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "lbfgs": full_batch.against_libtorch,
     "lbfgs-python": full_batch.against_python_peers,
     "physics": full_batch.physics_informed,
     "linear": linear_solvers.compare,
-    "adam": mini_batch.against_tuned_adam,
-    "adam-stability": mini_batch.stability,
+    "adam": untuned.against_tuned_peers,
+    "adam-stability": untuned.without_schedule,
     "loop": loop_cost.against_fused_adamw,
     "loop-scaling": loop_cost.growth,
     "steps": costs.steps,
     "reader": costs.reader,
     "scaling": costs.scaling,
+}
+# These run only by name.
+CHORES: dict[str, Callable[[Harness], None]] = {
+    "adam-tuning": untuned.try_rule,
+    "adam-peers": untuned.remake_peers,
 }
 
 
@@ -33,12 +38,13 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("results"))
     parser.add_argument("comparisons", nargs="*", help=f"default: all of {', '.join(COMPARISONS)}")
     arguments = parser.parse_args()
-    if unknown := set(arguments.comparisons) - COMPARISONS.keys():
-        parser.error(f"unknown comparison {unknown.pop()}; choose from {', '.join(COMPARISONS)}")
+    known = COMPARISONS | CHORES
+    if unknown := set(arguments.comparisons) - known.keys():
+        parser.error(f"unknown comparison {unknown.pop()}; choose from {', '.join(known)}")
     arguments.out.mkdir(parents=True, exist_ok=True)
     harness = Harness(arguments.build, arguments.data_dir, arguments.out)
     for name in arguments.comparisons or COMPARISONS:
-        COMPARISONS[name](harness)
+        known[name](harness)
 
 
 if __name__ == "__main__":

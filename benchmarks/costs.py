@@ -12,7 +12,7 @@ import torch
 from harness import L2, Harness, seconds_of
 from scipy.special import expit
 from sklearn.datasets import load_svmlight_file
-from tasks import make_mlp
+from tasks.images import make_mlp
 
 
 def _numpy_step_seconds(path: Path) -> float:

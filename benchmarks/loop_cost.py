@@ -14,7 +14,7 @@ from typing import Any
 import cacute
 import torch
 from harness import Harness, seconds_of
-from tasks import load_task
+from tasks.tables import news20
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
 
@@ -25,7 +25,7 @@ PEER = "fused AdamW"
 @dataclass(frozen=True)
 class Problem:
     make_model: Callable[[], nn.Module]
-    batches: list[tuple[torch.Tensor, torch.Tensor]]
+    batches: list[tuple[torch.Tensor, ...]]
     loss: Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
 
@@ -86,7 +86,7 @@ def _layers(count: int, width: int, _: Path | None = None) -> Problem:
 
 
 def _news20(data_dir: Path) -> Problem:
-    task = load_task("news20", data_dir)
+    task = news20(data_dir)
     rows = torch.arange(task.rows // task.batch_size * task.batch_size).view(-1, task.batch_size)
     return Problem(task.make_model, [task.batch(part) for part in rows], cross_entropy)
 

@@ -1,0 +1,49 @@
+"""The commands. The peers' losses are kept in peers.csv, and ours are measured each time."""
+
+import shutil
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from harness import Harness
+from tasks import HELD_OUT, TUNING
+
+from untuned import figure, tables
+from untuned.runs import Results, complete, read_results
+from untuned.training import PEERS
+
+_PEERS_FILE = Path(__file__).with_name("peers.csv")
+
+
+def _run_afresh(harness: Harness, tasks: Sequence[str], contenders: Iterable[str]) -> Path:
+    path = harness.out / "losses.csv"
+    path.unlink(missing_ok=True)
+    complete(path, tasks, contenders, harness.data_dir)
+    return path
+
+
+def _beside_peers(harness: Harness, tasks: Sequence[str], contenders: Iterable[str]) -> Results:
+    # Only a task that is new to the file runs its peers.
+    peers = complete(_PEERS_FILE, tasks, PEERS, harness.data_dir)
+    return peers | read_results(_run_afresh(harness, tasks, contenders))
+
+
+def remake_peers(harness: Harness) -> None:
+    shutil.copy(_run_afresh(harness, TUNING + HELD_OUT, PEERS), _PEERS_FILE)
+
+
+def try_rule(harness: Harness) -> None:
+    """For picking constants: it shows nothing of the held-out tasks."""
+    results = _beside_peers(harness, TUNING, ["ordinary", "closure"])
+    harness.report("adam-tuning", *tables.against_adamw(results, TUNING))
+
+
+def against_tuned_peers(harness: Harness) -> None:
+    results = _beside_peers(harness, TUNING + HELD_OUT, ["ordinary", "closure", "cacusgd"])
+    harness.report("adam-held-out", *tables.against_adamw(results, HELD_OUT))
+    harness.report("adam-tuning", *tables.against_adamw(results, TUNING))
+    figure.draw(results, harness.out / "adam.png")
+
+
+def without_schedule(harness: Harness) -> None:
+    results = _beside_peers(harness, TUNING + HELD_OUT, ["constant"])
+    harness.report("adam-stability", *tables.without_schedule(results))

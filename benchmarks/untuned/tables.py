@@ -1,0 +1,70 @@
+"""The tables of docs/performance.md."""
+
+import math
+import statistics
+from collections.abc import Sequence
+
+from tasks import HELD_OUT, TUNING
+
+from untuned.runs import Results
+from untuned.scores import mean_ratio, ratio
+from untuned.sweep import best_of
+
+Table = tuple[list[str], list[list[str]]]
+
+TITLES = {
+    "ordinary": "CaCuAdamW",
+    "closure": "With a closure",
+    "prodigy": "Prodigy",
+    "prodigy-safeguarded": "Prodigy, safeguarded",
+    "schedule-free": "Schedule-Free",
+    "schedule-free-swept": "Schedule-Free, swept",
+    "cacusgd": "CaCuSGD",
+    "sgd": "SGD, swept",
+}
+
+
+def _text(figure: float) -> str:
+    if math.isinf(figure):
+        return "diverged"
+    return f"{figure:.3f}" if figure < 10 else f"{figure:.3g}"
+
+
+def _best_adamw(results: Results, task: str) -> str:
+    """Its loss, the standard deviation between seeds, and its rate."""
+    losses = results[task, "adamw"]
+    mean, best = best_of(losses)
+    scatter = statistics.stdev(loss for (rate, _), loss in losses.items() if rate == best)
+    return f"{mean:.3g} ± {scatter / mean:.1%} ({best:g})"
+
+
+def against_adamw(results: Results, tasks: Sequence[str]) -> Table:
+    columns = {
+        title: [ratio(results, task, name) for task in tasks]
+        for name, title in TITLES.items()
+        if (tasks[0], name) in results
+    }
+    rows = [
+        [task, _best_adamw(results, task), *map(_text, ratios)]
+        for task, *ratios in zip(tasks, *columns.values(), strict=True)
+    ]
+    rows.append(["**Mean**", "", *(_text(mean_ratio(ratios)) for ratios in columns.values())])
+    rows.append(["**Worst**", "", *(_text(max(ratios)) for ratios in columns.values())])
+    return ["Task", "Best AdamW (rate)", *columns], rows
+
+
+def without_schedule(results: Results) -> Table:
+    rows = []
+    for half, tasks in {"Held out": HELD_OUT, "Tuning": TUNING}.items():
+        ratios = {task: ratio(results, task, "constant", "adamw-constant") for task in tasks}
+        worst = max(ratios, key=ratios.__getitem__)
+        rows.append(
+            [
+                half,
+                _text(mean_ratio(ratios.values())),
+                f"{_text(ratios[worst])} ({worst})",
+                f"{sum(one < 1 for one in ratios.values())} of {len(tasks)}",
+                str(sum(math.isinf(best_of(results[task, "constant"])[0]) for task in tasks)),
+            ]
+        )
+    return ["Tasks", "Mean", "Worst", "Ahead on", "Diverged"], rows
