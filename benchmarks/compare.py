@@ -8,6 +8,7 @@ import costs
 import full_batch
 import linear_solvers
 import loop_cost
+import wrapper_cost
 from harness import Harness
 from untuned import comparisons as untuned
 
@@ -20,6 +21,7 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "adam-stability": untuned.without_schedule,
     "loop": loop_cost.against_fused_adamw,
     "loop-scaling": loop_cost.growth,
+    "wrappers": wrapper_cost.against_fused_adamw,
     "steps": costs.steps,
     "reader": costs.reader,
     "scaling": costs.scaling,

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import subprocess
 import time
 from collections.abc import Callable, Sequence
@@ -56,3 +57,17 @@ def seconds_of(work: Callable[[], object]) -> float:
     began = time.perf_counter()
     work()
     return time.perf_counter() - began
+
+
+def _resident_megabytes(field: str) -> float:
+    match = re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    assert match is not None
+    return int(match[1]) * 1024 / 1e6
+
+
+def megabytes_of(work: Callable[[], object]) -> float:
+    """How far this process grows at its peak."""
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _resident_megabytes("VmRSS")
+    work()
+    return _resident_megabytes("VmHWM") - before

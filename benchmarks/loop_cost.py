@@ -2,7 +2,6 @@
 
 import itertools
 import multiprocessing
-import re
 import statistics
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -13,7 +12,7 @@ from typing import Any
 
 import cacute
 import torch
-from harness import Harness, seconds_of
+from harness import Harness, megabytes_of, seconds_of
 from tasks.tables import news20
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
@@ -74,7 +73,7 @@ class Loop:
             self._take_step(self._optimizer, partial(self._loss, *batch))
 
 
-def _layers(count: int, width: int, _: Path | None = None) -> Problem:
+def tanh_layers(count: int, width: int, _: Path | None = None) -> Problem:
     def make_model() -> nn.Module:
         linears = [nn.Linear(width, width) for _ in range(count)]
         for linear in linears:
@@ -92,7 +91,7 @@ def _news20(data_dir: Path) -> Problem:
 
 
 PROBLEMS: dict[str, Callable[[Path], Problem]] = {
-    "30 layers of 1000²": partial(_layers, 30, 1000),
+    "30 layers of 1000²": partial(tanh_layers, 30, 1000),
     "news20": _news20,
 }
 
@@ -107,20 +106,11 @@ def _seconds(problem: Problem, contenders: list[str], steps: int) -> dict[str, f
     return seconds
 
 
-def _resident_megabytes(field: str) -> float:
-    match = re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text())
-    assert match is not None
-    return int(match[1]) * 1024 / 1e6
-
-
 def _peak_growth(load: Callable[[Path], Problem], data_dir: Path, contender: str) -> float:
     problem = load(data_dir)
     # This loads the code that a step needs, which is no memory of the optimizer's.
-    Loop(_layers(2, 4), contender).run(2)
-    Path("/proc/self/clear_refs").write_text("5")
-    before = _resident_megabytes("VmRSS")
-    Loop(problem, contender).run(41)
-    return _resident_megabytes("VmHWM") - before
+    Loop(tanh_layers(2, 4), contender).run(2)
+    return megabytes_of(lambda: Loop(problem, contender).run(41))
 
 
 def _megabytes(load: Callable[[Path], Problem], data_dir: Path, contender: str) -> float:
@@ -156,7 +146,7 @@ def growth(harness: Harness) -> None:
         ("parameters", [(30, 316), (30, 1000)]),
         ("tensors", [(30, 316), (300, 316)]),
     ]:
-        loads = [partial(_layers, *size) for size in sizes]
+        loads = [partial(tanh_layers, *size) for size in sizes]
         small, large = (_seconds(load(), list(CONTENDERS), 60) for load in loads)
         for one in CONTENDERS:
             less, more = (_megabytes(load, harness.data_dir, one) for load in loads)

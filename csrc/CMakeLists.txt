@@ -52,6 +52,7 @@ add_library(cacute STATIC
   optimizer/snapshot.cpp
   optimizer/state.cpp
   optimizer/step.cpp
+  optimizer/wrapped.cpp
   search/bend.cpp
   search/cubic_model.cpp
   search/cubic_search.cpp
@@ -60,6 +61,7 @@ add_library(cacute STATIC
   search/move.cpp
   tensors/host_loops.cpp
   tensors/host_pages.cpp
+  tensors/sharding.cpp
   tensors/slot_norms.cpp
   tensors/slots.cpp
   tensors/tensor_lists.cpp
@@ -67,6 +69,7 @@ add_library(cacute STATIC
   vectors/algebra.cpp
   vectors/group_weights.cpp
   vectors/host_copy.cpp
+  vectors/multi_tensor.cpp
   vectors/parameter_vector.cpp
   vectors/vector_pool.cpp
 )
@@ -107,6 +110,7 @@ add_library(cacute_problems STATIC
   problems/links/logistic_kernels.cpp
   problems/links/logistic_link.cpp
   problems/links/softmax_link.cpp
+  problems/matrices/bag_sums.cpp
   problems/matrices/design.cpp
   problems/matrices/linear_map.cpp
   problems/matrices/sparse_kernels.cpp

@@ -42,10 +42,13 @@ cacute_add_tests(library_tests
   objectives/batches_test.cpp
   objectives/closure_test.cpp
   objectives/distributed_test.cpp
+  objectives/replay_test.cpp
   optimizer/device_test.cpp
   optimizer/failure_test.cpp
   optimizer/groups_test.cpp
   optimizer/snapshot_test.cpp
+  optimizer/tf32_test.cpp
+  optimizer/wrapped_test.cpp
   search/cubic_model_test.cpp
   support/suites.cpp
   vectors/host_copy_test.cpp

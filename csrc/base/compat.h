@@ -14,19 +14,12 @@
 
 namespace cacute::detail {
 
-/// Copies each source to its target, in a number of launches that does not grow with their count.
-/// No two targets may share memory.
-inline void copy_each(const std::vector<at::Tensor>& targets,
-                      const std::vector<at::Tensor>& sources) {
-  if (targets.empty()) {
-    return;
-  }
-  if (targets.front().is_cpu()) {
-    for (std::size_t i = 0; i < targets.size(); ++i) {
-      targets[i].copy_(sources[i]);
-    }
-    return;
-  }
+/// Whether `foreach_copy` stays one launch when it changes the dtype.
+constexpr bool kForeachCopyConverts = TORCH_VERSION_MAJOR > 2 ||
+                                      (TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR >= 4);
+
+inline void foreach_copy(const std::vector<at::Tensor>& targets,
+                         const std::vector<at::Tensor>& sources) {
 #if TORCH_VERSION_MAJOR > 2 || (TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR >= 1)
   at::_foreach_copy_(targets, sources);
 #else
@@ -57,6 +50,31 @@ typename States::key_type state_key(const at::Tensor& parameter) {
   }
 }
 
+/// The devices of the machine's accelerator that this process has used.
+inline std::vector<at::Device> accelerators_in_use() {
+#if TORCH_VERSION_MAJOR > 2 || (TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR >= 6)
+  const at::DeviceType type = at::getAccelerator().value_or(at::kCPU);
+  if (type != at::kCUDA && type != at::kXPU &&
+      !(type == at::kPrivateUse1 && at::isPrivateUse1HooksRegistered())) {
+    return {};
+  }
+  // Not the device guard's count, which fake tensors set to 1 on a machine without a GPU.
+  const auto& hooks = at::globalContext().getAcceleratorHooksInterface(type);
+  const c10::DeviceIndex count = hooks.deviceCount();
+#else
+  const at::DeviceType type = at::kCUDA;
+  const auto& hooks = at::detail::getCUDAHooks();
+  const auto count = static_cast<c10::DeviceIndex>(hooks.getNumGPUs());
+#endif
+  std::vector<at::Device> devices;
+  for (c10::DeviceIndex index = 0; index < count; ++index) {
+    if (hooks.hasPrimaryContext(index)) {
+      devices.emplace_back(type, index);
+    }
+  }
+  return devices;
+}
+
 /// The generator that random operations on the device use, if LibTorch exposes one.
 inline std::optional<at::Generator> default_generator(at::Device device) {
   bool exposed = device.is_cpu() || device.is_cuda();
@@ -69,6 +87,56 @@ inline std::optional<at::Generator> default_generator(at::Device device) {
   }
   return at::globalContext().defaultGenerator(device);
 }
+
+/// The float32 operations that CUDA may run with the 10-bit fractions of TF32.
+struct Tf32Switches {
+  bool convolutions = false;
+  bool recurrences = false;
+  bool products = false;
+};
+
+inline Tf32Switches tf32_switches() {
+  const at::Context& context = at::globalContext();
+#if TORCH_VERSION_MAJOR > 2 || (TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR >= 10)
+  // The older getters throw once a program has used `fp32_precision`.
+  const auto is_on = [&](at::Float32Op operation) {
+    return context.float32Precision(at::Float32Backend::CUDA, operation) ==
+           at::Float32Precision::TF32;
+  };
+  return {is_on(at::Float32Op::CONV), is_on(at::Float32Op::RNN), is_on(at::Float32Op::MATMUL)};
+#else
+  return {context.allowTF32CuDNN(), context.allowTF32CuDNN(), context.allowTF32CuBLAS()};
+#endif
+}
+
+/// Has cuDNN compute in full float32, in the whole process, for as long as it lives.
+class CudnnWithoutTf32 {
+ public:
+  CudnnWithoutTf32() {
+    at::globalContext().setAllowTF32CuDNN(false);
+    set_each({});
+  }
+  CudnnWithoutTf32(const CudnnWithoutTf32&) = delete;
+  CudnnWithoutTf32& operator=(const CudnnWithoutTf32&) = delete;
+  ~CudnnWithoutTf32() {
+    at::globalContext().setAllowTF32CuDNN(before_.convolutions || before_.recurrences);
+    set_each(before_);
+  }
+
+ private:
+  static void set_each([[maybe_unused]] const Tf32Switches& switches) {
+#if TORCH_VERSION_MAJOR > 2 || (TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR >= 10)
+    for (const auto& [operation, is_on] : {std::pair(at::Float32Op::CONV, switches.convolutions),
+                                           std::pair(at::Float32Op::RNN, switches.recurrences)}) {
+      at::globalContext().setFloat32Precision(
+          at::Float32Backend::CUDA, operation,
+          is_on ? at::Float32Precision::TF32 : at::Float32Precision::IEEE);
+    }
+#endif
+  }
+
+  Tf32Switches before_ = tf32_switches();
+};
 
 /// Sends this thread's LibTorch warnings to a function, for as long as it lives.
 class WarningRedirect : c10::WarningHandler {

@@ -10,6 +10,7 @@
 #include <typeinfo>
 #include <unordered_set>
 
+#include "base/compat.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -23,13 +24,28 @@ bool is_custom_function(const Node& node) {
          type.find("PyNode") != std::string_view::npos;
 }
 
+/// Whether a GPU may have run the node's float32 operation in TF32, as cuDNN does by default.
+bool may_use_tf32(const Node& node) {
+  const std::string name = node.name();
+  const auto has = [&](const char* part) { return name.find(part) != std::string::npos; };
+  const Tf32Switches allowed = tf32_switches();
+  // What a compiled function runs cannot be seen.
+  const bool is_compiled = has("CompiledFunction");
+  return (allowed.convolutions && (is_compiled || has("Convolution"))) ||
+         (allowed.recurrences && has("CudnnRnn")) ||
+         (allowed.products && (is_compiled || has("MmBackward") || has("mmBackward")));
+}
+
 double epsilon_of(const Node& node) {
   double largest = 0;
   for (std::uint32_t i = 0; i < node.num_inputs(); ++i) {
     const at::TensorOptions options = node.input_metadata(i).options();
     const at::ScalarType type = options.dtype().toScalarType();
     if (options.has_dtype() && (at::isFloatingType(type) || at::isComplexType(type))) {
-      largest = std::max(largest, epsilon(type));
+      const bool is_on_gpu = !options.device().is_cpu() && !options.device().is_mps();
+      const bool is_tf32 = type == at::kFloat && is_on_gpu && may_use_tf32(node);
+      // TF32 has the fraction of float16.
+      largest = std::max(largest, epsilon(is_tf32 ? at::kHalf : type));
     }
   }
   return largest;

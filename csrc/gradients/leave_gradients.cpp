@@ -4,7 +4,6 @@
 
 #include <utility>
 
-#include "base/compat.h"
 #include "tensors/tensor_lists.h"
 
 namespace cacute::detail {
@@ -42,9 +41,7 @@ void leave_gradients(const Tensors& leaves, Tensors gradients, bool all_dense) {
     leaves[i].mutable_grad() = gradient;
   }
   copy_each(targets, sources);
-  if (!zeros.empty()) {
-    at::_foreach_zero_(zeros);
-  }
+  zero_each(zeros);
 }
 
 void detach_gradients(const Tensors& leaves) {

@@ -93,7 +93,10 @@ void broadcast(const Communicator& communicator, const at::Tensor& tensor) {
     sum.copy_(real);
   }
   communicator.all_reduce(sum);
-  real.copy_(sum);
+  // A write would spoil the graph of gradients that are waiting for the step.
+  if (!at::equal(real.to(type), sum)) {
+    real.copy_(sum);
+  }
 }
 
 }  // namespace cacute::detail

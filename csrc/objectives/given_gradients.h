@@ -7,15 +7,19 @@
 
 namespace cacute::detail {
 
-/// Answers from what the user's `backward` left in `.grad()`. It knows one point only and not the
-/// loss there, and has curvature only after `create_graph`.
+/// Answers from what the user's `backward` left in `.grad()`. It knows one point only, the loss
+/// there only if it is told, and has curvature only after `create_graph`.
 class GivenGradients : public TensorLoss {
  public:
-  GivenGradients(const ParameterVector& parameters, Tensors gradients, const char* method)
-      : parameters_(parameters), graph_(std::move(gradients)), method_(method) {}
+  GivenGradients(const ParameterVector& parameters, Tensors gradients, const char* method,
+                 at::Tensor loss = {})
+      : parameters_(parameters),
+        graph_(std::move(gradients)),
+        method_(method),
+        loss_(std::move(loss)) {}
 
   TensorEvaluation evaluate(bool /*curvature_follows*/) override {
-    return {at::Tensor(), graph_.gradients()};
+    return {loss_, graph_.gradients()};
   }
   at::Tensor loss() override;
   std::optional<Tensors> hessian_product(const Tensors& v) override;
@@ -26,6 +30,7 @@ class GivenGradients : public TensorLoss {
   const ParameterVector& parameters_;
   GradientGraph graph_;
   const char* method_;
+  at::Tensor loss_;
 };
 
 }  // namespace cacute::detail

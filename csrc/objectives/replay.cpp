@@ -9,13 +9,17 @@
 
 #include "base/compat.h"
 #include "vectors/algebra.h"
+#include "vectors/multi_tensor.h"
 
 namespace cacute::detail {
 
 Replay::Replay(const std::vector<at::Tensor>& parameters, const std::vector<at::Tensor>& buffers,
                std::vector<at::Generator> generators)
     : generators_(std::move(generators)) {
-  std::unordered_set<at::Device> devices{at::Device(at::kCPU)};
+  // A frozen part of the model may draw its numbers on a device that has none of the parameters.
+  const std::vector<at::Device> in_use = accelerators_in_use();
+  std::unordered_set<at::Device> devices(in_use.begin(), in_use.end());
+  devices.emplace(at::kCPU);
   for (const at::Tensor& parameter : parameters) {
     devices.insert(parameter.device());
   }
@@ -43,6 +47,9 @@ Replay::Replay(const std::vector<at::Tensor>& parameters, const std::vector<at::
 void Replay::rewind() {
   if (!before_) {
     before_ = record();
+    // cuDNN's RNNs keep a dropout state of their own, which they seed anew after `set_state`. The
+    // first pass must start as the later ones will.
+    set_generators(*before_, /*with_host=*/false);
     return;
   }
   if (!after_first_pass_) {
@@ -80,30 +87,25 @@ Replay::Moment Replay::record() const {
     moment.generator_states.push_back(generator.get_state());
   }
   for (const std::vector<at::Tensor>& kind : buffers_) {
-    std::vector<at::Tensor> flat;
-    flat.reserve(kind.size());
-    for (const at::Tensor& buffer : kind) {
-      flat.push_back(buffer.reshape({-1}));
-    }
-    moment.buffer_values.push_back(at::cat(flat));
+    // `joined` shares the memory of a single tensor.
+    moment.buffer_values.push_back(kind.size() == 1 ? joined(kind).clone() : joined(kind));
   }
   return moment;
 }
 
-void Replay::return_to(const Moment& moment) {
+void Replay::set_generators(const Moment& moment, bool with_host) {
   for (std::size_t i = 0; i < generators_.size(); ++i) {
-    const std::lock_guard<std::mutex> lock(generators_[i].mutex());
-    generators_[i].set_state(moment.generator_states[i]);
-  }
-  for (std::size_t kind = 0; kind < buffers_.size(); ++kind) {
-    std::vector<at::Tensor> values;
-    std::int64_t offset = 0;
-    for (const at::Tensor& buffer : buffers_[kind]) {
-      values.push_back(
-          moment.buffer_values[kind].narrow(0, offset, buffer.numel()).view(buffer.sizes()));
-      offset += buffer.numel();
+    if (with_host || !generators_[i].device().is_cpu()) {
+      const std::lock_guard<std::mutex> lock(generators_[i].mutex());
+      generators_[i].set_state(moment.generator_states[i]);
     }
-    copy_each(buffers_[kind], values);
+  }
+}
+
+void Replay::return_to(const Moment& moment) {
+  set_generators(moment, /*with_host=*/true);
+  for (std::size_t kind = 0; kind < buffers_.size(); ++kind) {
+    copy_each(buffers_[kind], split_like(moment.buffer_values[kind], buffers_[kind]));
   }
 }
 

@@ -12,7 +12,7 @@ namespace cacute::detail {
 /// and buffers, and the step leaves them as its first pass did.
 class Replay {
  public:
-  /// Covers the default generators of the host and of the parameters' devices too.
+  /// Covers the default generators of the host and of every device in use too.
   Replay(const std::vector<at::Tensor>& parameters, const std::vector<at::Tensor>& buffers,
          std::vector<at::Generator> generators);
 
@@ -31,6 +31,7 @@ class Replay {
   };
 
   Moment record() const;
+  void set_generators(const Moment& moment, bool with_host);
   void return_to(const Moment& moment);
 
   std::vector<at::Generator> generators_;

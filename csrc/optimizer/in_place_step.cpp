@@ -27,6 +27,8 @@ void InPlaceStep::open(bool curvature_follows, Decay decay) {
     if (gradients[segment.leaf].defined() && (is_idle_ || rates_[segment.group] > 0)) {
       Slot& slot = slots.emplace_back();
       slot.parameter = parameters_.leaves()[segment.leaf];
+      slot.position = segment.position;
+      slot.shard = sharding_ != nullptr ? &sharding_->shards.at(slot.position) : nullptr;
       slot.leaf = segment.leaf;
       slot.group = segment.group;
       slot.decay = decay == Decay::Coupled ? decays[segment.group] : 0;
@@ -48,7 +50,7 @@ void InPlaceStep::measure(bool with_value_norms) {
   }
 }
 
-std::optional<Status> InPlaceStep::read_verdict(const at::Tensor& riders) {
+StartFigures InPlaceStep::read_figures(const at::Tensor& riders) const {
   Tensors figures{norms_.gradient};
   for (const at::Tensor& figure : {loss_on_device_, norms_.values, riders}) {
     if (figure.defined()) {
@@ -57,12 +59,19 @@ std::optional<Status> InPlaceStep::read_verdict(const at::Tensor& riders) {
   }
   const std::vector<double> values = to_doubles(joined(figures));
   auto next = values.begin();
-  report_.gradient_norm = *next++;
-  report_.loss = loss_on_device_.defined() ? *next++ : StepReport::kUnknown;
+  StartFigures own;
+  own.gradient_norm = *next++;
+  own.loss = loss_on_device_.defined() ? *next++ : StepReport::kUnknown;
   const auto first_rider = values.end() - (riders.defined() ? riders.numel() : 0);
-  value_norms_.assign(next, first_rider);
-  riders_.assign(first_rider, values.end());
+  own.value_norms.assign(next, first_rider);
+  own.riders.assign(first_rider, values.end());
+  return sharding_ != nullptr ? over_all_ranks(std::move(own), slots_, *sharding_) : own;
+}
 
+std::optional<Status> InPlaceStep::read_verdict(const at::Tensor& riders) {
+  figures_ = read_figures(riders);
+  report_.gradient_norm = figures_.gradient_norm;
+  report_.loss = figures_.loss;
   if (!std::isfinite(report_.gradient_norm) ||
       (loss_on_device_.defined() && !std::isfinite(report_.loss))) {
     return Status::NonFinite;

@@ -30,15 +30,20 @@ enum class Decay : std::uint8_t {
 class InPlaceStep {
  public:
   InPlaceStep(TensorLoss& loss, const ParameterVector& parameters, const Groups& groups,
-              ParameterStates states, State& state)
-      : loss_(loss), parameters_(parameters), groups_(groups), states_(states), state_(state) {}
+              ParameterStates states, State& state, const Sharding* sharding)
+      : loss_(loss),
+        parameters_(parameters),
+        groups_(groups),
+        states_(states),
+        state_(state),
+        sharding_(sharding) {}
 
   /// Takes the gradients. Each parameter that has one and is not frozen gets a slot.
   void open(bool curvature_follows, Decay decay);
   /// Takes their norm, and leaves it on the device.
   void measure(bool with_value_norms);
-  /// Brings what was measured to the host in one read, with `riders`, a vector of the method's own
-  /// figures. Returns the status if the step ends here.
+  /// Brings what was measured to the host in one read, with `riders`, the method's own figure for
+  /// each slot, and adds up the ranks' parts. Returns the status if the step ends here.
   std::optional<Status> read_verdict(const at::Tensor& riders = {});
 
   /// Whether no slot may move. Then the slots are those of the frozen groups.
@@ -53,8 +58,8 @@ class InPlaceStep {
   const at::Tensor& gradient_norm_on_device() const { return norms_.gradient; }
   double gradient_norm() const { return report_.gradient_norm; }
   /// Empty unless they were measured and read.
-  const std::vector<double>& value_norms() const { return value_norms_; }
-  const std::vector<double>& riders() const { return riders_; }
+  const std::vector<double>& value_norms() const { return figures_.value_norms; }
+  const std::vector<double>& riders() const { return figures_.riders; }
 
   bool has_curvature() const { return loss_.has_curvature(); }
   bool is_repeatable() const { return loss_.is_repeatable(); }
@@ -74,6 +79,7 @@ class InPlaceStep {
   TensorEvaluation take_start();
 
  private:
+  StartFigures read_figures(const at::Tensor& riders) const;
   Move apply_where_finite(const std::function<void(double)>& update,
                           const std::vector<Tensors>& written);
 
@@ -82,6 +88,8 @@ class InPlaceStep {
   const Groups& groups_;
   ParameterStates states_;
   State& state_;
+  /// Null where the parameters are whole.
+  const Sharding* sharding_;
 
   TensorEvaluation start_;
   std::vector<double> rates_;
@@ -89,8 +97,7 @@ class InPlaceStep {
   bool is_idle_ = false;
   SlotNorms norms_;
   at::Tensor loss_on_device_;
-  std::vector<double> value_norms_;
-  std::vector<double> riders_;
+  StartFigures figures_;
   StepReport report_;
 };
 

@@ -69,7 +69,9 @@ at::Tensor Optimizer::step(LossClosure closure) {
         method);
   }
   refuse_inference_mode(method);
-  ParameterVector parameters = impl_->prepare(*this, !has_gradient_with_graph(param_groups()));
+  ParameterVector parameters = impl_->prepare(*this, has_gradient_with_graph(param_groups())
+                                                         ? detail::Members::RequiringGradient
+                                                         : detail::Members::AlsoWithGradient);
   detail::GivenGradients loss(parameters, parameters.gradients(), method);
   return impl_->run(*this, parameters, {&loss});
 }

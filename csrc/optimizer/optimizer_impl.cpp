@@ -8,6 +8,7 @@
 #include <cmath>
 #include <utility>
 
+#include "base/compat.h"
 #include "base/errors.h"
 #include "gradients/gradient_stamp.h"
 #include "gradients/leave_gradients.h"
@@ -38,14 +39,23 @@ bool keeps_gradients(const OptionSet& options) {
   return std::get<bool>(options.get("keep_gradients"));
 }
 
+/// The same on every rank, whatever its share of the batch runs through.
+bool cudnn_may_use_tf32(const ParameterVector& parameters) {
+  if (parameters.options().device().is_cpu() || parameters.options().dtype() != at::kFloat) {
+    return false;
+  }
+  const detail::Tf32Switches switches = detail::tf32_switches();
+  return switches.convolutions || switches.recurrences;
+}
+
 }  // namespace
 
-ParameterVector Optimizer::Impl::prepare(Optimizer& optimizer, bool any_with_gradient) {
+ParameterVector Optimizer::Impl::prepare(Optimizer& optimizer, detail::Members members) {
   const auto& defaults = static_cast<const OptionSet&>(optimizer.defaults());
   detail::inherit_shared_options(optimizer.param_groups(), known_groups, defaults);
   detail::check_groups(optimizer.param_groups(), defaults);
   known_groups = optimizer.param_groups().size();
-  return {optimizer.param_groups(), defaults.method(), any_with_gradient};
+  return {optimizer.param_groups(), defaults.method(), members};
 }
 
 at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameters,
@@ -68,7 +78,7 @@ at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameter
   Outcome outcome;
   try {
     if (!optimizer.works_in_place()) {
-      outcome = run_flat(optimizer, parameters, *objective);
+      outcome = run_flat_past_tf32(optimizer, parameters, *objective);
     } else if (source.tensors != nullptr && !distributed) {
       outcome = run_in_place(optimizer, parameters, *source.tensors, source);
     } else {
@@ -144,13 +154,35 @@ Optimizer::Impl::Outcome Optimizer::Impl::run_flat(const Optimizer& optimizer,
   return {move, start.given.loss};
 }
 
+Optimizer::Impl::Outcome Optimizer::Impl::run_flat_past_tf32(const Optimizer& optimizer,
+                                                             ParameterVector& parameters,
+                                                             Objective& objective) {
+  if (!cudnn_may_use_tf32(parameters)) {
+    return run_flat(optimizer, parameters, objective);
+  }
+  Evaluations spent;
+  if (!has_outgrown_tf32) {
+    Outcome first = run_flat(optimizer, parameters, objective);
+    if (first.move.report.status != Status::Stalled) {
+      return first;
+    }
+    has_outgrown_tf32 = true;
+    spent = first.move.report.evaluations;
+    parameters.take_gradients();
+  }
+  const detail::CudnnWithoutTf32 full_precision;
+  Outcome outcome = run_flat(optimizer, parameters, objective);
+  outcome.move.report.evaluations += spent;
+  return outcome;
+}
+
 Optimizer::Impl::Outcome Optimizer::Impl::run_in_place(Optimizer& optimizer,
                                                        const ParameterVector& parameters,
                                                        detail::TensorLoss& loss,
                                                        const Source& source) {
   detail::State draft = state;
   detail::InPlaceStep step(loss, parameters, optimizer.param_groups(),
-                           detail::ParameterStates(optimizer), draft);
+                           detail::ParameterStates(optimizer), draft, source.sharding);
   Move move = optimizer.update(step);
   if (move.moved()) {
     step.keep();

@@ -9,6 +9,7 @@
 #include "objectives/closure_loss.h"
 #include "optimizer/state.h"
 #include "search/move.h"
+#include "tensors/sharding.h"
 #include "vectors/vector_pool.h"
 
 namespace cacute {
@@ -22,6 +23,8 @@ struct Optimizer::Impl {
     detail::Replay* replay = nullptr;
     /// Null where the gradients are those in `.grad()`.
     detail::Accumulation* accumulation = nullptr;
+    /// Null where the parameters are whole.
+    const detail::Sharding* sharding = nullptr;
   };
 
   struct Outcome {
@@ -30,11 +33,15 @@ struct Optimizer::Impl {
   };
 
   /// Takes in groups added since the last step, and checks every option.
-  detail::ParameterVector prepare(Optimizer& optimizer, bool any_with_gradient = false);
+  detail::ParameterVector prepare(Optimizer& optimizer,
+                                  detail::Members members = detail::Members::RequiringGradient);
   /// Takes a step, or throws and undoes it.
   at::Tensor run(Optimizer& optimizer, detail::ParameterVector& parameters, const Source& source);
   Outcome run_flat(const Optimizer& optimizer, detail::ParameterVector& parameters,
                    Objective& objective);
+  /// Goes on in full float32 once a search has stalled under cuDNN's TF32.
+  Outcome run_flat_past_tf32(const Optimizer& optimizer, detail::ParameterVector& parameters,
+                             Objective& objective);
   Outcome run_in_place(Optimizer& optimizer, const detail::ParameterVector& parameters,
                        detail::TensorLoss& loss, const Source& source);
   /// A copy of the state. When parameters have joined or left, only its numbers still hold.
@@ -46,6 +53,7 @@ struct Optimizer::Impl {
   std::vector<std::int64_t> trained;
   std::size_t known_groups = 0;
   detail::ClosureTraits traits;
+  bool has_outgrown_tf32 = false;
   detail::VectorPool pool;
 
   std::function<std::vector<at::Tensor>()> buffers;

@@ -11,6 +11,7 @@
 #include "optimizer/migration.h"
 #include "optimizer/optimizer_impl.h"
 #include "optimizer/parameter_states.h"
+#include "optimizer/wrapped.h"
 #include "vectors/algebra.h"
 
 namespace cacute {
@@ -151,7 +152,11 @@ void Optimizer::restore(const Snapshot& snapshot) {
   }
   detail::check_groups(groups, default_options);
   Snapshot present = detail::migrated(snapshot, parameters, works_in_place());
+  const auto blank_numbers = detail::Wrapped::blank_state(*this, at::zeros({1})).numbers;
   for (auto& [position, learned] : present.parameters) {
+    if (!detail::is_empty(learned)) {
+      learned.numbers.insert(blank_numbers.begin(), blank_numbers.end());
+    }
     for (auto& [name, tensor] : learned.tensors) {
       tensor = tensor.detach().to(parameters[position].device(), tensor.scalar_type(), false,
                                   /*copy=*/true);

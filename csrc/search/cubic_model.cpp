@@ -45,7 +45,7 @@ bool DecreaseTest::bounds(double trial_loss, double change) const {
 }
 
 double DecreaseTest::rounding() const {
-  return 4 * epsilon_ * std::abs(loss_);
+  return 4 * std::max(epsilon_, working_epsilon_) * std::abs(loss_);
 }
 
 double clamp_coefficient(double coefficient) {

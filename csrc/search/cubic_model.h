@@ -36,7 +36,9 @@ enum class Verdict : std::uint8_t {
 /// Compares trial losses with the loss at the start, without reading rounding as failure.
 class DecreaseTest {
  public:
-  DecreaseTest(double loss, double epsilon) : loss_(loss), epsilon_(epsilon) {}
+  /// `epsilon` is that of the loss's dtype, and `working_epsilon` that of what it was computed in.
+  DecreaseTest(double loss, double epsilon, double working_epsilon = 0)
+      : loss_(loss), epsilon_(epsilon), working_epsilon_(working_epsilon) {}
 
   /// Passes a finite loss that is strictly lower, by `required` up to rounding. `predicted` is the
   /// decrease that the gradient promises for this trial.
@@ -52,6 +54,7 @@ class DecreaseTest {
  private:
   double loss_;
   double epsilon_;
+  double working_epsilon_;
   int ties_ = 0;
 };
 

@@ -30,7 +30,8 @@ bool Point::is_finite() const {
 }
 
 DecreaseTest Point::decrease_test() const {
-  return {loss, epsilon(given.loss.defined() ? given.loss.scalar_type() : x.scalar_type())};
+  return {loss, epsilon(given.loss.defined() ? given.loss.scalar_type() : x.scalar_type()),
+          working_epsilon};
 }
 
 Landscape::Landscape(Objective& objective, const ParameterVector& parameters,
@@ -52,6 +53,7 @@ Point Landscape::evaluate_lazily(const at::Tensor& x, bool curvature_follows) {
   Point point;
   point.x = x;
   point.given = curvature_follows ? objective_.evaluate_for_curvature(x) : objective_.evaluate(x);
+  point.working_epsilon = parameters_.working_epsilon();
   point.given.gradient = checked(point.given.gradient, "gradient", x.sizes(), x);
   point.gradient = decayed_and_masked(point.given.gradient, x);
   point.loss_on_device = with_decay(point.given.loss, x);

@@ -25,6 +25,8 @@ struct Point {
   double loss = StepReport::kUnknown;
   double gradient_norm = StepReport::kUnknown;
   bool is_fetched = false;
+  /// The rounding of the narrowest arithmetic that the loss is known to pass through.
+  double working_epsilon = 0;
 
   /// Reads the point's scalars if they are not yet on the host, and returns `others` from the same
   /// transfer.

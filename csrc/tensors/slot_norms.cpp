@@ -56,7 +56,7 @@ Squares host_squares(const Slots& slots, bool with_values) {
   std::vector<double> gradients(slots.on_host().count);
   std::vector<double> values(gradients.size());
   for (std::size_t i = 0; i < chunks.size(); ++i) {
-    gradients[chunks[i].slot] += sums[i][0];
+    gradients[chunks[i].slot] += slots[chunks[i].slot].weight() * sums[i][0];
     values[chunks[i].slot] += sums[i][1];
   }
   return {at::tensor(gradients, at::kDouble),
@@ -82,13 +82,18 @@ SlotNorms norms_of(const Slots& slots, bool with_values) {
     values.push_back(squares.values);
     double loss = 0;
     for (std::size_t i = 0; i < slots.on_host().count; ++i) {
-      loss += slots[i].decay == 0 ? 0 : slots[i].decay / 2 * squares.values.data_ptr<double>()[i];
+      const double decay = slots[i].weight() * slots[i].decay;
+      loss += decay == 0 ? 0 : decay / 2 * squares.values.data_ptr<double>()[i];
     }
     decay_losses.push_back(host_scalar(loss));
   }
   for (const Pack& pack : slots.device_packs()) {
-    const double decay = slots[pack.first].decay;
+    const double weight = slots[pack.first].weight();
+    const double decay = weight * slots[pack.first].decay;
     gradients.push_back(device_squares(slots.gradients(pack), slots.home()));
+    if (weight != 1) {
+      gradients.back().mul_(weight);
+    }
     if (with_values || decay != 0) {
       values.push_back(device_squares(widened(slots.values(pack)), slots.home()));
     }

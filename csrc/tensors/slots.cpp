@@ -1,12 +1,12 @@
 #include "tensors/slots.h"
 
 #include <ATen/ATen.h>
+#include <c10/util/accumulate.h>
 
 #include <algorithm>
 #include <tuple>
 #include <utility>
 
-#include "base/compat.h"
 #include "tensors/tensor_lists.h"
 
 namespace cacute::detail {
@@ -34,7 +34,7 @@ void complete(Slot& slot) {
 auto pack_key(const Slot& slot) {
   const at::Device device = slot.value.device();
   return std::tuple(!slot.on_host, device.type(), device.index(), slot.value.scalar_type(),
-                    slot.group);
+                    slot.group, slot.weight(), slot.value.is_non_overlapping_and_dense());
 }
 
 }  // namespace
@@ -42,6 +42,10 @@ auto pack_key(const Slot& slot) {
 double Slot::number(const char* name, double initial) const {
   const auto entry = state.numbers.find(name);
   return entry == state.numbers.end() ? initial : entry->second;
+}
+
+std::int64_t Slot::entries() const {
+  return c10::multiply_integers(shape()) * (parameter.is_complex() ? 2 : 1);
 }
 
 Slots::Slots(std::vector<Slot> slots) : slots_(std::move(slots)) {
@@ -69,7 +73,7 @@ Slots::Slots(std::vector<Slot> slots) : slots_(std::move(slots)) {
 std::int64_t Slots::entries() const {
   std::int64_t total = 0;
   for (const Slot& slot : slots_) {
-    total += slot.value.numel();
+    total += slot.entries();
   }
   return total;
 }
@@ -114,9 +118,7 @@ Tensors Slots::state_where(const char* name, const std::function<bool(const Slot
     }
     real[i] = held.is_complex() ? at::view_as_real(held) : held;
   }
-  if (!fresh.empty()) {
-    at::_foreach_zero_(fresh);
-  }
+  zero_each(fresh);
   return real;
 }
 

@@ -7,6 +7,7 @@
 #include <functional>
 #include <vector>
 
+#include "tensors/sharding.h"
 #include "vectors/parameter_vector.h"
 
 namespace cacute::detail {
@@ -14,7 +15,10 @@ namespace cacute::detail {
 /// A parameter that a step updates in place.
 struct Slot {
   at::Tensor parameter;
-  /// Its places among the step's leaves and groups.
+  /// Null unless the layer is spread over ranks, and `parameter` is this rank's part.
+  const Shard* shard = nullptr;
+  /// Its places among all parameters, and among the step's leaves and groups.
+  std::size_t position = 0;
   std::size_t leaf = 0;
   std::size_t group = 0;
   /// The method sees gradient + decay · value.
@@ -30,6 +34,13 @@ struct Slot {
   bool on_host = false;
 
   double number(const char* name, double initial = 0) const;
+  /// The shape and the number of real entries of the whole layer.
+  at::IntArrayRef shape() const {
+    return shard != nullptr ? shard->whole_shape : parameter.sizes();
+  }
+  std::int64_t entries() const;
+  /// What its entries count for in a sum over ranks.
+  double weight() const { return shard != nullptr ? shard->weight : 1; }
   /// Whether it has 16 bits, and so needs a remainder to keep small updates.
   bool is_narrow() const { return value.element_size() < 4; }
 };
@@ -58,12 +69,12 @@ class Slots {
   const Slot& operator[](std::size_t i) const { return slots_[i]; }
   auto begin() const { return slots_.begin(); }
   auto end() const { return slots_.end(); }
-  /// The number of real entries.
+  /// The number of real entries of the whole layers.
   std::int64_t entries() const;
 
   Pack on_host() const { return {0, host_count_}; }
-  /// For multi-tensor operations. A pack has one device, dtype and group, and few enough entries
-  /// that its temporaries take little memory.
+  /// For multi-tensor operations. A pack has one device, dtype, group and weight, and few enough
+  /// entries that its temporaries take little memory. Tensors with gaps are packed apart.
   const std::vector<Pack>& device_packs() const { return device_packs_; }
   /// Each slot of the host on its own, then the device packs.
   std::vector<Pack> all_packs() const;

@@ -1,6 +1,6 @@
 #pragma once
 
-// Operations on lists of tensors, in a number of launches that does not grow with their length.
+// The algebra of lists of tensors, in a number of launches that does not grow with their length.
 
 #include <ATen/core/Tensor.h>
 
@@ -8,19 +8,8 @@
 
 namespace cacute::detail {
 
-/// The dtype of at least 32 bits that holds this one.
-at::ScalarType widened(at::ScalarType type);
-/// Those of fewer bits are copied, and the others are shared.
-Tensors widened(const Tensors& tensors);
-Tensors converted(const Tensors& tensors, at::ScalarType type);
-
 /// Whether a dense tensor has this dtype, and the device and layout of `empty_like(model)`.
 bool fits(const at::Tensor& tensor, const at::Tensor& model, at::ScalarType type);
-
-/// The entries of tensors of one dtype and device as a vector, which may share their memory.
-at::Tensor joined(const Tensors& tensors);
-/// Views of a vector, shaped like the tensors that it was joined from.
-Tensors split_like(const at::Tensor& vector, const Tensors& tensors);
 
 /// Σ⟨aᵢ, bᵢ⟩ over tensors of one device, as `dot` gives it. An undefined bᵢ counts as zero.
 at::Tensor dot_of(const Tensors& a, const Tensors& b);

@@ -79,8 +79,16 @@ at::Tensor dot(const at::Tensor& a, const at::Tensor& b) {
     return host_scalar(dot_of_stretch(a, b, 0, a.numel()));
   }
   const at::ScalarType type = accumulator_type(a.device());
-  const at::Tensor wide = a.to(type);
-  return at::dot(wide, a.is_same(b) ? wide : b.to(type));
+  // cuBLAS counts entries in 32 bits. Stretches this short also keep the wide copies small.
+  constexpr std::int64_t kStretch = std::int64_t{1} << 24;
+  at::Tensor sum;
+  for (std::int64_t begin = 0; begin == 0 || begin < a.numel(); begin += kStretch) {
+    const at::Tensor wide = a.slice(0, begin, begin + kStretch).to(type);
+    const at::Tensor part =
+        at::dot(wide, a.is_same(b) ? wide : b.slice(0, begin, begin + kStretch).to(type));
+    sum = sum.defined() ? sum.add_(part) : part;
+  }
+  return sum;
 }
 
 at::Tensor l2_norm(const at::Tensor& vector) {

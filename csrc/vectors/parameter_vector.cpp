@@ -7,7 +7,6 @@
 #include <functional>
 #include <map>
 
-#include "base/compat.h"
 #include "base/errors.h"
 #include "vectors/algebra.h"
 #include "vectors/host_copy.h"
@@ -30,10 +29,15 @@ void check_parameter(const at::Tensor& parameter, std::int64_t position, const c
   }
 }
 
-// Lazy tensors have no memory to compare, and are told apart by identity.
+// Lazy tensors, and Python's wrappers such as DTensor, have no memory to compare.
+bool has_memory(const at::Tensor& tensor) {
+  return tensor.has_storage() && !tensor.is_lazy() && !tensor.is_xla() && tensor.numel() > 0 &&
+         !tensor.key_set().has(c10::DispatchKey::Python);
+}
+
 const char* address_of(const at::Tensor& tensor) {
-  const bool has_memory = tensor.has_storage() && !tensor.is_lazy() && !tensor.is_xla();
-  return static_cast<const char*>(has_memory ? tensor.data_ptr() : tensor.unsafeGetTensorImpl());
+  return static_cast<const char*>(has_memory(tensor) ? tensor.data_ptr()
+                                                     : tensor.unsafeGetTensorImpl());
 }
 
 bool same_view(const at::Tensor& a, const at::Tensor& b) {
@@ -59,7 +63,7 @@ std::int64_t real_size(const at::Tensor& parameter) {
 }
 
 ParameterVector::ParameterVector(const std::vector<torch::optim::OptimizerParamGroup>& groups,
-                                 const char* method, bool any_with_gradient) {
+                                 const char* method, Members members) {
   std::map<const char*, std::size_t> leaf_at;
   const auto refuse_overlap = [&](std::size_t leaf, std::int64_t position) {
     refuse(
@@ -72,9 +76,9 @@ ParameterVector::ParameterVector(const std::vector<torch::optim::OptimizerParamG
   for (std::size_t group = 0; group < groups.size(); ++group) {
     for (const at::Tensor& parameter : groups[group].params()) {
       ++position;
-      const bool is_trained =
-          parameter.requires_grad() || (any_with_gradient && parameter.grad().defined());
-      if (!is_trained || parameter.numel() == 0) {
+      const bool is_trained = parameter.requires_grad() ||
+                              (members != Members::RequiringGradient && parameter.grad().defined());
+      if (!is_trained || (parameter.numel() == 0 && members != Members::AlsoEmpty)) {
         continue;
       }
       check_parameter(parameter, position, method);
@@ -99,7 +103,7 @@ ParameterVector::ParameterVector(const std::vector<torch::optim::OptimizerParamG
   // Neighbours in memory are the only candidates for a partial overlap.
   const std::size_t* previous = nullptr;
   for (const auto& [address, leaf] : leaf_at) {
-    if (previous != nullptr && leaves_[leaf].has_storage() && leaves_[*previous].has_storage() &&
+    if (previous != nullptr && has_memory(leaves_[leaf]) && has_memory(leaves_[*previous]) &&
         at::get_overlap_status(leaves_[*previous], leaves_[leaf]) ==
             at::MemOverlapStatus::Partial) {
       refuse_overlap(*previous, segments_[segment_of_leaf_[leaf]].position);
@@ -131,10 +135,10 @@ at::Tensor ParameterVector::concatenate(const std::vector<at::Tensor>& pieces) c
   std::vector<at::Tensor> flat;
   flat.reserve(pieces.size());
   for (std::size_t i = 0; i < pieces.size(); ++i) {
-    flat.push_back(pieces[i].defined() ? pieces[i].reshape({-1}).to(options_)
+    flat.push_back(pieces[i].defined() ? pieces[i].reshape({-1}).to(options_.device())
                                        : zeros.narrow(0, 0, segments_[i].size));
   }
-  return at::cat(flat);
+  return at::cat(converted(flat, options_.dtype().toScalarType()));
 }
 
 at::Tensor ParameterVector::read() {

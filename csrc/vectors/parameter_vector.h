@@ -7,9 +7,18 @@
 #include <cstdint>
 #include <vector>
 
+#include "vectors/multi_tensor.h"
+
 namespace cacute::detail {
 
-using Tensors = std::vector<at::Tensor>;
+/// Which parameters a step covers. Each choice includes those before it.
+enum class Members : std::uint8_t {
+  RequiringGradient,
+  /// As in `torch::optim`.
+  AlsoWithGradient,
+  /// A rank's part of a tensor may have no entries.
+  AlsoEmpty,
+};
 
 /// The parameters that require a gradient, seen as one real vector, for the length of one step.
 /// Full-batch methods work on that vector, so their launches do not grow with the number of
@@ -26,10 +35,9 @@ class ParameterVector {
     std::size_t leaf;
   };
 
-  /// Refuses, by name, parameters that cannot be written independently. With `any_with_gradient`,
-  /// those that have a gradient count even if they do not require one, as in `torch::optim`.
+  /// Refuses, by name, parameters that cannot be written independently.
   ParameterVector(const std::vector<torch::optim::OptimizerParamGroup>& groups, const char* method,
-                  bool any_with_gradient = false);
+                  Members members = Members::RequiringGradient);
 
   std::int64_t size() const { return size_; }
   const at::TensorOptions& options() const { return options_; }

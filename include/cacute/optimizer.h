@@ -19,8 +19,11 @@ namespace cacute {
 
 namespace detail {
 class InPlaceStep;
+class Slots;
+class State;
 class Step;
 struct Move;
+struct Wrapped;
 
 /// What a method needs at the start of a step.
 enum class Opening : std::uint8_t {
@@ -96,6 +99,7 @@ class Optimizer : public torch::optim::Optimizer {
 
  private:
   struct Impl;
+  friend struct detail::Wrapped;
 
   void follow_buffers(std::function<std::vector<at::Tensor>()> list);
 
@@ -109,6 +113,10 @@ class Optimizer : public torch::optim::Optimizer {
   // A mini-batch method overrides these.
   virtual bool works_in_place() const { return false; }
   virtual detail::Move update(detail::InPlaceStep& step) const;
+  /// Adds to each slot's state, as zeros, the names that it lacks.
+  virtual void complete_states(detail::Slots& /*slots*/) const {}
+  /// Whether its next step needs only the loss and the gradient at the start.
+  virtual bool evaluates_once(const detail::State& /*state*/) const { return false; }
 
   std::unique_ptr<Impl> impl_;
 };

@@ -4,20 +4,19 @@ import inspect
 import math
 from collections import defaultdict
 from collections.abc import Iterable
-from contextlib import ExitStack
-from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch._compile import _disable_dynamo
-from torch.nn.parallel import DistributedDataParallel
 from torch.optim.optimizer import ParamsT
 
-from cacute import _core
+from cacute import _core, _saved
 from cacute._batches import Batches, Closure
 from cacute._buffers import PreservedBuffers
-from cacute._parallel import find_ddp_modules, is_running, is_sharded
+from cacute._distributed.ranks import Ranks
+from cacute._distributed.wrapping import check_parameters
 from cacute._report import StepReport, report_from
+from cacute._types import parameters_in
 
 OptionValue = bool | int | float | str
 
@@ -33,6 +32,7 @@ class Optimizer(torch.optim.Optimizer):
     """
 
     _method: ClassVar[str]
+    _is_adam: ClassVar[bool] = False
     # This makes GradScaler hand its scale to `step`, which can then refuse it with the reason.
     _step_supports_amp_scaling = True
 
@@ -70,9 +70,9 @@ class Optimizer(torch.optim.Optimizer):
         self._core = _core.make(self._method, self.param_groups)
         self._buffers: PreservedBuffers | None = None
         self._generators: list[torch.Generator] = []
-        self._is_distributed = False
-        self._shard_size = 1.0
-        self._ddp_modules: list[DistributedDataParallel] | None = None
+        self._ranks = Ranks(
+            type(self).__name__, self._method, self._core, self.param_groups, self._is_adam
+        )
 
     # torch.compile cannot trace the core, and would warn of that.
     @_disable_dynamo
@@ -95,11 +95,11 @@ class Optimizer(torch.optim.Optimizer):
         if batches.terms:
             buffers = self._buffers.current(self._first_parameter()) if self._buffers else []
             self._core.preserve(buffers, self._generators)
-        with ExitStack() as stack:
-            for module in self._find_ddp(has_closure=bool(batches.terms)):
-                # The core reduces the loss, gradient and curvature itself.
-                stack.enter_context(module.no_sync())
-            return self._core.step(self.param_groups, self.state, batches.terms, batches.curvature)
+        elif _saved.is_asked_for_state(self.param_groups, self.state):
+            self.state.update(_saved.blank_states(self._core, self._parameters()))
+            if not self._is_adam:
+                return None
+        return self._ranks.step(self.param_groups, self.state, batches)
 
     def _terms_of(self, closure: Closure | Batches | None) -> Batches:
         if not isinstance(closure, Batches):
@@ -112,7 +112,7 @@ class Optimizer(torch.optim.Optimizer):
         """Brings the keys of `param_groups` that the core reads up to date."""
 
     def _parameters(self) -> list[torch.Tensor]:
-        return [p for group in self.param_groups for p in group["params"]]
+        return parameters_in(self.param_groups)
 
     def _first_parameter(self) -> torch.Tensor:
         first: torch.Tensor = next(p for group in self.param_groups for p in group["params"])
@@ -141,27 +141,17 @@ class Optimizer(torch.optim.Optimizer):
 
         A model in `DistributedDataParallel` needs no such call.
         """
-        all_reduce = partial(torch.distributed.all_reduce, group=group)
-        self._core.distribute(torch.distributed.get_rank(group), all_reduce)
-        self._is_distributed = True
-        self.set_shard_size(self._shard_size if shard_size is None else shard_size)
+        if shard_size is not None:
+            self.set_shard_size(shard_size)
+        self._ranks.distribute(self.param_groups, self.state, group)
+
+    def keep_local(self) -> None:
+        """Says that each rank trains a model of its own, so that they may drift apart."""
+        self._ranks.may_drift = True
 
     def set_shard_size(self, shard_size: float) -> None:
         """Sets this rank's weight in the mean over ranks, which is 1 at first."""
-        self._core.set_shard_size(shard_size)
-        self._shard_size = shard_size
-
-    def _find_ddp(self, has_closure: bool) -> list[DistributedDataParallel]:
-        # At the first step, since a model is often wrapped after its optimizer is made.
-        if self._ddp_modules is None:
-            parameters = self._parameters()
-            # In an ordinary loop, DDP has reduced the gradients already.
-            if not (has_closure or (is_running() and any(map(_has_graph, parameters)))):
-                return []
-            self._ddp_modules = find_ddp_modules(parameters)
-            if self._ddp_modules and not self._is_distributed:
-                self.distribute(self._ddp_modules[0].process_group)
-        return self._ddp_modules
+        self._ranks.set_shard_size(shard_size)
 
     def _complete_group(self, group: dict[str, Any]) -> None:
         if self.param_groups:
@@ -178,12 +168,7 @@ class Optimizer(torch.optim.Optimizer):
             self._complete_group(param_group)
         super().add_param_group(param_group)
         try:
-            if any(map(is_sharded, self.param_groups[-1]["params"])):
-                raise ValueError(
-                    f"{type(self).__name__} cannot work with FSDP or DTensor parameters: a step "
-                    "needs all parameters, and their curvature, on each rank. "
-                    "Use DistributedDataParallel."
-                )
+            check_parameters(type(self).__name__, self.param_groups[-1]["params"], self._is_adam)
             _core.make(self._method, self.param_groups)
         except Exception:
             self.param_groups.pop()
@@ -193,15 +178,17 @@ class Optimizer(torch.optim.Optimizer):
         """Returns tensors and plain values only, so it loads with `weights_only=True`."""
         self._reconcile()
         live = self.state
-        self.state = defaultdict(dict)
+        saved, group_keys = _saved.entries_to_save(
+            self._core, self.param_groups, live, self._is_adam, self._saved_tensor
+        )
+
+        def add_group_keys(_: torch.optim.Optimizer, state_dict: dict[str, Any]) -> None:
+            state_dict["param_groups"][0].update(group_keys)
+
+        self.state = defaultdict(dict, saved)
         try:
-            # As in torch.optim.LBFGS, the state of the whole method stands under one parameter.
-            self.state[self._first_parameter()] = self._core.save(self.param_groups)
-            for parameter in self._parameters():
-                for name, value in live.get(parameter, {}).items():
-                    is_tensor = isinstance(value, torch.Tensor)
-                    self.state[parameter][name] = self._saved_tensor(value) if is_tensor else value
-            return super().state_dict()
+            with self.register_state_dict_post_hook(add_group_keys, prepend=True):
+                return super().state_dict()
         finally:
             self.state = live
 
@@ -220,18 +207,23 @@ class Optimizer(torch.optim.Optimizer):
         # As the last hook, it sees what the user's hooks made, and keeps the state from being cast.
         def load_into_core(_: torch.optim.Optimizer, loaded: dict[str, Any]) -> dict[str, Any]:
             saved = loaded.get("state", {})
-            whole = next((entry for entry in saved.values() if "format_version" in entry), None)
+            fresh = self._core.save(self.param_groups)
+            whole = _saved.whole_in(
+                list(saved.values()), loaded["param_groups"], fresh, self._is_adam
+            )
             if whole is None:
                 raise ValueError(
                     f"{type(self).__name__}: the checkpoint was not saved by a cacute optimizer"
                 )
             groups = [self._upgraded(group) for group in loaded["param_groups"]]
+            groups[0].pop(_saved.GROUP_KEY, None)
             keys = [key for group in groups for key in group["params"]]
             entries = {
                 position: {k: v for k, v in saved[key].items() if k != "format_version"}
                 for position, key in enumerate(keys)
                 if key in saved
             }
+            _saved.check_placements(type(self).__name__, entries, self.param_groups)
             states.update(self._core.load(self.param_groups, whole, groups, entries))
             return {"state": {}, "param_groups": groups}
 
@@ -242,6 +234,7 @@ class Optimizer(torch.optim.Optimizer):
         ):
             super().load_state_dict(state_dict)
         self.defaults = defaults
+        self._ranks.note_load()
 
     def __getstate__(self) -> dict[str, Any]:
         self._reconcile()
@@ -250,7 +243,9 @@ class Optimizer(torch.optim.Optimizer):
             "learned": self._core.save(self.param_groups),
             "buffers": buffers,
             # A copy of the last step's gradient would pass for one that the user accumulated.
-            "leftovers": list(filter(_core.holds_leftover, self._parameters())),
+            "leftovers": [
+                p for p in self._parameters() if p.grad is not None and _core.is_leftover(p.grad)
+            ],
         }
         return super().__getstate__() | {"cacute": saved}
 
@@ -270,8 +265,5 @@ class Optimizer(torch.optim.Optimizer):
             )
             self.preserve_buffers(saved["buffers"])
             for parameter in saved.get("leftovers", []):
-                _core.mark_leftover(parameter)
-
-
-def _has_graph(parameter: torch.Tensor) -> bool:
-    return parameter.grad is not None and parameter.grad.requires_grad
+                if parameter.grad is not None:
+                    _core.mark_leftover(parameter.grad)

@@ -56,6 +56,31 @@ ParameterState to_parameter_state(const py::handle& entry) {
   return state;
 }
 
+py::dict to_dict(const ParameterState& state) {
+  return py::cast(state.numbers) | py::cast(state.tensors);
+}
+
+detail::Sharding to_sharding(const py::handle& sharding) {
+  detail::Sharding result;
+  for (const py::handle shard : sharding.attr("shards")) {
+    detail::Shard& own = result.shards.emplace_back();
+    own.whole_shape = shard.attr("whole_shape").cast<std::vector<std::int64_t>>();
+    own.weight = shard.attr("weight").cast<double>();
+    if (shard.attr("is_split").cast<bool>()) {
+      own.gather = [shard] {
+        const py::gil_scoped_acquire lock;
+        return shard.attr("gather")().cast<at::Tensor>();
+      };
+    }
+  }
+  result.ranks = sharding.attr("ranks").cast<std::int64_t>();
+  result.sum = [sharding](const std::vector<double>& numbers) {
+    const py::gil_scoped_acquire lock;
+    return sharding.attr("sum")(numbers).cast<std::vector<double>>();
+  };
+  return result;
+}
+
 BorrowedStates::BorrowedStates(Optimizer& optimizer, const py::list& param_groups,
                                const py::dict& state)
     : optimizer_(optimizer), state_(state) {
@@ -85,7 +110,7 @@ void BorrowedStates::write_back() const {
     }
     // The same dict, since users may hold it.
     const auto entry = state_.attr("setdefault")(parameter, py::dict()).cast<py::dict>();
-    const py::dict fresh = py::cast(held.numbers) | py::cast(held.tensors);
+    const py::dict fresh = to_dict(held);
     entry.attr("clear")();
     entry.attr("update")(fresh);
   }

@@ -7,6 +7,7 @@
 #include <torch/csrc/utils/pybind.h>
 
 #include "optimizer/groups.h"
+#include "tensors/sharding.h"
 
 namespace cacute {
 
@@ -22,6 +23,11 @@ detail::Groups to_groups(const MethodEntry& method, const py::list& param_groups
 
 /// The numbers and tensors of a dict.
 ParameterState to_parameter_state(const py::handle& entry);
+
+py::dict to_dict(const ParameterState& state);
+
+/// From an object like `_sharding.Sharding`, which must outlive the result.
+detail::Sharding to_sharding(const py::handle& sharding);
 
 /// Python's `state` is what counts, since users edit it. The core borrows it while this lives.
 class BorrowedStates {

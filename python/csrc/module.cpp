@@ -12,6 +12,7 @@
 #include "gradients/failures.h"
 #include "gradients/gradient_stamp.h"
 #include "optimizer/migration.h"
+#include "optimizer/wrapped.h"
 
 namespace cacute {
 namespace {
@@ -77,7 +78,7 @@ class Core {
 
 at::Tensor take_step(Core& core, const py::list& param_groups, const py::dict& state,
                      const std::vector<std::pair<py::object, double>>& terms,
-                     const py::object& curvature) {
+                     const py::object& curvature, bool closures_reduce) {
   Optimizer& optimizer = core.synced(param_groups);
   Batches batches;
   for (const auto& [closure, weight] : terms) {
@@ -92,10 +93,35 @@ at::Tensor take_step(Core& core, const py::list& param_groups, const py::dict& s
   at::Tensor loss;
   {
     const py::gil_scoped_release unlock;
-    loss = terms.empty() ? optimizer.step() : optimizer.step(batches);
+    if (terms.empty()) {
+      loss = optimizer.step();
+    } else {
+      loss = closures_reduce ? detail::Wrapped::step(optimizer, batches) : optimizer.step(batches);
+    }
   }
   states.write_back();
   return loss;
+}
+
+void take_wrapped_step(Core& core, const py::list& param_groups, const py::dict& state,
+                       const py::object& sharding, std::optional<double> loss) {
+  Optimizer& optimizer = core.synced(param_groups);
+  const detail::Sharding parts = sharding.is_none() ? detail::Sharding() : to_sharding(sharding);
+  const BorrowedStates states(optimizer, param_groups, state);
+  {
+    const detail::Sharding* given = sharding.is_none() ? nullptr : &parts;
+    const py::gil_scoped_release unlock;
+    detail::Wrapped::step(optimizer, given, loss);
+  }
+  states.write_back();
+}
+
+bool evaluates_once(Core& core, const py::list& param_groups) {
+  return detail::Wrapped::evaluates_once(core.synced(param_groups));
+}
+
+py::dict blank_state(Core& core, const at::Tensor& parameter) {
+  return to_dict(detail::Wrapped::blank_state(core.optimizer(), parameter));
 }
 
 /// All but the options and the parameters' own states, which Python holds.
@@ -164,11 +190,13 @@ py::dict report_of(Core& core) {
           py::make_tuple(counts.loss, counts.gradient, counts.curvature, counts.hessian));
 }
 
-void distribute_over(Core& core, int rank, const py::function& all_reduce) {
-  core.optimizer().distribute({rank, [all_reduce](at::Tensor& tensor) {
-                                 const py::gil_scoped_acquire lock;
-                                 all_reduce(tensor);
-                               }});
+/// Only the parameters in `param_groups` get the values of rank 0.
+void distribute_over(Core& core, const py::list& param_groups, int rank,
+                     const py::function& all_reduce) {
+  core.synced(param_groups).distribute({rank, [all_reduce](at::Tensor& tensor) {
+                                          const py::gil_scoped_acquire lock;
+                                          all_reduce(tensor);
+                                        }});
 }
 
 /// Every option, where those in `given` have been set.
@@ -204,12 +232,8 @@ void preserve_in(Core& core, const std::vector<at::Tensor>& buffers,
   core.optimizer().preserve_generators(generators);
 }
 
-bool holds_leftover(const at::Tensor& parameter) {
-  return detail::is_leftover(parameter.grad());
-}
-
-void mark_leftover(const at::Tensor& parameter) {
-  detail::stamp(parameter.grad());
+void mark_leftover(const at::Tensor& gradient) {
+  detail::stamp(gradient);
 }
 
 void weigh_shard(Core& core, double shard_size) {
@@ -227,11 +251,14 @@ PYBIND11_MODULE(_core, extension) {
   extension.def("default_options", wrap_pybind_function(cacute::default_options),
                 pybind11::arg("method"), pybind11::arg("given") = pybind11::dict());
   extension.def("inherited_options", wrap_pybind_function(cacute::inherited_options));
-  extension.def("holds_leftover", wrap_pybind_function(cacute::holds_leftover));
+  extension.def("is_leftover", wrap_pybind_function(cacute::detail::is_leftover));
   extension.def("mark_leftover", wrap_pybind_function(cacute::mark_leftover));
   extension.def("make", wrap_pybind_function(cacute::make_core));
   pybind11::class_<cacute::Core>(extension, "Core")
       .def("step", wrap_pybind_function(cacute::take_step))
+      .def("wrapped_step", wrap_pybind_function(cacute::take_wrapped_step))
+      .def("evaluates_once", wrap_pybind_function(cacute::evaluates_once))
+      .def("blank_state", wrap_pybind_function(cacute::blank_state))
       .def("last_step", wrap_pybind_function(cacute::report_of))
       .def("save", wrap_pybind_function(cacute::save_state))
       .def("load", wrap_pybind_function(cacute::load_state))

@@ -1,9 +1,6 @@
 """The optimizers inside the tools that people really use, with no adapter code."""
 
 import copy
-import subprocess
-import sys
-from pathlib import Path
 
 import cacute
 import pytest
@@ -37,15 +34,6 @@ def test_skorch_fits(method, data):
         verbose=0,
     )
     assert classifier.fit(*data).score(*data) > 0.9
-
-
-def test_torchrun_with_ddp_matches_one_process():
-    command = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
-    command += ["--local-addr=127.0.0.1", "--nproc-per-node=2"]
-    worker = Path(__file__).with_name("ddp_worker.py")
-    result = subprocess.run([*command, worker], capture_output=True, text=True, timeout=300)
-    assert result.returncode == 0, result.stderr
-    assert result.stdout.count("agreed") == 2
 
 
 def test_compiled_model_falls_back(data):

@@ -121,13 +121,33 @@ def test_cacuadam_of_format_version_1_goes_on_under_its_own_rule(load):
     assert loss().item() == pytest.approx(20.639525099751722, rel=1e-9)
 
 
-def test_opens_state_dict_of_format_version_2():
-    expected = cacute.CaCuAdamW([start()])
+@pytest.mark.parametrize(
+    ("method", "options", "file"),
+    [
+        (cacute.CaCuAdamW, {}, "state-dict-v2.pt"),
+        (cacute.CaCuLBFGS, {"max_iter": 1}, "state-dict-caculbfgs-v2.pt"),
+    ],
+)
+def test_opens_state_dict_of_format_version_2(method, options, file):
+    expected = method([start()], **options)
     run(expected, 3)
     x = expected.param_groups[0]["params"][0].detach().clone().requires_grad_()
-    loaded = cacute.CaCuAdamW([x], lr=0.5)
-    loaded.load_state_dict(torch.load(TESTS / "formats/state-dict-v2.pt", weights_only=True))
+    loaded = method([x], lr=0.5)
+    loaded.load_state_dict(torch.load(TESTS / "formats" / file, weights_only=True))
     assert run(loaded, 3) == pytest.approx(run(expected, 3), rel=1e-9)
+
+
+def test_a_later_version_or_a_cut_vector_is_refused():
+    optimizer = cacute.CaCuLBFGS([start()], max_iter=1)
+    run(optimizer, 3)
+    saved = optimizer.state_dict()
+    header, vector = saved["state"][0]["learned"]
+    for change, message in [
+        ({"format_version": 99}, "format version 99"),
+        ({"learned": (header, vector[1:])}, "damaged"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            optimizer.load_state_dict(saved | {"state": {0: saved["state"][0] | change}})
 
 
 def test_wrong_state_dict_changes_nothing():

@@ -1,5 +1,6 @@
 #include "support/helpers.h"
 #include "support/stand_in_device.h"
+#include "vectors/algebra.h"
 
 namespace cacute::testing {
 namespace {
@@ -89,6 +90,51 @@ TEST(StandInDevice, LaunchesDoNotGrowWithTheNumberOfTensors) {
   for (const std::string& method : method_names()) {
     EXPECT_EQ(own_launches(method, 16), own_launches(method, 2)) << method;
   }
+}
+
+TEST(StandInDevice, AnOddTensorDoesNotSlowTheOthersDown) {
+  // Gradients are set by hand, so that the model launches nothing and curvature is differenced.
+  const auto launches = [](const std::string& method, std::int64_t layers) {
+    const auto on_device = [](const Tensor& values) {
+      return torch::empty_like(values, stand_in_device()).copy_(values);
+    };
+    std::vector<Tensor> tensors{
+        on_device(torch::ones({2, 3, 2, 2}).contiguous(torch::MemoryFormat::ChannelsLast)),
+        on_device(torch::ones({3, 4})).slice(1, 0, 2).variable_data()};
+    for (std::int64_t layer = 0; layer < layers; ++layer) {
+      tensors.push_back(on_device(torch::ones({3, 2})));
+      tensors.push_back(on_device(torch::ones({3}, torch::kBFloat16)));
+    }
+    std::vector<Tensor> gradients;
+    std::vector<Tensor> buffers;
+    for (const Tensor& tensor : tensors) {
+      gradients.push_back(torch::ones_like(tensor));
+      buffers.push_back(torch::ones_like(tensor));
+      tensor.requires_grad_();
+    }
+    const auto optimizer = make_optimizer(method, tensors, {{"keep_gradients", false}});
+    optimizer->preserve_buffers(buffers);
+    const Tensor loss = torch::ones({}, stand_in_device());
+    take_device_counts();
+    optimizer->step([&] {
+      for (std::size_t i = 0; i < tensors.size(); ++i) {
+        tensors[i].mutable_grad() = gradients[i];
+      }
+      return loss;
+    });
+    return take_device_counts().launches;
+  };
+  for (const std::string method : {"adgd", "cacuadam", "cacuadamw", "cacusgd"}) {
+    EXPECT_EQ(launches(method, 30), launches(method, 2)) << method;
+  }
+}
+
+TEST(StandInDevice, ADotMayBeLongerThanTheDevicesOwn) {
+  const Tensor twos = torch::full({1}, 2.0, stand_in_device()).expand({kLongestDot + 5});
+  const Tensor counts = torch::ones({kLongestDot + 5}, stand_in_device());
+  counts[-1].fill_(100);
+  EXPECT_THAT(error_of([&] { twos.dot(counts); }), HasSubstr("too many"));
+  EXPECT_EQ(detail::read(detail::dot(twos, counts)), 2 * (kLongestDot + 104));
 }
 
 }  // namespace

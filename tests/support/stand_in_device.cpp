@@ -12,6 +12,8 @@
 #include <atomic>
 #include <map>
 
+#include "base/compat.h"
+
 namespace cacute::testing {
 namespace {
 
@@ -19,6 +21,8 @@ constexpr auto kType = c10::DeviceType::PrivateUse1;
 
 std::atomic<std::int64_t> launch_count{0};
 std::atomic<std::int64_t> read_count{0};
+std::atomic<std::int64_t> longest_bag{0};
+std::atomic<bool> emulates_tf32{false};
 
 struct StandInGuard : c10::impl::DeviceGuardImplInterface {
   c10::DeviceType type() const override { return kType; }
@@ -44,6 +48,7 @@ at::Generator& stand_in_generator() {
 struct StandInHooks : at::PrivateUse1HooksInterface {
   bool isBuilt() const override { return true; }
   bool isAvailable() const override { return true; }
+  c10::DeviceIndex deviceCount() const override { return 1; }
   bool hasPrimaryContext(c10::DeviceIndex /*index*/) const override { return true; }
   const at::Generator& getDefaultGenerator(c10::DeviceIndex /*index*/) const override {
     return stand_in_generator();
@@ -94,6 +99,21 @@ c10::DataPtr pointer_to(const c10::Storage& host) {
           [](void* owner) { delete static_cast<c10::Storage*>(owner); }, stand_in_device()};
 }
 
+at::Tensor rounded_to_tf32(const at::Tensor& tensor) {
+  constexpr int kLostBits = 13;
+  if (tensor.scalar_type() != at::kFloat) {
+    return tensor;
+  }
+  const at::Tensor bits = tensor.contiguous().view(at::kInt);
+  return bits.add(1 << (kLostBits - 1)).bitwise_and(-(1 << kLostBits)).view(at::kFloat);
+}
+
+void note_bags(const at::Tensor& indices, const at::Tensor& starts) {
+  const at::Tensor end = at::full({1}, indices.numel(), starts.options());
+  const auto longest = at::cat({starts, end}).diff().max().item<std::int64_t>();
+  longest_bag = std::max(longest_bag.load(), longest);
+}
+
 /// Runs one operation on CPU aliases of its arguments.
 class HostCall {
  public:
@@ -103,10 +123,21 @@ class HostCall {
     const c10::FunctionSchema& schema = op_.schema();
     const std::size_t first = stack.size() - schema.arguments().size();
     count(stack, first);
+    check_limits(stack, first);
     for (std::size_t i = first; i < stack.size(); ++i) {
       stack[i] = converted(stack[i], [&](const at::Tensor& tensor) { return to_host(tensor); });
     }
     const at::AutoDispatchBelowADInplaceOrView below_autograd;
+    if (emulates_tf32 && detail::tf32_switches().convolutions &&
+        name_.rfind("aten::convolution", 0) == 0) {
+      // The forward pass has an input and a weight, and the backward pass a gradient before them.
+      for (std::size_t i = first; i < first + (name_ == "aten::convolution" ? 2 : 3); ++i) {
+        stack[i] = rounded_to_tf32(stack[i].toTensor());
+      }
+    }
+    if (name_.rfind("aten::_embedding_bag", 0) == 0) {
+      note_bags(stack[first + 1].toTensor(), stack[first + 2].toTensor());
+    }
     swap_generators(op_);
     op_.callBoxed(&stack);
     swap_generators(op_);
@@ -127,7 +158,32 @@ class HostCall {
         (name_ == "aten::copy_" && stack[first].toTensor().is_cpu())) {
       ++read_count;
     } else if (!is_view && name_.rfind("aten::empty", 0) != 0) {
-      ++launch_count;
+      launch_count += name_.rfind("aten::_foreach_", 0) == 0 ? foreach_launches(stack, first) : 1;
+    }
+  }
+
+  /// One, or one for each tensor, by the rules of ATen/native/ForeachUtils.h.
+  std::int64_t foreach_launches(const torch::jit::Stack& stack, std::size_t first) const {
+    const bool may_convert = name_ == "aten::_foreach_copy_" && detail::kForeachCopyConverts;
+    const std::vector<at::Tensor> models = stack[first].toTensorVector();
+    bool is_fast = true;
+    for (std::size_t argument = first; argument < stack.size(); ++argument) {
+      if (!stack[argument].isTensorList()) {
+        continue;
+      }
+      const std::vector<at::Tensor> list = stack[argument].toTensorVector();
+      for (std::size_t i = 0; i < list.size(); ++i) {
+        is_fast = is_fast && list[i].is_non_overlapping_and_dense() &&
+                  list[i].dtype() == (may_convert ? list : models)[0].dtype() &&
+                  list[i].squeeze().strides() == models[i].squeeze().strides();
+      }
+    }
+    return is_fast ? 1 : static_cast<std::int64_t>(models.size());
+  }
+
+  void check_limits(const torch::jit::Stack& stack, std::size_t first) const {
+    if (name_ == "aten::dot") {
+      TORCH_CHECK(stack[first].toTensor().numel() <= kLongestDot, "dot: too many elements");
     }
   }
 
@@ -200,7 +256,7 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
   for (const char* name : {"copy_", "convolution", "convolution_backward"}) {
     library.impl(name, torch::CppFunction::makeFromBoxedFunction<&run_on_host>());
   }
-  // As on a GPU, a multi-tensor operation is one launch.
+  // As on a GPU, a multi-tensor operation can be one launch.
   for (const c10::OperatorName& op : c10::Dispatcher::singleton().getAllOpNames()) {
     if (op.name.rfind("aten::_foreach_", 0) == 0 &&
         op.overload_name.find("out") == std::string::npos) {
@@ -223,7 +279,15 @@ c10::Device stand_in_device() {
 }
 
 DeviceCounts take_device_counts() {
-  return {launch_count.exchange(0), read_count.exchange(0)};
+  return {launch_count.exchange(0), read_count.exchange(0), longest_bag.exchange(0)};
+}
+
+Tf32Convolutions::Tf32Convolutions() {
+  emulates_tf32 = true;
+}
+
+Tf32Convolutions::~Tf32Convolutions() {
+  emulates_tf32 = false;
 }
 
 }  // namespace cacute::testing

@@ -24,6 +24,27 @@ bool any_lacks_coefficient(const detail::Groups& groups) {
   return std::find(coefficients.begin(), coefficients.end(), 0) != coefficients.end();
 }
 
+std::int64_t next_number(const detail::State& state) {
+  return static_cast<std::int64_t>(state.number("steps", 0)) + 1;
+}
+
+bool measures_curvature(const detail::State& state, std::int64_t interval, bool follows_layers) {
+  // Under one cap for all layers, only the curvature keeps the first steps safe.
+  constexpr std::int64_t kFirstSteps = 10;
+  const std::int64_t number = next_number(state);
+  return (!follows_layers && number <= kFirstSteps) || number % interval == 0 ||
+         state.number("slope", 0) == 0;
+}
+
+void complete_adam_states(detail::Slots& slots) {
+  const detail::AdamKernels makes_the_moments(slots);
+  for (std::size_t i = 0; i < slots.size(); ++i) {
+    slots[i].state.numbers.try_emplace("step", 0);
+    slots[i].state.numbers.try_emplace("overall_mean_square", 0);
+    detail::complete_layer_record(slots[i]);
+  }
+}
+
 /// One step of CaCuAdam or CaCuAdamW. Each slot has a cap on its step size. The curvature adjusts
 /// the longest cap, and the others keep their proportion.
 template <typename MethodOptions>
@@ -35,7 +56,7 @@ class AdamStep {
         state_(step.state()),
         shared_(shared),
         decay_(decay),
-        number_(static_cast<std::int64_t>(state_.number("steps", 0)) + 1),
+        number_(next_number(state_)),
         follows_layers_(any_lacks_coefficient(step.groups())) {}
 
   Move take() {
@@ -58,6 +79,10 @@ class AdamStep {
 
   Move attempt() {
     step_.open(is_curvature_due(), decay_);
+    // Some wrappers restore only what each parameter holds.
+    for (const Slot& slot : slots_) {
+      number_ = std::max(number_, static_cast<std::int64_t>(slot.number("step")) + 1);
+    }
     if (const std::optional<Status> status = examine_start()) {
       return Move::stop(*status);
     }
@@ -80,10 +105,7 @@ class AdamStep {
   }
 
   bool is_curvature_due() const {
-    // Under one cap for all layers, only the curvature keeps the first steps safe.
-    constexpr std::int64_t kFirstSteps = 10;
-    return (!follows_layers_ && number_ <= kFirstSteps) ||
-           number_ % shared_.curvature_interval() == 0 || state_.numbers.count("slope") == 0;
+    return measures_curvature(state_, shared_.curvature_interval(), follows_layers_);
   }
 
   double decoupled_decay(const Slot& slot) const {
@@ -117,6 +139,8 @@ class AdamStep {
     scalars_.resize(slots_.size());
     for (std::size_t i = 0; i < slots_.size(); ++i) {
       const MethodOptions& options = options_of(slots_[i]);
+      // A checkpoint loads only into a state with the same names, whatever the options.
+      detail::complete_layer_record(slots_[i]);
       slots_[i].state.numbers["step"] += 1;
       double& overall = slots_[i].state.numbers["overall_mean_square"];
       overall = options.beta2() * overall + (1 - options.beta2()) * mean_square;
@@ -218,7 +242,7 @@ class AdamStep {
     std::vector<double> entries(rates.size());
     for (std::size_t i = 0; i < slots_.size(); ++i) {
       const std::size_t group = slots_[i].group;
-      const auto count = static_cast<double>(slots_[i].value.numel());
+      const auto count = static_cast<double>(slots_[i].entries());
       entries[group] += count;
       rates[group] += (step_sizes[i] - rates[group]) * (count / entries[group]);
     }
@@ -281,6 +305,19 @@ class AdamStep {
 
 Move CaCuAdam::update(detail::InPlaceStep& step) const {
   return AdamStep(step, options(), Decay::Coupled).take();
+}
+
+void CaCuAdam::complete_states(detail::Slots& slots) const {
+  complete_adam_states(slots);
+}
+
+void CaCuAdamW::complete_states(detail::Slots& slots) const {
+  complete_adam_states(slots);
+}
+
+bool CaCuAdamW::evaluates_once(const detail::State& state) const {
+  return !options().stay_finite() && !measures_curvature(state, options().curvature_interval(),
+                                                         any_lacks_coefficient(param_groups()));
 }
 
 Move CaCuAdamW::update(detail::InPlaceStep& step) const {

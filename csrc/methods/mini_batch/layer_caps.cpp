@@ -1,5 +1,7 @@
 #include "methods/mini_batch/layer_caps.h"
 
+#include <c10/util/accumulate.h>
+
 #include <algorithm>
 #include <cmath>
 #include <utility>
@@ -64,14 +66,14 @@ std::vector<double> sizes_of(const std::vector<const Slot*>& matrices) {
 }
 
 double share_of(const Slot& matrix, std::size_t matrices) {
-  const auto rows = static_cast<double>(matrix.parameter.size(0));
-  const double columns = static_cast<double>(matrix.parameter.numel()) / rows;
+  const auto rows = static_cast<double>(matrix.shape()[0]);
+  const double columns = static_cast<double>(c10::multiply_integers(matrix.shape())) / rows;
   // At this share of their entries' size, the steps of all layers together would change the network
   // by about its own spectral norm.
   const double spread =
       (1 / std::sqrt(rows) + 1 / std::sqrt(columns)) / std::sqrt(static_cast<double>(matrices));
   if (came_trained(matrix)) {
-    return spread * (matrix.parameter.dim() > 2 ? kTrainedKernelShare : kTrainedShare);
+    return spread * (matrix.shape().size() > 2 ? kTrainedKernelShare : kTrainedShare);
   }
   return kNewShare * std::sqrt(std::min(spread, kMostSpread));
 }

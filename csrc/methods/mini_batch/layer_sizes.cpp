@@ -2,8 +2,10 @@
 
 #include <algorithm>
 #include <cmath>
+#include <map>
 
 #include "methods/mini_batch/layer_structure.h"
+#include "vectors/algebra.h"
 
 namespace cacute::detail {
 namespace {
@@ -17,20 +19,29 @@ bool may_still_grow(const Slot& slot) {
   return slot.number("lr_sum") < kStepsOfGrowth;
 }
 
+bool is_new(const Slot& slot) {
+  return slot.number("lr_sum") == 0;
+}
+
 bool is_new_matrix(const Slot& slot) {
-  return is_matrix(slot) && slot.state.numbers.count("came_trained") == 0;
+  return is_matrix(slot) && is_new(slot);
 }
 
 }  // namespace
 
 bool is_matrix(const Slot& slot) {
-  return slot.parameter.dim() >= 2;
+  return slot.shape().size() >= 2;
+}
+
+void complete_layer_record(Slot& slot) {
+  for (const char* name : {"first_size", "size", "lr_sum", "square_step_sum", "came_trained"}) {
+    slot.state.numbers.try_emplace(name, 0);
+  }
 }
 
 bool layer_sizes_are_due(const Slots& slots, std::int64_t number) {
   return std::any_of(slots.begin(), slots.end(), [&](const Slot& slot) {
-    return slot.state.numbers.count("size") == 0 ||
-           (number % kStepsBetweenSizes == 0 && may_still_grow(slot));
+    return is_new(slot) || (number % kStepsBetweenSizes == 0 && may_still_grow(slot));
   });
 }
 
@@ -40,10 +51,12 @@ void measure_layer_sizes(Slots& slots, const std::vector<double>& value_norms) {
     if (!may_still_grow(slot)) {
       continue;
     }
-    const double root_count = std::sqrt(static_cast<double>(slot.value.numel()));
+    const double root_count = std::sqrt(static_cast<double>(slot.entries()));
     // A layer may hold an infinite entry, as a mask.
     const double rms = std::isfinite(value_norms[i]) ? value_norms[i] / root_count : 0;
-    slot.state.numbers.emplace("first_size", rms);
+    if (is_new(slot)) {
+      slot.state.numbers["first_size"] = rms;
+    }
     // Steps would feed on growth by chance, which scatters more in a small tensor.
     const double margin = 1.2 + 3 / root_count;
     const double earned = rms * rms - margin * margin * slot.number("square_step_sum");
@@ -58,21 +71,32 @@ void note_layer_step(Slot& slot, double step_size, double lr) {
 }
 
 at::Tensor examine_new_layers(const Slots& slots) {
+  if (std::none_of(slots.begin(), slots.end(), is_new_matrix)) {
+    return {};
+  }
   Tensors weights;
   for (const Slot& slot : slots) {
-    if (is_new_matrix(slot)) {
-      weights.push_back(slot.value);
-    }
+    weights.push_back(is_new_matrix(slot) ? slot.value : at::Tensor());
   }
-  return weights.empty() ? at::Tensor() : look_trained(weights, slots.home());
+  return look_trained(weights, slots.home());
 }
 
 void record_new_layers(Slots& slots, const std::vector<double>& answers) {
-  auto answer = answers.begin();
-  for (std::size_t i = 0; answer != answers.end(); ++i) {
-    if (is_new_matrix(slots[i])) {
-      slots[i].state.numbers["came_trained"] = *answer++;
+  const bool has_vote = std::any_of(answers.begin(), answers.end(), [](double a) { return a > 0; });
+  // By position, which is the one order that all ranks share.
+  std::map<std::size_t, Slot*> split;
+  for (std::size_t i = 0; i < answers.size(); ++i) {
+    Slot& slot = slots[i];
+    if (is_new_matrix(slot)) {
+      slot.state.numbers["came_trained"] = answers[i] > 0 ? 1 : 0;
+      if (has_vote && slot.shard != nullptr && slot.shard->gather) {
+        split[slot.position] = &slot;
+      }
     }
+  }
+  for (const auto& [position, slot] : split) {
+    const at::Tensor whole = dense_and_real(slot->shard->gather());
+    slot->state.numbers["came_trained"] = read(look_trained({whole}, whole.device()));
   }
 }
 

@@ -56,6 +56,9 @@ at::Tensor answers_for(const Tensors& corners) {
 at::Tensor look_trained(const Tensors& weights, at::Device home) {
   std::vector<CornerStack> stacks;
   for (std::size_t place = 0; place < weights.size(); ++place) {
+    if (!weights[place].defined() || weights[place].numel() == 0) {
+      continue;
+    }
     const at::Tensor corner = corner_of(weights[place]);
     const auto found = std::find_if(stacks.begin(), stacks.end(),
                                     [&](const auto& one) { return one.has_room_for(corner); });
@@ -63,7 +66,7 @@ at::Tensor look_trained(const Tensors& weights, at::Device home) {
     stack.corners.push_back(corner);
     stack.places.push_back(place);
   }
-  Tensors answers(weights.size());
+  Tensors answers(weights.size(), at::zeros({}, at::device(home).dtype(at::kFloat)));
   for (const CornerStack& stack : stacks) {
     const Tensors own = answers_for(stack.corners).to(home).unbind();
     for (std::size_t i = 0; i < own.size(); ++i) {

@@ -54,11 +54,11 @@ at::Tensor subtract_gradients(Slots& slots, const Tensors& step_sizes, const at:
   }
   for (const Pack& pack : slots.device_packs()) {
     const at::Device device = slots[pack.first].value.device();
-    // Multi-tensor operations cannot mask a NaN by a scalar on the device.
-    const at::Tensor change =
-        (joined(slots.gradients(pack)) * step_sizes[slots[pack.first].group].to(device))
-            .masked_fill_(moves.logical_not().to(device), 0);
     slots.edit_values(pack, remainders, [&](const Tensors& values) {
+      // Multi-tensor operations cannot mask a NaN by a scalar on the device.
+      const at::Tensor change =
+          (joined(slots.gradients(pack), values) * step_sizes[slots[pack.first].group].to(device))
+              .masked_fill_(moves.logical_not().to(device), 0);
       const at::Tensor before = joined(values);
       has_changed.logical_or_((before - change).ne(before).any().to(slots.home()));
       at::_foreach_sub_(values, split_like(change, values));

@@ -135,15 +135,12 @@ void SparseMatrix::multiply_on_device(const std::vector<double>& values, const a
                                       at::Tensor& out) const {
   if (!device_values_.defined() || device_values_.device() != dense.device() ||
       device_values_.dtype() != dense.dtype()) {
-    device_offsets_ = at::tensor(rows_.offsets, at::kInt).slice(0, 0, -1).to(dense.device());
-    device_indices_ = at::tensor(rows_.indices, at::kInt).to(dense.device());
+    device_sums_.emplace(rows_, dense.device());
     device_values_ = at::tensor(rows_.values, at::kDouble).to(dense.options());
   }
-  // A weighted sum over bags is a CSR product, and unlike a scatter it is deterministic.
-  const at::Tensor product = std::get<0>(at::embedding_bag(
-      dense.reshape({rows_.columns, -1}).contiguous(), device_indices_, device_offsets_,
-      /*scale_grad_by_freq=*/false, /*mode=*/0, /*sparse=*/false,
-      &values == &rows_.values ? device_values_ : device_values_.square()));
+  const at::Tensor product =
+      device_sums_->of(dense.reshape({rows_.columns, -1}).contiguous(),
+                       &values == &rows_.values ? device_values_ : device_values_.square());
   out = dense.dim() == 1 ? product.squeeze(1) : product;
 }
 

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "data/sparse_rows.h"
+#include "problems/matrices/bag_sums.h"
 
 namespace cacute::problems {
 
@@ -45,8 +46,7 @@ class SparseMatrix {
   mutable std::vector<double> squares_;
   mutable std::optional<SortedRows> sorted_;
   mutable std::int64_t vector_products_ = 0;
-  mutable at::Tensor device_offsets_;
-  mutable at::Tensor device_indices_;
+  mutable std::optional<BagSums> device_sums_;
   mutable at::Tensor device_values_;
 };
 

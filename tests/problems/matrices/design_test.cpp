@@ -1,6 +1,8 @@
 #include <ATen/Parallel.h>
 
 #include "problems/encoding.h"
+#include "problems/matrices/sparse_matrix.h"
+#include "support/stand_in_device.h"
 #include "support/tables.h"
 
 namespace cacute::testing {
@@ -46,6 +48,24 @@ TEST(SparseDesign, VeryWideProductsMatchDenseOnes) {
     const auto design = problems::Encoding::fit(table, {}).design(table, torch::kDouble);
     const Tensor x = torch::randn({kColumns}, torch::kDouble);
     EXPECT_TRUE(close(design->scores(x), dense.mv(x)));
+  }
+}
+
+TEST(SparseDesign, ADeviceSumsALongColumnInPieces) {
+  constexpr std::int64_t kRows = 70'000;
+  torch::manual_seed(0);
+  // A full column, which takes three rounds, an empty one, and two of other lengths.
+  const Tensor dense = torch::randn({kRows, 4}, torch::kDouble) *
+                       torch::rand({kRows, 4}).lt(torch::tensor({1.0, 0.0, 1e-3, 0.1}));
+  const data::Table table = table_of(dense, 2);
+  const problems::SparseMatrix columns(table.rows.transposed());
+  for (const std::int64_t width : {1, 3}) {
+    const Tensor r = torch::randn({kRows, width}, torch::kDouble).squeeze();
+    take_device_counts();
+    Tensor product;
+    columns.multiply(r.to(stand_in_device()), product);
+    EXPECT_EQ(take_device_counts().longest_bag, 256);
+    EXPECT_TRUE(close(product.cpu(), dense.t().matmul(r)));
   }
 }
 

@@ -13,7 +13,9 @@ TEST_F(Bench, WritesTracesAndNamesMissingSets) {
   EXPECT_THAT(contents("o/stochastic/a9a-unregularised_sgd-L10.csv"), HasSubstr("\n100,"));
   EXPECT_EQ(
       shell("cacute bench step-cost --out o --quick >/dev/null && wc -l < o/step-cost.csv").out,
-      "15\n");
+      "19\n");
+  EXPECT_EQ(shell("grep ordinary o/step-cost.csv | head -2 | cut -d, -f2").out,
+            "adamw\ncacuadamw\n");
 }
 
 }  // namespace

@@ -1,0 +1,1 @@
+"""Training in several processes, under PyTorch's wrappers or without one."""

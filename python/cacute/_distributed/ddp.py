@@ -1,0 +1,133 @@
+"""Finds `DistributedDataParallel`, which `replicate` uses too, and keeps it from reducing."""
+
+import gc
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.hooks import RemovableHandle
+
+# A parameter has no link to its module, so the wrappers are noted as they are made.
+_known: "weakref.WeakSet[DistributedDataParallel]" = weakref.WeakSet()
+_listeners: list[Callable[[DistributedDataParallel, nn.Module], None]] = []
+_made = 0
+
+
+class WrappedMeanwhile(Exception):
+    """Ends a step whose closure has made a wrapper, as `replicate` does on its first call."""
+
+
+def _note(parent: nn.Module, name: str, child: nn.Module) -> None:
+    global _made
+    if name == "module" and isinstance(parent, DistributedDataParallel):
+        _known.add(parent)
+        _made += 1
+        for listener in _listeners:
+            listener(parent, child)
+
+
+nn.modules.module.register_module_module_registration_hook(_note)
+
+
+def count_made() -> int:
+    """Changes whenever `find` may have a new answer."""
+    return _made
+
+
+def find(parameters: Sequence[torch.Tensor], search: bool) -> list[DistributedDataParallel]:
+    """Returns the wrappers that hold any of the parameters.
+
+    With `search`, it also looks for those that were copied, or made before cacute was imported.
+    """
+    ours = set(map(id, parameters))
+
+    def holders() -> list[DistributedDataParallel]:
+        whole = (one for one in _known if hasattr(one, "reducer"))
+        return [one for one in whole if not ours.isdisjoint(map(id, one.parameters()))]
+
+    if search and not holders():
+        _known.update(o for o in gc.get_objects() if issubclass(type(o), DistributedDataParallel))
+    return holders()
+
+
+def is_from_replicate(wrapped: nn.Module) -> bool:
+    """Takes the module inside a wrapper."""
+    return isinstance(wrapped, nn.ParameterList)
+
+
+def reduced_by(wrapper: DistributedDataParallel) -> list[torch.Tensor]:
+    """The parameters that are not on its ignore list."""
+    return [*wrapper._module_parameters, *wrapper._delay_all_reduce_params]
+
+
+def refuse_graphs_in(wrappers: Sequence[DistributedDataParallel]) -> None:
+    """Raises if one of them reduces the gradients of its last forward pass."""
+    if any(wrapper.require_forward_param_sync for wrapper in wrappers):
+        raise RuntimeError(
+            "cacute: DDP cannot reduce gradients that have a graph. Drop create_graph, or, for the "
+            "curvature, drop backward and write\n"
+            "  optimizer.step(lambda: loss_fn(model(x), y))"
+        )
+
+
+def explain_graphs(parameters: Sequence[torch.Tensor]) -> list[RemovableHandle]:
+    """DDP itself fails on `backward(create_graph=True)`, with an error that gives no way out."""
+
+    def check(parameter: torch.Tensor) -> None:
+        if torch.is_grad_enabled():
+            refuse_graphs_in(find([parameter], search=False))
+
+    return [p.register_post_accumulate_grad_hook(check) for p in parameters if p.requires_grad]
+
+
+@contextmanager
+def _replaced(wrapper: DistributedDataParallel, name: str, value: object) -> Iterator[None]:
+    attributes = vars(wrapper)
+    before = {name: attributes[name]} if name in attributes else {}
+    attributes[name] = value
+    try:
+        yield
+    finally:
+        del attributes[name]
+        attributes.update(before)
+
+
+@contextmanager
+def bypassed(wrapper: DistributedDataParallel) -> Iterator[None]:
+    """`no_sync`, also for the two cases that ignore it."""
+    with ExitStack() as stack:
+        stack.enter_context(wrapper.no_sync())
+        if wrapper.static_graph:
+            stack.enter_context(_replaced(wrapper, "_static_graph_delay_allreduce_enqueued", True))
+        if is_from_replicate(wrapper.module):
+            pre_forward = wrapper._pre_forward
+
+            def without_sync(*args: Any, **kwargs: Any) -> Any:
+                wrapper.require_backward_grad_sync = False
+                return pre_forward(*args, **kwargs)
+
+            stack.enter_context(_replaced(wrapper, "_pre_forward", without_sync))
+        yield
+
+
+@contextmanager
+def stopping_at_new_wrappers(parameters: Sequence[torch.Tensor]) -> Iterator[None]:
+    """Raises `WrappedMeanwhile` if `replicate` wraps the parameters, before its forward pass."""
+
+    def stop(*_: Any, **__: Any) -> None:
+        raise WrappedMeanwhile
+
+    def arm(wrapper: DistributedDataParallel, module: nn.Module) -> None:
+        if is_from_replicate(module) and not set(map(id, parameters)).isdisjoint(
+            map(id, module.parameters())
+        ):
+            stack.enter_context(_replaced(wrapper, "_pre_forward", stop))
+
+    with ExitStack() as stack:
+        _listeners.append(arm)
+        stack.callback(_listeners.remove, arm)
+        yield

@@ -1,0 +1,122 @@
+"""Parameters that are `DTensor`s, as under `fully_shard` and tensor parallelism."""
+
+import math
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from cacute._distributed.shards import Shard, Sharding
+from cacute._types import Groups, State, parameters_in
+
+# Making a group costs a connection between all its ranks.
+_groups: dict[tuple[Any, frozenset[int]], Any] = {}
+
+
+def is_dtensor(tensor: object) -> bool:
+    # The module is slow to import, and no DTensor exists without it.
+    module = sys.modules.get("torch.distributed.tensor")
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def local_part(tensor: Any) -> torch.Tensor:
+    with torch.no_grad():
+        part: torch.Tensor = tensor.to_local() if is_dtensor(tensor) else tensor
+    return part
+
+
+def spread_like(parameter: Any, entry: dict[str, Any]) -> dict[str, Any]:
+    """Makes the state of this rank's part of a parameter into that of the parameter."""
+    if not is_dtensor(parameter):
+        return entry
+    mesh, placements = parameter.device_mesh, parameter.placements
+    whole = {"shape": parameter.shape, "stride": parameter.stride()}
+    return {
+        name: dist.tensor.DTensor.from_local(value, mesh, placements, run_check=False, **whole)
+        if isinstance(value, torch.Tensor)
+        else value
+        for name, value in entry.items()
+    }
+
+
+class _DTensorShard(Shard):
+    parameter: Any
+
+    def __init__(self, parameter: Any, ranks: int) -> None:
+        if any(placement.is_partial() for placement in parameter.placements):
+            raise ValueError("cacute: a parameter has a Partial placement; redistribute it")
+        sizes = zip(parameter.device_mesh.shape, parameter.placements, strict=True)
+        parts = math.prod(size for size, placement in sizes if not placement.is_replicate())
+        super().__init__(parameter, copies=ranks / parts)
+        self.is_split = parts > 1
+        self._lent: dict[str, Any] = {}
+
+    def gather(self) -> torch.Tensor:
+        device = self.parameter.device_mesh.device_type
+        # A copy, since the result of a collective may be a wrapper that has yet to wait.
+        whole: torch.Tensor = self.parameter.detach().to(device).full_tensor().clone()
+        return whole
+
+    def _placed(self, tensor: Any) -> Any:
+        """Gradients may be partial sums, and a loaded state whole or spread in another way."""
+        mesh, placements = self.parameter.device_mesh, self.parameter.placements
+        if not is_dtensor(tensor) or tensor.device_mesh != mesh:
+            whole = tensor.full_tensor() if is_dtensor(tensor) else tensor
+            return dist.tensor.distribute_tensor(whole, mesh, placements, src_data_rank=None)
+        return tensor if tensor.placements == placements else tensor.redistribute(mesh, placements)
+
+    def part(self) -> torch.Tensor:
+        part: torch.Tensor = self.parameter.to_local().detach()
+        if self.parameter.grad is not None:
+            part.grad = self._placed(self.parameter.grad).to_local().to(part.dtype)
+        return part
+
+    def borrow_state(self, state: State) -> dict[str, Any]:
+        entry = super().borrow_state(state)
+        self._lent = {}
+        for name, value in entry.items():
+            if isinstance(value, torch.Tensor) and value.shape == self.parameter.shape:
+                entry[name] = self._placed(value)
+                self._lent[name] = entry[name].to_local()
+        return entry | self._lent
+
+    def return_state(self, state: State, entry: dict[str, Any]) -> None:
+        lent, self._lent = self._lent, {}
+        if entry:
+            held = state[self.parameter]
+            for name in held.keys() - entry.keys():
+                del held[name]
+            changed = {name: value for name, value in entry.items() if value is not lent.get(name)}
+            held.update(spread_like(self.parameter, changed))
+            torch.autograd.graph.increment_version(self.parameter)
+
+
+def _group_over(meshes: Iterable[Any]) -> Any:
+    """The ranks of the widest mesh, or all ranks if it does not contain the others."""
+    ranks = {mesh: frozenset(mesh.mesh.flatten().tolist()) for mesh in meshes}
+    widest = max(ranks, key=lambda mesh: len(ranks[mesh]))
+    members = ranks[widest]
+    if len(members) == dist.get_world_size() or not all(own <= members for own in ranks.values()):
+        return None
+    if widest.ndim == 1:
+        return widest.get_group()
+    key = dist.group.WORLD, members
+    if key not in _groups:
+        _groups[key] = dist.new_group(sorted(members), use_local_synchronization=True)
+    return _groups[key]
+
+
+def dtensor_sharding(groups: Groups) -> Sharding | None:
+    """None if no parameter is a DTensor. Plain ones beside them count as replicated."""
+    spread: list[Any] = list(filter(is_dtensor, parameters_in(groups)))
+    if not spread:
+        return None
+    process_group = _group_over({parameter.device_mesh for parameter in spread})
+    ranks = dist.get_world_size(process_group)
+    shards = [
+        [_DTensorShard(p, ranks) if is_dtensor(p) else Shard(p, ranks) for p in group["params"]]
+        for group in groups
+    ]
+    return Sharding(shards, process_group)

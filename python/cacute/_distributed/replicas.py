@@ -1,0 +1,49 @@
+"""Keeps ranks alike that each hold the whole model."""
+
+from functools import partial
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch.utils._pytree import tree_map_only
+
+from cacute import _core
+from cacute._distributed.shards import message_device
+from cacute._types import Groups, State, parameters_in
+
+
+def connect(core: _core.Core, groups: Groups, process_group: "dist.ProcessGroup | None") -> None:
+    """Has the core reduce over the ranks, and gives these parameters the values of rank 0."""
+    all_reduce = partial(dist.all_reduce, group=process_group)
+    core.distribute(groups, dist.get_rank(process_group), all_reduce)
+
+
+def mean_over_ranks(
+    number: float, beside: torch.Tensor, process_group: "dist.ProcessGroup | None"
+) -> float:
+    device = message_device(process_group, beside)
+    message = torch.tensor(number, dtype=torch.float64, device=device)
+    dist.all_reduce(message, group=process_group)
+    return message.item() / dist.get_world_size(process_group)
+
+
+def share_state(
+    core: _core.Core,
+    groups: Groups,
+    state: State,
+    process_group: "dist.ProcessGroup | None",
+    but: set[torch.Tensor],
+) -> None:
+    """Gives all the state of rank 0. Ranks that have learned apart would step apart for ever."""
+    shared = {k: p for k, p in enumerate(parameters_in(groups)) if p not in but}
+    message: list[Any] = [None]
+    if dist.get_rank(process_group) == 0:
+        learned = core.save(groups), {k: state[p] for k, p in shared.items() if p in state}
+        message = [tree_map_only(torch.Tensor, torch.Tensor.cpu, learned)]
+    first = 0 if process_group is None else dist.get_global_rank(process_group, 0)
+    dist.broadcast_object_list(message, first, process_group)
+    whole, entries = message[0]
+    loaded = core.load(groups, whole, groups, entries)
+    for parameter in shared.values():
+        state.pop(parameter, None)
+    state.update(loaded)

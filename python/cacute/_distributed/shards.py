@@ -1,0 +1,72 @@
+"""What each rank holds of a parameter, and a step on those parts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from cacute import _core
+from cacute._types import Groups, State
+
+
+class Shard:
+    """A parameter that this rank holds whole, as `copies` ranks do."""
+
+    is_split = False
+
+    def __init__(self, parameter: torch.Tensor, copies: float = 1) -> None:
+        self.parameter = parameter
+        self.whole_shape = tuple(parameter.shape)
+        self.weight = 1 / copies
+
+    def part(self) -> torch.Tensor:
+        """A plain tensor over this rank's entries, with their gradient."""
+        return self.parameter
+
+    def borrow_state(self, state: State) -> dict[str, Any]:
+        """The state of that part."""
+        return state.get(self.parameter, {})
+
+    def return_state(self, state: State, entry: dict[str, Any]) -> None:
+        if entry:
+            state[self.parameter] = entry
+
+
+class Sharding:
+    """The shards of an optimizer's parameters, and the ranks that hold them between them."""
+
+    def __init__(
+        self, shards: Sequence[Sequence[Shard]], group: "dist.ProcessGroup | None"
+    ) -> None:
+        """`shards` has a list for each parameter group."""
+        self._by_group = shards
+        self._group = group
+        self.shards = [shard for own in shards for shard in own]
+        self.ranks = dist.get_world_size(group)
+
+    def sum(self, numbers: list[float]) -> list[float]:
+        device = message_device(self._group, self.shards[0].parameter)
+        message = torch.tensor(numbers, dtype=torch.float64, device=device)
+        dist.all_reduce(message, group=self._group)
+        return message.tolist()
+
+    @torch.no_grad()
+    def step(self, core: _core.Core, groups: Groups, state: State, loss: float | None) -> None:
+        # A parameter that is listed twice has one part.
+        once = {shard.parameter: shard for shard in self.shards}
+        parts = {parameter: shard.part() for parameter, shard in once.items()}
+        states = {parts[parameter]: shard.borrow_state(state) for parameter, shard in once.items()}
+        local_groups = [
+            group | {"params": [parts[shard.parameter] for shard in shards]}
+            for group, shards in zip(groups, self._by_group, strict=True)
+        ]
+        core.wrapped_step(local_groups, states, self, loss)
+        for parameter, shard in once.items():
+            shard.return_state(state, states[parts[parameter]])
+
+
+def message_device(group: "dist.ProcessGroup | None", parameter: torch.Tensor) -> torch.device:
+    """NCCL takes no tensor of the host, where FSDP may keep the parameters."""
+    served = [backend.partition(":")[0] for backend in dist.get_backend_config(group).split(",")]
+    return parameter.device if parameter.device.type in served else torch.device(served[0])

@@ -1,0 +1,69 @@
+"""How a model is wrapped, as far as its parameters show."""
+
+from dataclasses import dataclass, field
+
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+
+from cacute._distributed import ddp
+from cacute._distributed.dtensors import dtensor_sharding, is_dtensor
+from cacute._distributed.shards import Sharding
+from cacute._distributed.zero import Zero
+from cacute._types import Groups, parameters_in
+
+
+@dataclass
+class Wrapping:
+    parameters: list[torch.Tensor]
+    """Under ZeRO, those of all ranks."""
+    sharding: Sharding | None = None
+    wrappers: list[DistributedDataParallel] = field(default_factory=list)
+    unreduced: set[torch.Tensor] = field(default_factory=set)
+    """Under DDP, those whose gradients it leaves as they are on each rank."""
+    ignored: set[torch.Tensor] = field(default_factory=set)
+    """Those of them that it was told to leave. The others lie outside the model."""
+
+    @property
+    def process_group(self) -> "dist.ProcessGroup":
+        group: dist.ProcessGroup = self.wrappers[0].process_group
+        return group
+
+
+def check_parameters(name: str, parameters: list[torch.Tensor], is_adam: bool) -> None:
+    """Refuses the kinds of sharding that the method cannot serve."""
+    for parameter in parameters:
+        if type(parameter).__name__ == "FlatParameter" or hasattr(parameter, "_fsdp_flattened"):
+            raise ValueError(
+                f"{name} cannot work with the FSDP class FullyShardedDataParallel, whose shards "
+                "hide the shapes of the layers. Use fully_shard, with CaCuAdamW."
+            )
+        if hasattr(parameter, "_st_info"):
+            raise ValueError(
+                f"{name} cannot work with DistributedDataParallel around tensor parallelism, which "
+                "hides the shapes of the layers. Use fully_shard around it, with CaCuAdamW."
+            )
+        if is_dtensor(parameter) and not is_adam:
+            raise ValueError(
+                f"{name} cannot work with FSDP or DTensor parameters: a step needs all parameters, "
+                "and their curvature, on each rank. Use CaCuAdamW, or DistributedDataParallel."
+            )
+
+
+def survey(groups: Groups, zero: Zero | None, search: bool) -> Wrapping:
+    """`search` is as in `ddp.find`."""
+    if zero:
+        return Wrapping(zero.parameters(), zero.sharding(groups))
+    parameters = parameters_in(groups)
+    if sharding := dtensor_sharding(groups):
+        return Wrapping(parameters, sharding)
+    wrapping = Wrapping(parameters, wrappers=ddp.find(parameters, search))
+    if wrapping.wrappers and wrapping.process_group.size() > 1:
+        reduced = {p for wrapper in wrapping.wrappers for p in ddp.reduced_by(wrapper)}
+        wrapping.unreduced = set(parameters) - reduced
+        for wrapper in wrapping.wrappers:
+            # `replicate` never shows its wrapper the modules that it ignores.
+            is_blind = ddp.is_from_replicate(wrapper.module)
+            inside = wrapping.unreduced if is_blind else set(wrapper.parameters())
+            wrapping.ignored |= wrapping.unreduced & inside
+    return wrapping

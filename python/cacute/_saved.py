@@ -1,0 +1,120 @@
+"""The layout of a `state_dict`, which `torch.distributed.checkpoint` dictates.
+
+That loads into the `state_dict` of a fresh optimizer. It fills only the keys that are there, and
+tensors only of the same size, but it takes a tuple as one value. So what grows in training is kept
+in a tuple of fixed length. Its flattened form takes neither tuples nor text in `state`, so the Adam
+methods, which can be sharded, keep only numbers there.
+"""
+
+import json
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+
+from cacute import _core
+from cacute._distributed.dtensors import is_dtensor, local_part, spread_like
+from cacute._types import Groups, State, parameters_in
+
+Entry = dict[str, Any]
+
+GROUP_KEY = "cacute"
+_ADAM_NUMBERS = ("steps", "slope", "curvature")
+
+
+def is_asked_for_state(groups: Groups, state: State) -> bool:
+    """Distributed checkpoints have the state made by a step of 0 on zero gradients."""
+    if state or any(group["lr"] != 0 for group in groups):
+        return False
+    gradients = [p.grad for p in parameters_in(groups) if p.requires_grad]
+    return all(one is not None and not local_part(one).any() for one in gradients)
+
+
+def blank_states(core: _core.Core, parameters: Iterable[torch.Tensor]) -> State:
+    """States that count as none, for a checkpoint to load into."""
+    trained = (p for p in parameters if p.requires_grad and p.numel() > 0)
+    blanks = {p: spread_like(p, core.blank_state(local_part(p))) for p in trained}
+    return {parameter: blank for parameter, blank in blanks.items() if blank}
+
+
+def entries_to_save(
+    core: _core.Core, groups: Groups, state: State, is_adam: bool, keep: Callable[[Any], Any]
+) -> tuple[State, Entry]:
+    """Each parameter's entry, and the keys to add to the first group. Tensors go through `keep`."""
+    parameters = parameters_in(groups)
+    if not parameters:
+        return {}, {}
+    # As under AdamW, a group whose `lr` is 0 has state, since a checkpoint must find some.
+    saved = blank_states(
+        core,
+        (
+            p
+            for group in groups
+            for p in group["params"]
+            if not state.get(p) and (p.grad is not None or (state and group["lr"] == 0))
+        ),
+    )
+    for parameter in filter(state.get, parameters):
+        own = state[parameter].items()
+        saved[parameter] = {k: keep(v) if isinstance(v, torch.Tensor) else v for k, v in own}
+
+    # As in torch.optim.LBFGS, the state of the whole method stands under one parameter.
+    # Distributed checkpoints drop the entry of a frozen one, and insist on all others.
+    holders = [p for p in parameters if p.requires_grad] or parameters[:1]
+    whole = core.save(groups)
+    for parameter in holders[:1] if is_adam else holders:
+        saved.setdefault(parameter, {})["format_version"] = whole["format_version"]
+    first, group_keys = saved[holders[0]], {}
+    if is_adam:
+        first["numbers"] = {name: whole["numbers"].get(name, 0.0) for name in _ADAM_NUMBERS}
+        group_keys[GROUP_KEY] = json.dumps({name: whole[name] for name in ("method", "shapes")})
+    else:
+        first["learned"] = _to_tuple(whole, holders[0].device)
+    return {p: saved[p] for p in parameters if p in saved}, group_keys
+
+
+def whole_in(entries: list[Entry], groups: Groups, fresh: Entry, is_adam: bool) -> Entry | None:
+    """What `Core.load` takes, or None for another optimizer's state. `fresh` fills the gaps."""
+    version = fresh["format_version"]
+    for entry in entries:
+        # Version 1 is in that form already, and the core refuses versions that it does not know.
+        if "method" in entry or entry.get("format_version", version) != version:
+            return entry
+        if "learned" in entry:
+            return _from_tuple(*entry["learned"])
+    identity = json.loads(groups[0][GROUP_KEY]) if groups and GROUP_KEY in groups[0] else {}
+    # The flattened form, and ZeRO, bring back only what the parameters hold.
+    if identity or (is_adam and any("overall_mean_square" in entry for entry in entries)):
+        numbers: Entry = next((entry["numbers"] for entry in entries if "numbers" in entry), {})
+        return fresh | identity | {"numbers": numbers}
+    return None
+
+
+def check_placements(name: str, entries: dict[int, Entry], groups: Groups) -> None:
+    for position, parameter in enumerate(parameters_in(groups)):
+        if not is_dtensor(parameter) and any(map(is_dtensor, entries.get(position, {}).values())):
+            raise ValueError(
+                f"{name}: the state of parameter {position} is sharded, and the parameter is not. "
+                "Load it with torch.distributed.checkpoint."
+            )
+
+
+def _to_tuple(whole: Entry, device: torch.device) -> tuple[str, torch.Tensor]:
+    tensors = whole["tensors"]
+    header = whole | {"tensors": {name: tensor.shape for name, tensor in tensors.items()}}
+    pieces = [tensor.reshape(-1) for tensor in tensors.values()]
+    return json.dumps(header), torch.cat(pieces) if pieces else torch.empty(0, device=device)
+
+
+def _from_tuple(header: str, vector: torch.Tensor) -> Entry:
+    whole: Entry = json.loads(header)
+    shapes = whole["tensors"]
+    sizes = [math.prod(shape) for shape in shapes.values()]
+    if vector.shape != (sum(sizes),):
+        raise ValueError(
+            f"{whole['method']}: the checkpoint is damaged: it has {vector.numel()} of the "
+            f"{sum(sizes)} entries of its vectors"
+        )
+    pieces = zip(shapes.items(), vector.split(sizes) if sizes else [], strict=True)
+    return whole | {"tensors": {name: piece.reshape(shape) for (name, shape), piece in pieces}}

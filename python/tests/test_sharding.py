@@ -1,0 +1,250 @@
+"""Ranks that each hold a part of the parameters, or of the state."""
+
+import copy
+from functools import partial
+
+import cacute
+import pytest
+import torch
+import torch.distributed as dist
+from ranks import (
+    assert_matches,
+    collectives,
+    layers,
+    loss_of,
+    of_all_ranks,
+    on_ranks,
+    run_on_ranks,
+    sharded,
+    train,
+    twins,
+    values_of,
+)
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor import DTensor, Partial, Replicate, distribute_tensor
+from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
+from torch.nn.parallel import DistributedDataParallel
+
+
+def in_groups(model):
+    matrices = [p for p in model.parameters() if p.dim() > 1]
+    vectors = [p for p in model.parameters() if p.dim() == 1]
+    return [{"params": matrices, "weight_decay": 0.1}, {"params": vectors, "lr": 0.5}]
+
+
+def tensor_parallel(model, mesh=None):
+    """The first layer, the norm and the last layer stay plain tensors."""
+    mesh = mesh or init_device_mesh("cpu", (dist.get_world_size(),))
+    return parallelize_module(model, mesh, {"2": ColwiseParallel(), "4": RowwiseParallel()})
+
+
+def wrap(wrapper, model, method):
+    if wrapper == "zero":
+        return DistributedDataParallel(model), ZeroRedundancyOptimizer(in_groups(model), method)
+    model = sharded(model) if wrapper == "fsdp" else tensor_parallel(model)
+    return model, method(in_groups(model))
+
+
+def own(optimizer):
+    return getattr(optimizer, "optim", optimizer)
+
+
+def matches_one_process(wrapper, method):
+    model, alone = twins()
+    model, optimizer = wrap(wrapper, model, method)
+    train(model, optimizer, whole=wrapper == "tp")
+    peer = train(alone, method(in_groups(alone)), whole=True)
+    assert_matches(model, alone)
+
+    report, expected = own(optimizer).last_step, peer.last_step
+    assert report.gradient_norm == pytest.approx(expected.gradient_norm)
+    assert report.effective_rates == pytest.approx(expected.effective_rates)
+    assert len(set(of_all_ranks((report.gradient_norm, report.step_size)))) == 1
+    for parameter, state in own(optimizer).state.items():
+        assert type(state["exp_avg"]) is type(parameter.data)
+        if isinstance(parameter, DTensor):
+            assert state["exp_avg"].placements == parameter.placements
+            assert state["exp_avg"].to_local().shape == parameter.to_local().shape
+    if wrapper == "zero":
+        assert sum(of_all_ranks(len(own(optimizer).state))) == len(peer.state)
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "ranks"), [("fsdp", 2), ("fsdp", 3), ("zero", 2), ("zero", 3), ("tp", 2)]
+)
+def test_matches_one_process(wrapper, ranks, adam):
+    run_on_ranks(ranks, matches_one_process, wrapper=wrapper, method=adam)
+
+
+@pytest.mark.parametrize("layout", ["hsdp", "fsdp over tp", "two of each"])
+@on_ranks(4)
+def test_meshes_of_two_dimensions(layout):
+    model, alone = twins()
+    if layout == "hsdp":
+        train(sharded(model, (2, 2)), cacute.CaCuAdamW(model.parameters()))
+    else:
+        mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("dp", "tp"))
+        if layout == "fsdp over tp":
+            tensor_parallel(model, mesh["tp"])
+        fully_shard(model, mesh=mesh["dp"])
+        train(model, cacute.CaCuAdamW(model.parameters()), whole=True)
+    train(alone, cacute.CaCuAdamW(alone.parameters()), whole=True)
+    assert_matches(model, alone)
+
+
+@pytest.mark.parametrize("wrapper", ["fsdp", "zero", "tp"])
+@on_ranks(2)
+def test_a_step_adds_one_small_all_reduce(wrapper):
+    model, optimizer = wrap(wrapper, layers(), cacute.CaCuAdamW)
+    for step in range(11):
+        optimizer.zero_grad()
+        loss_of(model, step, whole=True).backward()
+        with collectives() as sent:
+            own(optimizer).step()
+        assert sent == [("all_reduce", 2 + 3 * 10)]
+
+
+@pytest.mark.parametrize("wrapper", ["fsdp", "zero", "tp"])
+@on_ranks(2)
+def test_all_ranks_skip_what_is_not_finite_on_one(wrapper):
+    model, optimizer = wrap(wrapper, layers(), cacute.CaCuAdamW)
+    train(model, optimizer, range(3), whole=True)
+    before = values_of(model)
+    if dist.get_rank() == 1:
+        gradient = own(optimizer).param_groups[0]["params"][-1].grad
+        (gradient._local_tensor if isinstance(gradient, DTensor) else gradient)[0, 0] = torch.nan
+    with pytest.warns(UserWarning, match="skipped a step"):
+        optimizer.step()
+    assert torch.equal(values_of(model), before)
+    assert {state["step"] for state in own(optimizer).state.values()} == {3}
+
+
+@pytest.mark.parametrize("wrapper", ["fsdp", "zero"])
+@on_ranks(2)
+def test_trained_layers_are_recognised_as_in_one_process(wrapper):
+    def pretrained():
+        model = nn.Sequential(nn.Linear(5, 96), nn.Tanh(), nn.Linear(96, 96), nn.Linear(96, 2))
+        with torch.no_grad():
+            model[2].weight += 0.1 * torch.randn(96, 1) * torch.randn(96)
+            # Each rank has one of these rows, which alone shows nothing.
+            model[3].weight[1] = -model[3].weight[0]
+        return model
+
+    model, alone = twins(pretrained)
+    train(*wrap(wrapper, model, cacute.CaCuAdamW))
+    peer = train(alone, cacute.CaCuAdamW(in_groups(alone)), whole=True)
+    assert [peer.state[alone[k].weight]["came_trained"] for k in (0, 2, 3)] == [0, 1, 1]
+    assert_matches(model, alone)
+
+
+@pytest.mark.parametrize("wrapper", ["fsdp", "zero"])
+@on_ranks(2)
+def test_a_closure_goes_on_without_curvature_and_says_so_once(wrapper, adam):
+    def with_backward(step):
+        optimizer.zero_grad()
+        loss = loss_of(model, step)
+        loss.backward()
+        return loss
+
+    model, alone = twins()
+    model, optimizer = wrap(wrapper, model, adam)
+    with pytest.warns(UserWarning, match="go on without it") as seen:
+        train(model, optimizer, range(4), with_closure=True)
+        for step in range(4, 8):
+            loss = optimizer.step(partial(with_backward, step))
+        mean = sum(of_all_ranks(loss.item())) / 2
+        decay = 0 if adam is cacute.CaCuAdamW else pytest.approx(1, abs=1)
+        assert own(optimizer).last_step.loss - mean == decay
+        batch = partial(loss_of, model, 8)
+        optimizer.step(cacute.Batches().add(batch, 1).add(batch, 3))
+    assert sum("go on without it" in str(one.message) for one in seen) == 1
+    train(alone, adam(in_groups(alone)), range(9), whole=True)
+    assert_matches(model, alone)
+
+
+@on_ranks(2)
+def test_a_closure_adds_to_accumulated_gradients():
+    model, alone = twins()
+    optimizer = cacute.CaCuAdamW(sharded(model).parameters())
+    peer = cacute.CaCuAdamW(alone.parameters())
+    with pytest.warns(UserWarning, match="go on without it"):
+        for step in range(4):
+            optimizer.zero_grad()
+            loss_of(model, 100 + step).backward()
+            optimizer.step(partial(loss_of, model, step))
+            peer.zero_grad()
+            (loss_of(alone, 100 + step, True) + loss_of(alone, step, True)).backward()
+            peer.step()
+    assert_matches(model, alone)
+
+
+@on_ranks(2)
+def test_partial_gradients_are_summed():
+    mesh = init_device_mesh("cpu", (2,))
+    alone = torch.randn(4, 3).requires_grad_()
+    x = nn.Parameter(distribute_tensor(alone.detach().clone(), mesh, [Replicate()]))
+    parts = torch.randn(2, 4, 3)
+    x.grad = DTensor.from_local(parts[dist.get_rank()], mesh, [Partial()])
+    alone.grad = parts.sum(0)
+    cacute.CaCuAdamW([x]).step()
+    cacute.CaCuAdamW([alone]).step()
+    assert_matches([x], [alone])
+
+
+@on_ranks(3)
+def test_bfloat16_shards_keep_their_remainders():
+    model = sharded(layers().bfloat16())
+    optimizer = cacute.CaCuAdamW(model.parameters())
+    first = loss_of(model, 0, whole=True).item()
+    train(model, optimizer, range(60))
+    assert loss_of(model, 0, whole=True).item() < first / 2
+    assert all(isinstance(state["remainder"], DTensor) for state in optimizer.state.values())
+
+
+@on_ranks(3)
+def test_zero_with_a_rank_that_has_no_parameter():
+    model, alone = twins(lambda: nn.Linear(5, 2))
+    optimizer = ZeroRedundancyOptimizer(model.parameters(), cacute.CaCuAdamW)
+    train(DistributedDataParallel(model), optimizer)
+    train(alone, cacute.CaCuAdamW(alone.parameters()), whole=True)
+    assert_matches(model, alone)
+    optimizer.consolidate_state_dict()
+
+
+@on_ranks(2)
+def test_zero_resumes_bit_for_bit():
+    model, optimizer = wrap("zero", layers(), cacute.CaCuAdamW)
+    train(model, optimizer, range(13))
+    optimizer.consolidate_state_dict()
+    saved = of_all_ranks(optimizer.state_dict() if dist.get_rank() == 0 else None)[0]
+    twin, resumed = wrap("zero", copy.deepcopy(model.module), cacute.CaCuAdamW)
+    resumed.load_state_dict(saved)
+    train(model, optimizer, range(13, 25))
+    train(twin, resumed, range(13, 25))
+    assert torch.equal(values_of(model), values_of(twin))
+
+
+@on_ranks(2)
+def test_what_cannot_be_served_is_refused_with_the_way_out():
+    for method in [cacute.CaCuAdGD, cacute.CaCuSGD]:
+        with pytest.raises(ValueError, match=r"FSDP.*Use CaCuAdamW"):
+            method(sharded(layers()).parameters())
+        with pytest.raises(ValueError, match=r"optimizer = \w+\(model.parameters\(\)\)"):
+            ZeroRedundancyOptimizer(layers().parameters(), method)
+
+    model = tensor_parallel(layers())
+    optimizer = cacute.CaCuAdamW(model.parameters())
+    before = values_of(model)
+    loss_of(model, 0, whole=True).backward()
+    if dist.get_rank() == 0:
+        model[0].bias.grad = None
+    with pytest.raises(ValueError, match=r"parameter 1 .* on 1 of 2 ranks"):
+        optimizer.step()
+    assert torch.equal(values_of(model), before)
+
+    train(model, optimizer, range(1), whole=True)
+    with pytest.raises(ValueError, match="is sharded, and the parameter is not"):
+        cacute.CaCuAdamW(layers().parameters()).load_state_dict(optimizer.state_dict())
