@@ -2,9 +2,11 @@
 
 import copy
 import gc
+import os
 import subprocess
 import sys
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import cacute
@@ -240,6 +242,42 @@ def test_ranks_that_drift_apart_stop_with_the_line_to_write():
     optimizer.distribute()
     train(model, optimizer, range(3), with_closure=True)
     assert ranks_agree(model)
+
+
+@on_ranks(2)
+def test_a_wrapper_that_cannot_be_found_does_not_go_unnoticed():
+    model = copy.deepcopy(DistributedDataParallel(layers()))
+    gc.freeze()
+    with pytest.raises(RuntimeError, match=r"optimizer\.distribute\(\)"):
+        train(model, cacute.CaCuAdam(model.parameters()), range(1), with_closure=True)
+
+
+@pytest.mark.skipif(not find_spec("lightning"), reason="needs lightning")
+@on_ranks(2)
+def test_lightning_accumulates_as_in_one_process():
+    import lightning
+
+    class Module(lightning.LightningModule):
+        def __init__(self, network, whole):
+            super().__init__()
+            self.network, self.whole = network, whole
+
+        def training_step(self, _, step):
+            return loss_of(self.network, step, self.whole)
+
+        def configure_optimizers(self):
+            optimizer = cacute.CaCuAdamW(self.parameters(), curvature_interval=4)
+            optimizer.keep_local()
+            return optimizer
+
+    os.environ["LOCAL_RANK"] = str(dist.get_rank())
+    model, alone = twins()
+    for network, settings in [(alone, {"devices": 1}), (model, {"devices": 2, "strategy": "ddp"})]:
+        trainer = lightning.Trainer(
+            accelerator="cpu", barebones=True, max_epochs=1, accumulate_grad_batches=2, **settings
+        )
+        trainer.fit(Module(network, whole=network is alone), list(range(20)))
+    assert_matches(model, alone, 1e-6)
 
 
 @on_ranks(2)

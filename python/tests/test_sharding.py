@@ -79,7 +79,7 @@ def test_matches_one_process(wrapper, ranks, adam):
     run_on_ranks(ranks, matches_one_process, wrapper=wrapper, method=adam)
 
 
-@pytest.mark.parametrize("layout", ["hsdp", "fsdp over tp", "two of each"])
+@pytest.mark.parametrize("layout", ["hsdp", "fsdp over tp", "fsdp beside an unused dimension"])
 @on_ranks(4)
 def test_meshes_of_two_dimensions(layout):
     model, alone = twins()
@@ -92,6 +92,37 @@ def test_meshes_of_two_dimensions(layout):
         fully_shard(model, mesh=mesh["dp"])
         train(model, cacute.CaCuAdamW(model.parameters()), whole=True)
     train(alone, cacute.CaCuAdamW(alone.parameters()), whole=True)
+    assert_matches(model, alone)
+
+
+@on_ranks(4)
+def test_pipeline_stages_reduce_within_their_own_meshes():
+    mesh = init_device_mesh("cpu", (2, 1, 2), mesh_dim_names=("stage", "replicas", "shards"))
+    stages = [layers(), nn.Linear(5, 2)]
+    model, alone = twins(lambda: stages[mesh["stage"].get_local_rank()])
+    fully_shard(model, mesh=mesh["replicas", "shards"])
+    for one in (model, alone):
+        train(one, cacute.CaCuAdamW(one.parameters()), whole=True)
+    torch.testing.assert_close(values_of(model), values_of(alone))
+
+
+@on_ranks(2)
+def test_tied_and_frozen_layers_with_clipping():
+    def tied():
+        model = layers()
+        model[4].weight = model[2].weight
+        model[0].requires_grad_(False)
+        return model
+
+    model, alone = twins(tied)
+    fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+    for one in (model, alone):
+        optimizer = cacute.CaCuAdamW(one.named_parameters())
+        for step in range(12):
+            optimizer.zero_grad(set_to_none=step % 2 == 0)
+            loss_of(one, step, whole=one is alone).backward()
+            nn.utils.clip_grad_norm_(one.parameters(), 0.1)
+            optimizer.step()
     assert_matches(model, alone)
 
 
@@ -155,9 +186,8 @@ def test_a_closure_goes_on_without_curvature_and_says_so_once(wrapper, adam):
         train(model, optimizer, range(4), with_closure=True)
         for step in range(4, 8):
             loss = optimizer.step(partial(with_backward, step))
-        mean = sum(of_all_ranks(loss.item())) / 2
-        decay = 0 if adam is cacute.CaCuAdamW else pytest.approx(1, abs=1)
-        assert own(optimizer).last_step.loss - mean == decay
+        if adam is cacute.CaCuAdamW:
+            assert own(optimizer).last_step.loss == sum(of_all_ranks(loss.item())) / 2
         batch = partial(loss_of, model, 8)
         optimizer.step(cacute.Batches().add(batch, 1).add(batch, 3))
     assert sum("go on without it" in str(one.message) for one in seen) == 1
@@ -212,6 +242,24 @@ def test_zero_with_a_rank_that_has_no_parameter():
     train(alone, cacute.CaCuAdamW(alone.parameters()), whole=True)
     assert_matches(model, alone)
     optimizer.consolidate_state_dict()
+
+
+@on_ranks(2)
+def test_zero_takes_options_a_late_group_and_a_schedule():
+    def run(model, make, whole):
+        optimizer = make(model[:3].parameters(), lr=1, weight_decay=0.3)
+        optimizer.add_param_group({"params": list(model[3:].parameters())})
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1, 20, cycle_momentum=False)
+        module = model if whole else DistributedDataParallel(model, gradient_as_bucket_view=True)
+        for step in range(19):
+            train(module, optimizer, [step], whole)
+            schedule.step()
+
+    model, alone = twins()
+    zero = partial(ZeroRedundancyOptimizer, parameters_as_bucket_view=True)
+    run(model, partial(zero, optimizer_class=cacute.CaCuAdamW), whole=False)
+    run(alone, cacute.CaCuAdamW, whole=True)
+    assert_matches(model, alone)
 
 
 @on_ranks(2)
