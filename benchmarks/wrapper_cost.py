@@ -3,6 +3,7 @@
 import itertools
 import multiprocessing
 import statistics
+import sys
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -86,9 +87,12 @@ def _as_rank(rank: int, folder: str, work: Callable[[], Any]) -> Any:
 
 
 def _on_fresh_ranks(work: Callable[[], Any]) -> list[Any]:
+    # A server that has made this process's imports saves each rank many seconds.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([name for name in sys.modules if name != "__main__"])
     with (
         tempfile.TemporaryDirectory() as folder,
-        ProcessPoolExecutor(RANKS, multiprocessing.get_context("spawn")) as processes,
+        ProcessPoolExecutor(RANKS, context) as processes,
     ):
         return list(processes.map(partial(_as_rank, folder=folder, work=work), range(RANKS)))
 

@@ -5,6 +5,7 @@ import gc
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -157,6 +158,27 @@ def test_ddp_reduces_for_a_closure_between_measurements():
     with pytest.warns(UserWarning, match="skipped a step"):
         optimizer.step(lambda: loss_of(model, 0) + [0, torch.inf][dist.get_rank()])
     assert torch.equal(values_of(model), before)
+
+
+@pytest.mark.parametrize("way", ["inner module", "no_sync", "by hand"])
+@on_ranks(2)
+def test_a_closure_that_goes_past_ddp_is_still_reduced(way):
+    def by_hand(module, step, whole):
+        loss = loss_of(module, step, whole)
+        parameters = list(module.parameters())
+        for p, gradient in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):
+            p.grad = gradient
+        return loss
+
+    model, alone = twins()
+    wrapped = DistributedDataParallel(model)
+    optimizer, peer = cacute.CaCuAdamW(model.parameters()), alone_with(cacute.CaCuAdamW, alone)
+    loss = by_hand if way == "by hand" else loss_of
+    with wrapped.no_sync() if way == "no_sync" else nullcontext():
+        for step in range(4):
+            optimizer.step(partial(loss, model if way == "inner module" else wrapped, step, False))
+            peer.step(partial(loss, alone, step, True))
+    assert_matches(model, alone, 1e-6)
 
 
 @pytest.mark.parametrize("wrapper", ["plain", "replicate"])

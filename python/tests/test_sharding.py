@@ -26,6 +26,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Partial, Replicate, distribute_tensor
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.nn.parallel import DistributedDataParallel
 
 
@@ -209,6 +210,16 @@ def test_a_closure_adds_to_accumulated_gradients():
             (loss_of(alone, 100 + step, True) + loss_of(alone, step, True)).backward()
             peer.step()
     assert_matches(model, alone)
+
+
+@pytest.mark.parametrize("wrapper", ["fsdp", "tp"])
+@on_ranks(2)
+def test_zero_grad_frees_the_gradients(wrapper):
+    model, optimizer = wrap(wrapper, layers(), cacute.CaCuAdamW)
+    train(model, optimizer, range(2), whole=True)
+    memory = StorageWeakRef(model[2].weight.grad._local_tensor.untyped_storage())
+    optimizer.zero_grad()
+    assert memory.expired()
 
 
 @on_ranks(2)

@@ -1,6 +1,7 @@
 """Closures whose gradients a wrapper must reduce, which it does only in `backward`."""
 
 import warnings
+import weakref
 from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -9,7 +10,9 @@ import torch
 
 from cacute import _core
 from cacute._batches import Batches, Closure
+from cacute._distributed import ddp, replicas
 from cacute._distributed.dtensors import local_part
+from cacute._distributed.wrapping import Wrapping
 
 
 def _is_leftover(gradient: torch.Tensor) -> bool:
@@ -25,27 +28,52 @@ def mark_leftovers(parameters: Sequence[torch.Tensor]) -> None:
 
 
 @torch.enable_grad()
-def call_with_backward(
-    closure: Closure, parameters: Sequence[torch.Tensor], share: float = 1
-) -> Any:
-    """Calls the closure, and `backward` on `share` times its loss unless it has done that."""
+def _call(closure: Closure, parameters: Sequence[torch.Tensor], share: float) -> tuple[Any, bool]:
+    """Calls the closure, and `backward` on `share` times its loss unless it made gradients itself.
+
+    Returns the loss, and whether a `backward` has reached the parameters.
+    """
+    earlier = weakref.WeakValueDictionary({id(p): p.grad for p in parameters if p.grad is not None})
     reached: list[torch.Tensor] = []
     with ExitStack() as hooks:
         for parameter in parameters:
             if parameter.requires_grad:
                 hooks.enter_context(parameter.register_post_accumulate_grad_hook(reached.append))
         loss = closure()
-    if reached and share != 1:
-        raise ValueError(
-            "cacute: under this wrapper, the closures of a Batches must return their loss, and "
-            "not call backward"
-        )
-    if not reached and isinstance(loss, torch.Tensor) and loss.requires_grad:
-        for parameter in parameters:
-            if parameter.grad is not None and _is_leftover(parameter.grad):
-                parameter.grad = None
-        (loss * share).backward()
-    return loss.detach() if isinstance(loss, torch.Tensor) else loss
+        if reached or any(
+            p.grad is not None and p.grad is not earlier.get(id(p)) for p in parameters
+        ):
+            if share != 1:
+                raise ValueError(
+                    "cacute: under this wrapper, the closures of a Batches must return their loss, "
+                    "and not call backward"
+                )
+        elif isinstance(loss, torch.Tensor) and loss.requires_grad:
+            for parameter in parameters:
+                if parameter.grad is not None and _is_leftover(parameter.grad):
+                    parameter.grad = None
+            (loss * share).backward()
+    return loss.detach() if isinstance(loss, torch.Tensor) else loss, bool(reached)
+
+
+class ReducedByDdp:
+    """A closure that leaves the mean gradient over the ranks, and returns their mean loss."""
+
+    def __init__(self, closure: Closure, wrapping: Wrapping) -> None:
+        self._closure, self._wrapping = closure, wrapping
+        self.went_past_ddp = False
+
+    def __call__(self) -> Any:
+        parameters, group = self._wrapping.parameters, self._wrapping.process_group
+        has_synced = [ddp.watch_for_sync(wrapper) for wrapper in self._wrapping.wrappers]
+        loss, ran_backward = _call(self._closure, parameters, 1)
+        # It may have called the module inside, or run under `no_sync`.
+        self.went_past_ddp = not (ran_backward and all(test() for test in has_synced))
+        if self.went_past_ddp:
+            replicas.average_gradients(parameters, group)
+        if not isinstance(loss, torch.Tensor) or loss.numel() != 1:
+            return loss
+        return torch.full_like(loss, replicas.mean_over_ranks(loss.item(), parameters[0], group))
 
 
 def evaluate_once(batches: Batches, parameters: Sequence[torch.Tensor], keeps: bool) -> Any:
@@ -56,7 +84,7 @@ def evaluate_once(batches: Batches, parameters: Sequence[torch.Tensor], keeps: b
     total = sum(weight for _, weight in batches.terms)
     terms = [(closure, weight / total) for closure, weight in batches.terms]
     try:
-        losses = [call_with_backward(closure, parameters, share) for closure, share in terms]
+        losses = [_call(closure, parameters, share)[0] for closure, share in terms]
     finally:
         # A trainer's closure may do nothing, after a `backward` of the trainer's own.
         if all(parameter.grad is None for parameter in parameters):

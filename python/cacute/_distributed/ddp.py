@@ -81,7 +81,8 @@ def explain_graphs(parameters: Sequence[torch.Tensor]) -> list[RemovableHandle]:
         if torch.is_grad_enabled():
             refuse_graphs_in(find([parameter], search=False))
 
-    return [p.register_post_accumulate_grad_hook(check) for p in parameters if p.requires_grad]
+    trained = (p for p in parameters if p.requires_grad and p.is_leaf)
+    return [parameter.register_post_accumulate_grad_hook(check) for parameter in trained]
 
 
 @contextmanager
@@ -94,6 +95,13 @@ def _replaced(wrapper: DistributedDataParallel, name: str, value: object) -> Ite
     finally:
         del attributes[name]
         attributes.update(before)
+
+
+def watch_for_sync(wrapper: DistributedDataParallel) -> Callable[[], bool]:
+    """Returns a test of whether it has since run a forward pass whose gradients it reduces."""
+    # Such a pass sets this to True. An integer means the same to DDP, and can be told from that.
+    vars(wrapper)["require_forward_param_sync"] = int(wrapper.require_forward_param_sync)
+    return lambda: wrapper.require_forward_param_sync is True
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 
 from cacute import _core
-from cacute._batches import Batches, Closure
+from cacute._batches import Batches
 from cacute._distributed import closures, ddp, replicas
 from cacute._distributed.drift import DriftCheck
 from cacute._distributed.wrapping import Wrapping, check_parameters, survey
@@ -38,6 +38,7 @@ class Ranks:
         self._shard_size: float | None = None
         self._is_distributed_by_user = False
         self._is_connected = False
+        self._closures_go_past_ddp = False
         self._has_stepped_alone = False
         self._warned: set[str] = set()
         self.may_drift = False
@@ -142,10 +143,12 @@ class Ranks:
                     "optimizer of their own."
                 )
             self._connect(groups, state, wrapping.process_group, but=frozen)
-        if self._can_leave_to_ddp(groups, batches):
-            closure = _with_mean_loss(batches.terms[0][0], wrapping)
-            return self._core.step(groups, state, [(closure, 1.0)], None, True)
-        return self._step_past_ddp(groups, state, batches)
+        if not self._can_leave_to_ddp(groups, batches):
+            return self._step_past_ddp(groups, state, batches)
+        closure = closures.ReducedByDdp(batches.terms[0][0], wrapping)
+        loss = self._core.step(groups, state, [(closure, 1.0)], None, True)
+        self._closures_go_past_ddp = closure.went_past_ddp
+        return loss
 
     def _can_leave_to_ddp(self, groups: Groups, batches: Batches) -> bool:
         """Between two measurements, DDP can overlap its traffic with the backward pass."""
@@ -153,6 +156,7 @@ class Ranks:
         return (
             len(batches.terms) == 1
             and self._shard_size is None
+            and not self._closures_go_past_ddp
             and not any(parameter.requires_grad for parameter in self._wrapping.unreduced)
             # It learns such a graph by counting backward passes, also those that it is to ignore.
             and not any(wrapper.static_graph for wrapper in wrappers)
@@ -234,16 +238,3 @@ def _only(groups: Groups, parameters: set[torch.Tensor], inside: bool) -> Groups
 
 def _has_graph(parameter: torch.Tensor) -> bool:
     return parameter.grad is not None and parameter.grad.requires_grad
-
-
-def _with_mean_loss(closure: Closure, wrapping: Wrapping) -> Closure:
-    """DDP reduces the gradient, and the ranks must agree on the loss as well."""
-
-    def reduced() -> Any:
-        loss = closures.call_with_backward(closure, wrapping.parameters)
-        if not isinstance(loss, torch.Tensor) or loss.numel() != 1:
-            return loss
-        mean = replicas.mean_over_ranks(loss.item(), wrapping.parameters[0], wrapping.process_group)
-        return torch.full_like(loss, mean)
-
-    return reduced

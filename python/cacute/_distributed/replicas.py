@@ -27,6 +27,17 @@ def mean_over_ranks(
     return message.item() / dist.get_world_size(process_group)
 
 
+@torch.no_grad()
+def average_gradients(parameters: list[torch.Tensor], process_group: "dist.ProcessGroup") -> None:
+    for parameter in parameters:
+        has_gradient = parameter.grad is not None
+        if parameter.requires_grad and mean_over_ranks(has_gradient, parameter, process_group) > 0:
+            own = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+            total = own.to_dense().contiguous()
+            dist.all_reduce(total, group=process_group)
+            parameter.grad = total / process_group.size()
+
+
 def share_state(
     core: _core.Core,
     groups: Groups,

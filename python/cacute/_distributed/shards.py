@@ -61,7 +61,13 @@ class Sharding:
             group | {"params": [parts[shard.parameter] for shard in shards]}
             for group, shards in zip(groups, self._by_group, strict=True)
         ]
-        core.wrapped_step(local_groups, states, self, loss)
+        try:
+            core.wrapped_step(local_groups, states, self, loss)
+        finally:
+            # The core holds the parts until the next step, and must not hold their gradients.
+            for parameter, part in parts.items():
+                if part is not parameter:
+                    part.grad = None
         for parameter, shard in once.items():
             shard.return_state(state, states[parts[parameter]])
 
