@@ -1,5 +1,6 @@
 """An ordinary loop on two ranks: CaCuAdamW beside fused AdamW, under the same wrapper."""
 
+import ctypes
 import itertools
 import multiprocessing
 import statistics
@@ -25,6 +26,7 @@ RANKS = 2
 TURNS = 20
 STEPS_A_TURN = 3
 MEMORY_RUNS = 3
+M_MMAP_THRESHOLD = -3
 WRAPPERS = ["DDP", "ZeRO", "fully_shard", "tensor parallel"]
 MODELS = {"30 layers of 1000²": (30, 1000), "100 layers of 256²": (100, 256)}
 
@@ -70,6 +72,8 @@ def _seconds(size: tuple[int, int], wrapper: str) -> list[float]:
 
 
 def _megabytes(size: tuple[int, int], wrapper: str, is_ours: bool) -> float:
+    # Freed tensors then go back to the system. Holes in the heap would move a peak by a fifth.
+    ctypes.CDLL(None).mallopt(M_MMAP_THRESHOLD, 1 << 16)
     problem = tanh_layers(*size)
     # This loads the code that a step needs, which is no memory of the optimizer's.
     Loop(tanh_layers(2, 4), wrapper, is_ours).run(2)
