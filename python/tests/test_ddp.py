@@ -222,6 +222,20 @@ def test_ignored_parameters_stay_local(wrapper):
 
 
 @on_ranks(2)
+def test_a_part_that_fewer_ranks_share_does_not_pull_the_rest_apart():
+    alone = [dist.new_group([rank]) for rank in range(2)][dist.get_rank()]
+    inner = layers()
+    trunk = DistributedDataParallel(inner[:-1])
+    model = nn.Sequential(trunk, DistributedDataParallel(inner[-1], process_group=alone))
+    optimizer = cacute.CaCuAdamW(reversed(list(model.parameters())))
+    optimizer.set_shard_size(3)
+    with pytest.warns(UserWarning, match="ignores set_shard_size"):
+        train(model, optimizer)
+    assert ranks_agree(trunk)
+    assert not ranks_agree(model)
+
+
+@on_ranks(2)
 def test_sharing_a_parameter_outside_the_model_is_announced():
     model = DistributedDataParallel(layers())
     scale = torch.tensor(1.0 + dist.get_rank(), requires_grad=True)

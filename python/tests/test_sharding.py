@@ -197,6 +197,21 @@ def test_a_closure_goes_on_without_curvature_and_says_so_once(wrapper, adam):
 
 
 @on_ranks(2)
+def test_a_closure_that_cannot_be_served_changes_nothing(adam):
+    model, optimizer = wrap("zero", layers(), adam)
+    with pytest.warns(UserWarning, match="go on without it"):
+        train(model, optimizer, range(2), with_closure=True)
+    before = values_of(model)
+    for closure, message in [
+        (lambda: torch.ones(()), "made no gradients"),
+        (cacute.Batches().add(partial(loss_of, model, 0), 0), "weight"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            optimizer.step(closure)
+    assert torch.equal(values_of(model), before)
+
+
+@on_ranks(2)
 def test_a_closure_adds_to_accumulated_gradients():
     model, alone = twins()
     optimizer = cacute.CaCuAdamW(sharded(model).parameters())

@@ -1,5 +1,6 @@
 """Closures whose gradients a wrapper must reduce, which it does only in `backward`."""
 
+import math
 import warnings
 import weakref
 from collections.abc import Sequence
@@ -48,11 +49,12 @@ def _call(closure: Closure, parameters: Sequence[torch.Tensor], share: float) ->
                     "cacute: under this wrapper, the closures of a Batches must return their loss, "
                     "and not call backward"
                 )
-        elif isinstance(loss, torch.Tensor) and loss.requires_grad:
+        else:
             for parameter in parameters:
                 if parameter.grad is not None and _is_leftover(parameter.grad):
                     parameter.grad = None
-            (loss * share).backward()
+            if isinstance(loss, torch.Tensor) and loss.requires_grad:
+                (loss * share).backward()
     return loss.detach() if isinstance(loss, torch.Tensor) else loss, bool(reached)
 
 
@@ -78,8 +80,12 @@ class ReducedByDdp:
 
 def evaluate_once(batches: Batches, parameters: Sequence[torch.Tensor], keeps: bool) -> Any:
     """Leaves the gradient of the batches in `.grad`, and returns this rank's loss or None."""
-    earlier = {} if keeps else {p: p.grad for p in parameters if p.grad is not None}
-    for parameter in earlier:
+    if not all(0 < weight < math.inf for _, weight in batches.terms):
+        raise ValueError("cacute: the weight of a batch must be in (0, inf)")
+    earlier: dict[torch.Tensor, torch.Tensor] = {}
+    for parameter in [] if keeps else parameters:
+        if parameter.grad is not None and not _is_leftover(parameter.grad):
+            earlier[parameter] = parameter.grad
         parameter.grad = None
     total = sum(weight for _, weight in batches.terms)
     terms = [(closure, weight / total) for closure, weight in batches.terms]
@@ -90,7 +96,7 @@ def evaluate_once(batches: Batches, parameters: Sequence[torch.Tensor], keeps: b
         if all(parameter.grad is None for parameter in parameters):
             for parameter in list(earlier):
                 parameter.grad = earlier.pop(parameter)
-    if any(not _is_leftover(one) and local_part(one).any() for one in earlier.values()):
+    if any(local_part(one).any() for one in earlier.values()):
         warnings.warn(
             "cacute: step discards the gradients that were accumulated before its closure ran. To "
             "add to them, set keep_gradients. If they are not wanted, call zero_grad().",
@@ -98,4 +104,9 @@ def evaluate_once(batches: Batches, parameters: Sequence[torch.Tensor], keeps: b
         )
     if any(loss is None for loss in losses):
         return None
+    if all(parameter.grad is None for parameter in parameters):
+        raise ValueError(
+            "cacute: the closure made no gradients; return the loss without detach(), item() or a "
+            "no-grad guard"
+        )
     return sum(loss * share for loss, (_, share) in zip(losses, terms, strict=True))

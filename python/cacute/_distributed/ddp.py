@@ -39,15 +39,21 @@ def count_made() -> int:
 
 
 def find(parameters: Sequence[torch.Tensor], search: bool) -> list[DistributedDataParallel]:
-    """Returns the wrappers that hold any of the parameters.
+    """Returns the wrappers that hold any of the parameters, those with the most ranks first.
 
     With `search`, it also looks for those that were copied, or made before cacute was imported.
     """
-    ours = set(map(id, parameters))
+    positions = {parameter: position for position, parameter in enumerate(parameters)}
 
     def holders() -> list[DistributedDataParallel]:
-        whole = (one for one in _known if hasattr(one, "reducer"))
-        return [one for one in whole if not ours.isdisjoint(map(id, one.parameters()))]
+        # Every rank must find them in the same order.
+        places = {
+            one: (-one.process_group.size(), min(own))
+            for one in _known
+            if hasattr(one, "reducer")
+            and (own := [positions[p] for p in one.parameters() if p in positions])
+        }
+        return sorted(places, key=places.__getitem__)
 
     if search and not holders():
         _known.update(o for o in gc.get_objects() if issubclass(type(o), DistributedDataParallel))

@@ -165,6 +165,10 @@ class Ranks:
 
     def _step_on_reduced(self, groups: Groups, state: State, batches: Batches) -> Any:
         """The wrapper reduces the gradients, and the step has no curvature."""
+        if self._shard_size is not None:
+            self._warn_once(
+                "the wrapper ignores set_shard_size here; scale each rank's loss instead"
+            )
         loss = self._make_gradients(groups, batches)
         if self._zero:
             self._zero.share_loaded_numbers(state)

@@ -20,7 +20,7 @@ class Wrapping:
     sharding: Sharding | None = None
     wrappers: list[DistributedDataParallel] = field(default_factory=list)
     unreduced: set[torch.Tensor] = field(default_factory=set)
-    """Under DDP, those whose gradients it leaves as they are on each rank."""
+    """Under DDP, those whose gradients may differ between its ranks."""
     ignored: set[torch.Tensor] = field(default_factory=set)
     """Those of them that it was told to leave. The others lie outside the model."""
 
@@ -59,7 +59,9 @@ def survey(groups: Groups, zero: Zero | None, search: bool) -> Wrapping:
         return Wrapping(parameters, sharding)
     wrapping = Wrapping(parameters, wrappers=ddp.find(parameters, search))
     if wrapping.wrappers and wrapping.process_group.size() > 1:
-        reduced = {p for wrapper in wrapping.wrappers for p in ddp.reduced_by(wrapper)}
+        size = wrapping.process_group.size()
+        widest = [one for one in wrapping.wrappers if one.process_group.size() == size]
+        reduced = {parameter for wrapper in widest for parameter in ddp.reduced_by(wrapper)}
         wrapping.unreduced = set(parameters) - reduced
         for wrapper in wrapping.wrappers:
             # `replicate` never shows its wrapper the modules that it ignores.
