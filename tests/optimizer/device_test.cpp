@@ -114,7 +114,7 @@ TEST(StandInDevice, AnOddTensorDoesNotSlowTheOthersDown) {
     }
     const auto optimizer = make_optimizer(method, tensors, {{"keep_gradients", false}});
     optimizer->preserve_buffers(buffers);
-    const Tensor loss = torch::ones({}, stand_in_device());
+    Tensor loss = torch::ones({}, stand_in_device());
     take_device_counts();
     optimizer->step([&] {
       for (std::size_t i = 0; i < tensors.size(); ++i) {
