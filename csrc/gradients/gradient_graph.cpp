@@ -8,13 +8,10 @@
 #include "gradients/product_reducer.h"
 
 namespace cacute::detail {
-namespace {
 
 bool has_graph(const at::Tensor& gradient) {
   return gradient.defined() && gradient.requires_grad();
 }
-
-}  // namespace
 
 bool GradientGraph::is_constant() const {
   return std::none_of(gradients_.begin(), gradients_.end(), has_graph);

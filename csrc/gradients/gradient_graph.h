@@ -8,6 +8,8 @@
 
 namespace cacute::detail {
 
+bool has_graph(const at::Tensor& gradient);
+
 /// The gradients of the leaves, still attached to the graph that made them.
 class GradientGraph {
  public:

@@ -6,6 +6,7 @@
 #include <cmath>
 
 #include "base/errors.h"
+#include "gradients/gradient_graph.h"
 #include "objectives/distributed_objective.h"
 #include "objectives/given_gradients.h"
 #include "optimizer/groups.h"
@@ -33,7 +34,7 @@ void refuse_inference_mode(const char* method) {
 bool has_gradient_with_graph(const detail::Groups& groups) {
   for (const torch::optim::OptimizerParamGroup& group : groups) {
     for (const at::Tensor& parameter : group.params()) {
-      if (parameter.grad().defined() && parameter.grad().requires_grad()) {
+      if (detail::has_graph(parameter.grad())) {
         return true;
       }
     }

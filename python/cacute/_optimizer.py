@@ -96,7 +96,7 @@ class Optimizer(torch.optim.Optimizer):
             buffers = self._buffers.current(self._first_parameter()) if self._buffers else []
             self._core.preserve(buffers, self._generators)
         elif _saved.is_asked_for_state(self.param_groups, self.state):
-            self.state.update(_saved.blank_states(self._core, self._parameters()))
+            self.state.update(_saved.blank_states(self._core, parameters_in(self.param_groups)))
             if not self._is_adam:
                 return None
         return self._ranks.step(self.param_groups, self.state, batches)
@@ -110,9 +110,6 @@ class Optimizer(torch.optim.Optimizer):
 
     def _reconcile(self) -> None:
         """Brings the keys of `param_groups` that the core reads up to date."""
-
-    def _parameters(self) -> list[torch.Tensor]:
-        return parameters_in(self.param_groups)
 
     def _first_parameter(self) -> torch.Tensor:
         first: torch.Tensor = next(p for group in self.param_groups for p in group["params"])
@@ -244,7 +241,9 @@ class Optimizer(torch.optim.Optimizer):
             "buffers": buffers,
             # A copy of the last step's gradient would pass for one that the user accumulated.
             "leftovers": [
-                p for p in self._parameters() if p.grad is not None and _core.is_leftover(p.grad)
+                p
+                for p in parameters_in(self.param_groups)
+                if p.grad is not None and _core.is_leftover(p.grad)
             ],
         }
         return super().__getstate__() | {"cacute": saved}

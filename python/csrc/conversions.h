@@ -26,7 +26,7 @@ ParameterState to_parameter_state(const py::handle& entry);
 
 py::dict to_dict(const ParameterState& state);
 
-/// From an object like `_sharding.Sharding`, which must outlive the result.
+/// From Python's `Sharding`, which must outlive the result.
 detail::Sharding to_sharding(const py::handle& sharding);
 
 /// Python's `state` is what counts, since users edit it. The core borrows it while this lives.
