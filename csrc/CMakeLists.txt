@@ -21,9 +21,16 @@ add_library(cacute STATIC
   methods/mini_batch/layer_sizes.cpp
   methods/mini_batch/layer_structure.cpp
   methods/mini_batch/sgd_kernels.cpp
+  methods/quasi_newton/broyden_matrix.cpp
+  methods/quasi_newton/broyden_rule.cpp
+  methods/quasi_newton/cacubfgs.cpp
   methods/quasi_newton/caculbfgs.cpp
+  methods/quasi_newton/iterations.cpp
   methods/quasi_newton/lbfgs_diagonal.cpp
   methods/quasi_newton/lbfgs_memory.cpp
+  methods/quasi_newton/parameter_sizes.cpp
+  methods/quasi_newton/patience.cpp
+  methods/quasi_newton/ring_triangle.cpp
   methods/registry.cpp
   methods/second_order/acccacun.cpp
   methods/second_order/cacuadan.cpp
@@ -38,6 +45,7 @@ add_library(cacute STATIC
   objectives/batches.cpp
   objectives/closure_loss.cpp
   objectives/distributed_objective.cpp
+  objectives/domain.cpp
   objectives/flat_objective.cpp
   objectives/given_gradients.cpp
   objectives/objective_loss.cpp
@@ -67,6 +75,7 @@ add_library(cacute STATIC
   tensors/tensor_lists.cpp
   tensors/threads.cpp
   vectors/algebra.cpp
+  vectors/box.cpp
   vectors/group_weights.cpp
   vectors/host_copy.cpp
   vectors/multi_tensor.cpp

@@ -15,7 +15,8 @@ namespace {
 using detail::refuse;
 
 bool allows(const Range& range, double number) {
-  return (range.includes_low ? number >= range.low : number > range.low) && number < range.high;
+  return (range.includes_low ? number >= range.low : number > range.low) &&
+ (range.includes_high ? number <= range.high : number < range.high);
 }
 
 bool allows(const Range& range, const std::string& word) {
@@ -27,7 +28,7 @@ std::string describe(const Range& range) {
   if (range.words != nullptr) {
     return fmt::format("one of {}", range.words);
   }
-  return fmt::format("in {}{}, {})", range.includes_low ? '[' : '(', range.low, range.high);
+  return fmt::format("in {}{}, {}{}", range.includes_low ? '[' : '(', range.low, range.high, range.includes_high ? ']' : ')');
 }
 
 const char* kind_of(const OptionValue& value) {

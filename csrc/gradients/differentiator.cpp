@@ -65,7 +65,7 @@ Tensors Differentiator::derivative_with_graph(const at::Tensor& loss, const Grap
   try {
     result = derivative(loss, survey, /*keep_graph=*/true);
   } catch (const std::exception& error) {
-    if (survey.has_reentrant_checkpoint || !may_be_missing_derivative(error)) {
+    if (survey.has_reentrant_checkpoint || !may_be_caused_by(error, Cause::MissingDerivative)) {
       throw;
     }
     // If the first derivative fails too, that error is the one to report, and nothing is learned.
@@ -94,7 +94,7 @@ bool Differentiator::differentiate_again(const std::function<void(const Gradient
       use(*graph_);
     }
   } catch (const std::exception& error) {
-    if (!may_be_missing_derivative(error)) {
+    if (!may_be_caused_by(error, Cause::MissingDerivative)) {
       throw;
     }
     fall_back(headline(error));

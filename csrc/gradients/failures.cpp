@@ -13,7 +13,7 @@
 namespace cacute::detail {
 namespace {
 
-std::atomic<ExceptionFilter> pass_through_filter{nullptr};
+std::atomic<CauseFilter> cause_filter{nullptr};
 
 bool is_out_of_memory(const std::exception& error) {
   if (dynamic_cast<const c10::OutOfMemoryError*>(&error) != nullptr ||
@@ -30,13 +30,23 @@ bool is_out_of_memory(const std::exception& error) {
 
 }  // namespace
 
-bool may_be_missing_derivative(const std::exception& error) {
-  const ExceptionFilter filter = pass_through_filter.load();
-  return !is_out_of_memory(error) && (filter == nullptr || !filter(error));
+bool may_be_caused_by(const std::exception& error, Cause cause) {
+  const CauseFilter rules_out = cause_filter.load();
+  return !is_out_of_memory(error) && (rules_out == nullptr || !rules_out(error, cause));
 }
 
-void set_pass_through_filter(ExceptionFilter filter) {
-  pass_through_filter = filter;
+bool may_be_caused_by(const std::exception_ptr& error, Cause cause) {
+  try {
+    std::rethrow_exception(error);
+  } catch (const std::exception& standard) {
+    return may_be_caused_by(standard, cause);
+  } catch (...) {
+    return false;
+  }
+}
+
+void set_cause_filter(CauseFilter rules_out) {
+  cause_filter = rules_out;
 }
 
 }  // namespace cacute::detail

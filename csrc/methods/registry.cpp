@@ -26,6 +26,7 @@ const std::vector<MethodEntry>& methods() {
       entry<CaCuAdGD>("cacuadgd"),
       entry<CaCuSGD>("cacusgd"),
       entry<CaCuLBFGS>("caculbfgs"),
+      entry<CaCuBFGS>("cacubfgs"),
       entry<CaCuAdam>("cacuadam"),
       entry<CaCuAdamW>("cacuadamw"),
       entry<CaCuN>("cacun"),

@@ -152,7 +152,10 @@ bool ClosureLoss::may_have_second_derivative() const {
 }
 
 void ClosureLoss::begin_pass() {
-  ++passes_;
+  // A pass that threw may have left some of its gradients.
+  if (passes_++ > 0) {
+    context_.parameters.take_gradients();
+  }
   release_graph();
   context_.replay.rewind();
 }

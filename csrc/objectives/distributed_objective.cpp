@@ -5,12 +5,20 @@
 #include <exception>
 
 #include "base/errors.h"
+#include "gradients/failures.h"
 
 namespace cacute::detail {
 namespace {
 
 // A message is this header, then the vector.
-enum Header : std::uint8_t { kWeight, kFailures, kNoScalar, kNoVector, kScalar, kHeaderSize };
+enum Header : std::uint8_t { kWeight, kFailures, kEndings, kNoScalar, kNoVector, kScalar, kHeaderSize };
+
+std::exception_ptr failure_elsewhere(double ranks) {
+  return std::make_exception_ptr(c10::Error(
+      fmt::format("cacute: the closure failed on {} other rank(s), so the step was undone on all",
+                  ranks),
+      /*backtrace=*/{}));
+}
 
 }  // namespace
 
@@ -36,6 +44,9 @@ at::Tensor DistributedObjective::hessian_product(const at::Tensor& x, const at::
 
 Evaluation DistributedObjective::mean(const at::Tensor& x, std::int64_t size,
                                       const std::function<Evaluation()>& answer) {
+  if (ending_) {
+    std::rethrow_exception(ending_);
+  }
   at::Tensor message = at::zeros({kHeaderSize + size}, x.options());
   const at::Tensor vector = message.narrow(0, kHeaderSize, size);
   Evaluation local;
@@ -53,28 +64,24 @@ Evaluation DistributedObjective::mean(const at::Tensor& x, std::int64_t size,
     // The other ranks wait for this message, so it goes out before the exception does.
     failure = std::current_exception();
   }
+  const bool ends_step = failure && !may_be_caused_by(failure, Cause::OutsideDomain);
   message.narrow(0, 0, kScalar)
-      .copy_(at::tensor({shard_size_, failure ? 1.0 : 0.0, local.loss.defined() ? 0.0 : 1.0,
+      .copy_(at::tensor({shard_size_, failure ? 1.0 : 0.0, ends_step ? 1.0 : 0.0, local.loss.defined() ? 0.0 : 1.0,
                          local.gradient.defined() ? 0.0 : 1.0},
                         at::kDouble));
   try {
     communicator_.all_reduce(message);
   } catch (...) {
-    if (!failure) {
-      throw;
-    }
-  }
-  if (failure) {
-    std::rethrow_exception(failure);
+    ending_ = failure ? failure : std::current_exception();
+    std::rethrow_exception(ending_);
   }
 
   const at::Tensor host_header = message.narrow(0, 0, kScalar).cpu().to(at::kDouble);
   const auto* header = host_header.data_ptr<double>();
   if (header[kFailures] > 0) {
-    throw c10::Error(fmt::format("cacute: the closure failed on {} other rank(s), so the step was "
-                                 "undone on all",
-                                 header[kFailures]),
-                     /*backtrace=*/{});
+    failure = failure ? failure : failure_elsewhere(header[kFailures]);
+    ending_ = header[kEndings] > 0 ? failure : nullptr;
+    std::rethrow_exception(failure);
   }
   if (!(header[kWeight] > 0)) {
     refuse("cacute: shard_size is 0 on every rank");

@@ -3,6 +3,7 @@
 #include <cacute/communicator.h>
 #include <cacute/objective.h>
 
+#include <exception>
 #include <functional>
 
 namespace cacute::detail {
@@ -34,6 +35,8 @@ class DistributedObjective : public Objective {
   const Communicator& communicator_;
   double shard_size_;
   bool& has_second_derivative_;
+  /// Set once some rank has left the step. No message may follow, since none would be answered.
+  std::exception_ptr ending_;
 };
 
 /// Gives every rank the values of rank 0.

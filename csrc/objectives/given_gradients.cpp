@@ -11,7 +11,7 @@ auto with_second_derivative(const char* method, const Work& work) {
   try {
     return work();
   } catch (const c10::Error& error) {
-    if (!may_be_missing_derivative(error)) {
+    if (!may_be_caused_by(error, Cause::MissingDerivative)) {
       throw;
     }
     refuse(

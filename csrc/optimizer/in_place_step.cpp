@@ -6,6 +6,7 @@
 #include <cmath>
 #include <utility>
 
+#include "objectives/domain.h"
 #include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"
 
@@ -124,6 +125,7 @@ Move InPlaceStep::apply_where_finite(const std::function<void(double)>& update,
     start.restore();
     std::for_each(states.begin(), states.end(), std::mem_fn(&Backup::restore));
   };
+  DomainEdge edge;
   try {
     for (int halvings = 0; halvings < kMaxHalvings; ++halvings) {
       const double fraction = std::ldexp(1.0, -halvings);
@@ -131,8 +133,12 @@ Move InPlaceStep::apply_where_finite(const std::function<void(double)>& update,
       if (start.is_unchanged()) {
         break;
       }
-      ++report_.evaluations.loss;
-      double loss = read(loss_.loss());
+      double loss = StepReport::kUnknown;
+      edge.note_error(domain_error_of([&] { loss = counted_loss(); },
+                                      [&] {
+                                        undo();
+                                        counted_loss();
+                                      }));
       if (norms_.decay_loss.defined()) {
         loss += read(norms_of(slots_, /*with_values=*/false).decay_loss);
       }
@@ -149,7 +155,13 @@ Move InPlaceStep::apply_where_finite(const std::function<void(double)>& update,
     throw;
   }
   undo();
+  edge.throw_if_blocking();
   return Move::stop(Status::Stalled);
+}
+
+double InPlaceStep::counted_loss() {
+  ++report_.evaluations.loss;
+  return read(loss_.loss());
 }
 
 void InPlaceStep::keep() {

@@ -82,6 +82,7 @@ class InPlaceStep {
   StartFigures read_figures(const at::Tensor& riders) const;
   Move apply_where_finite(const std::function<void(double)>& update,
                           const std::vector<Tensors>& written);
+  double counted_loss();
 
   TensorLoss& loss_;
   const ParameterVector& parameters_;

@@ -39,6 +39,14 @@ bool keeps_gradients(const OptionSet& options) {
   return std::get<bool>(options.get("keep_gradients"));
 }
 
+detail::Box box_of(const detail::Groups& groups, const ParameterVector& parameters) {
+  if (!detail::options_of(groups.front()).has("lower_bound")) {
+    return {};
+  }
+  return {parameters, detail::by_group(groups, "lower_bound"),
+          detail::by_group(groups, "upper_bound")};
+}
+
 /// The same on every rank, whatever its share of the batch runs through.
 bool cudnn_may_use_tf32(const ParameterVector& parameters) {
   if (parameters.options().device().is_cpu() || parameters.options().dtype() != at::kFloat) {
@@ -55,7 +63,11 @@ ParameterVector Optimizer::Impl::prepare(Optimizer& optimizer, detail::Members m
   detail::inherit_shared_options(optimizer.param_groups(), known_groups, defaults);
   detail::check_groups(optimizer.param_groups(), defaults);
   known_groups = optimizer.param_groups().size();
-  return {optimizer.param_groups(), defaults.method(), members};
+  ParameterVector parameters(optimizer.param_groups(), defaults.method(), members);
+  for (const torch::optim::OptimizerParamGroup& group : optimizer.param_groups()) {
+    detail::options_of(group).check_for(parameters.size());
+  }
+  return parameters;
 }
 
 at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameters,
@@ -103,6 +115,8 @@ at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameter
   }
   report = outcome.move.report;
   unread = outcome.move.on_device;
+  is_narrow = parameters.working_epsilon() > detail::epsilon(at::kDouble) ||
+              (outcome.loss.defined() && outcome.loss.scalar_type() != at::kDouble);
   if (source.replay != nullptr) {
     source.replay->finish(unread ? unread->is_finite
                                  : detail::host_scalar(report.status == Status::NonFinite ? 0 : 1));
@@ -119,18 +133,23 @@ at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameter
 Optimizer::Impl::Outcome Optimizer::Impl::run_flat(const Optimizer& optimizer,
                                                    ParameterVector& parameters,
                                                    Objective& objective) {
-  detail::Landscape landscape(objective, parameters,
-                              detail::by_group(optimizer.param_groups(), "lr"),
-                              detail::by_group(optimizer.param_groups(), "weight_decay"));
+  const detail::Groups& groups = optimizer.param_groups();
+  const OptionSet& options = optimizer.shared_options();
+  detail::Landscape landscape(objective, parameters, detail::by_group(groups, "lr"),
+                              detail::by_group(groups, "weight_decay"), box_of(groups, parameters));
   detail::State draft = state_for(parameters);
   detail::Step step(landscape, draft,
-                    std::get<double>(optimizer.shared_options().get("tolerance_grad")));
+                    std::get<double>(options.get("tolerance_grad")),
+    options.has("reach") ? std::get<double>(options.get("reach")) : 0);
   const at::Tensor x = parameters.read();
 
   Move move;
   try {
-    const std::optional<Status> status = step.open(x, optimizer.opening(step));
+    const std::optional<Status> status = step.open(landscape.box().project(x), optimizer.opening(step));
     move = status ? Move::stop(*status) : optimizer.advance(step);
+    if (move.report.status == Status::Stalled) {
+      landscape.edge().throw_if_blocking();
+    }
   } catch (...) {
     draft.undo();
     parameters.write(x);
@@ -138,7 +157,8 @@ Optimizer::Impl::Outcome Optimizer::Impl::run_flat(const Optimizer& optimizer,
   }
 
   const detail::Point& start = step.start();
-  parameters.write(move.moved() ? move.x : x);
+  const at::Tensor& unmoved = move.report.status == Status::NonFinite ? x : start.x;
+  parameters.write(move.moved() ? move.x : unmoved);
   parameters.set_gradient(start.given.gradient);
   if (move.moved()) {
     draft.keep();
@@ -214,7 +234,8 @@ detail::State Optimizer::Impl::state_for(const ParameterVector& parameters) cons
     copy.series.clear();
   }
   for (auto& [name, tensor] : copy.tensors) {
-    tensor = tensor.to(parameters.options());
+    const at::TensorOptions& like = parameters.options();
+    tensor = tensor.to(detail::State::is_wide(name) ? like.dtype(detail::accumulator_type(like.device())) : like);
   }
   return copy;
 }
@@ -223,8 +244,8 @@ void Optimizer::Impl::warn_once(const char* method) {
   if (report.status == Status::Stalled && !std::exchange(warned_stalled, true)) {
     TORCH_WARN(fmt::format(
         "{}: stalled at loss {:.9g} with gradient norm {:.3g}: no step lowers the loss, as at the "
-        "limit of the precision. The parameters are unchanged; see last_step().",
-        method, report.loss, report.gradient_norm));
+        "limit of the precision.{} The parameters are unchanged; see last_step().",
+        method, report.loss, report.gradient_norm, is_narrow ? " In float64 it may go on." : ""));
   }
   if (report.status == Status::NonFinite && !std::exchange(warned_non_finite, true)) {
     TORCH_WARN(fmt::format(

@@ -63,6 +63,8 @@ struct Optimizer::Impl {
 
   StepReport report;
   std::optional<detail::DeviceDecision> unread;
+  /// Whether the last step had less than float64.
+  bool is_narrow = false;
   bool warned_stalled = false;
   bool warned_non_finite = false;
 };

@@ -18,6 +18,8 @@ class State {
   at::Tensor tensor(const std::string& name) const;
   void set(const std::string& name, double value) { numbers[name] = value; }
   void set(const std::string& name, at::Tensor value) { tensors[name] = std::move(value); }
+  /// A tensor with such a name has the accumulator type. The others follow the parameters' dtype.
+  static bool is_wide(const std::string& name) { return name.rfind("wide_", 0) == 0; }
 
   /// Writes into a row of a tensor too large to copy each step, and remembers the old values.
   void overwrite(const at::Tensor& view, const at::Tensor& values);

@@ -7,7 +7,10 @@
 namespace cacute::detail {
 
 std::optional<Status> Step::open(const at::Tensor& x, Opening opening) {
-  start_ = landscape_.evaluate_lazily(x, opening != Opening::Gradient);
+  landscape_.open(x, opening != Opening::Gradient);
+  if (reach_ > 0) {
+    start_.size_on_device = l2_norm(x);
+  }
   if (x.numel() > 0 && landscape_.learning_rates().largest() == 0) {
     start_.fetch();
     return start_.is_finite() ? Status::Idle : Status::NonFinite;
@@ -37,6 +40,10 @@ Line& Step::descent() {
     descent_.emplace(landscape_, start_, start_.gradient, /*with_curvature=*/false);
   }
   return *descent_;
+}
+
+double Step::reach() const {
+  return reach_ > 0 ? reach_ * (1 + start_.size) : Range::kInfinity;
 }
 
 std::optional<Status> Step::verdict_on(const Point& point) const {

@@ -15,8 +15,9 @@ namespace cacute::detail {
 /// learned.
 class Step {
  public:
-  Step(Landscape& landscape, State& state, double tolerance)
-      : landscape_(landscape), state_(state), tolerance_(tolerance) {}
+  /// `reach` is the option of that name, or 0.
+  Step(Landscape& landscape, State& state, double tolerance, double reach)
+      : landscape_(landscape), start_(landscape.start()), state_(state), tolerance_(tolerance), reach_(reach) {}
 
   /// Evaluates the start. Returns the status if the step ends there.
   std::optional<Status> open(const at::Tensor& x, Opening opening);
@@ -28,6 +29,11 @@ class Step {
   /// The line down the gradient from the start. It has its curvature after `Opening::Curvature`.
   Line& descent();
 
+  /// How far from the start a search may begin, before `lr`. It may be infinite.
+  double reach() const;
+  /// The least M with which `down(M)` stays within that, as `newton(M)` does on a convex loss.
+  double least_coefficient() const { return start_.gradient_norm / reach() / reach(); }
+
   /// `NonFinite` or `Converged`, if the point is.
   std::optional<Status> verdict_on(const Point& point) const;
 
@@ -37,9 +43,10 @@ class Step {
 
  private:
   Landscape& landscape_;
+  Point& start_;
   State& state_;
   double tolerance_;
-  Point start_;
+  double reach_;
   std::optional<Line> descent_;
 };
 

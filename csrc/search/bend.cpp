@@ -4,6 +4,7 @@
 
 #include <utility>
 
+#include "objectives/domain.h"
 #include "search/differences.h"
 #include "tensors/host_pages.h"
 #include "tensors/tensor_lists.h"
@@ -140,6 +141,7 @@ class Probe {
     const Tensors values = slots_.values({0, slots_.size()});
     Tensors gradients;
     Reading reading{{}, zero()};
+    bool is_outside = false;
     {
       const Backup backup(values);
       try {
@@ -150,14 +152,19 @@ class Probe {
             add_dot(reading.position, d, pack.of(values));
           }
         }
-        gradients = loss_.evaluate(/*curvature_follows=*/false).gradients;
+        const auto evaluate = [&] { return loss_.evaluate(/*curvature_follows=*/false); };
+        is_outside = nullptr != domain_error_of([&] { gradients = evaluate().gradients; },
+                                                [&] {
+                                                  backup.restore();
+                                                  evaluate();
+                                                });
       } catch (...) {
         backup.restore();
         throw;
       }
       backup.restore();
     }
-    reading.slope = along_direction(gradients);
+    reading.slope = is_outside ? zero() + StepReport::kUnknown : along_direction(gradients);
     return reading;
   }
 

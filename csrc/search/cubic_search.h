@@ -7,10 +7,23 @@
 
 namespace cacute::detail {
 
-/// Where a search ended, at a loss lower than its origin's.
+struct SearchPlan {
+  double first_distance;
+  Regime first_regime;
+  std::int64_t max_trials;
+  /// Whether the slopes may judge a trial where rounding hides the change of the loss.
+  bool trusts_slopes;
+};
+
+/// Where a search ended: at a loss lower than its origin's, or within rounding of it.
 struct Arrival {
   Point point;
   Move move;
+  /// The step s really taken, after rounding and projection.
+  at::Tensor step;
+  /// −⟨g, s⟩ for the gradient at the origin, and at the end. Unknown after cheap trials.
+  double promise = StepReport::kUnknown;
+  double remaining = StepReport::kUnknown;
 };
 
 /// Finds a step along any descent direction by minimising the cubic model, and fits the model
@@ -18,7 +31,6 @@ struct Arrival {
 ///
 /// Where trials are cheap it refines the step with losses alone. Elsewhere each trial brings its
 /// gradient, which gives the curvature free, and serves the next iteration if the trial is taken.
-std::optional<Arrival> cubic_search(Landscape& landscape, Line& line, double first_distance,
-                                    Regime first_regime, std::int64_t max_trials);
+std::optional<Arrival> cubic_search(Landscape& landscape, Line& line, const SearchPlan& plan);
 
 }  // namespace cacute::detail

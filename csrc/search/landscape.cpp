@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "objectives/objective_loss.h"
 #include "search/differences.h"
@@ -15,8 +16,10 @@ std::vector<double> Point::fetch(std::vector<at::Tensor> others) {
   if (is_fetched) {
     return read_all(others);
   }
-  others.insert(others.end(), {loss_on_device, gradient_norm_on_device});
+  others.insert(others.end(), {loss_on_device, gradient_norm_on_device, size_on_device});
   std::vector<double> values = read_all(others);
+  size = values.back();
+  values.pop_back();
   gradient_norm = values.back();
   values.pop_back();
   loss = values.back();
@@ -29,6 +32,10 @@ bool Point::is_finite() const {
   return std::isfinite(gradient_norm) && (std::isfinite(loss) || !loss_on_device.defined());
 }
 
+at::Tensor Point::projected_gradient() const {
+  return without(held, gradient);
+}
+
 DecreaseTest Point::decrease_test() const {
   return {loss, epsilon(given.loss.defined() ? given.loss.scalar_type() : x.scalar_type()),
           working_epsilon};
@@ -36,39 +43,92 @@ DecreaseTest Point::decrease_test() const {
 
 Landscape::Landscape(Objective& objective, const ParameterVector& parameters,
                      const std::vector<double>& learning_rates,
-                     const std::vector<double>& weight_decays)
+                     const std::vector<double>& weight_decays, Box box)
     : objective_(objective),
       parameters_(parameters),
       learning_rates_(parameters, learning_rates),
-      weight_decays_(parameters, weight_decays) {}
+      weight_decays_(parameters, weight_decays), box_(std::move(box)) {}
+
+Point& Landscape::open(const at::Tensor& x, bool curvature_follows) {
+  ++evaluations_.gradient;
+  start_ = point_from(
+      x, curvature_follows ? objective_.evaluate_for_curvature(x) : objective_.evaluate(x));
+  return start_;
+}
 
 Point Landscape::evaluate(const at::Tensor& x) {
-  Point point = evaluate_lazily(x, /*curvature_follows=*/false);
-  point.fetch();
+  Point point = evaluate_lazily(x);
+  fetch(point, {});
   return point;
 }
 
-Point Landscape::evaluate_lazily(const at::Tensor& x, bool curvature_follows) {
-  ++evaluations_.gradient;
-  Point point;
-  point.x = x;
-  point.given = curvature_follows ? objective_.evaluate_for_curvature(x) : objective_.evaluate(x);
-  point.working_epsilon = parameters_.working_epsilon();
-  point.given.gradient = checked(point.given.gradient, "gradient", x.sizes(), x);
-  point.gradient = decayed_and_masked(point.given.gradient, x);
-  point.loss_on_device = with_decay(point.given.loss, x);
-  point.gradient_norm_on_device = l2_norm(point.gradient);
+Point Landscape::evaluate_lazily(const at::Tensor& x) {
+  std::exception_ptr error;
+  Point point = point_from(x, try_to_evaluate(x, evaluations_.gradient, error));
+  edge_.note_error(error);
   return point;
+}
+
+std::vector<double> Landscape::fetch(Point& trial, std::vector<at::Tensor> others) {
+  std::vector<double> values = trial.fetch(std::move(others));
+  noted(trial.loss);
+  return values;
 }
 
 double Landscape::loss(const at::Tensor& x) {
-  ++evaluations_.loss;
-  return read(with_decay(objective_.loss(x), x));
+  return trial_loss([&](bool at_start) {
+    const at::Tensor& point = at_start ? start_.x : x;
+    return with_decay(objective_.loss(point), point);
+  });
 }
 
 double Landscape::loss(Ray& ray, double t, const std::function<at::Tensor()>& position) {
-  ++evaluations_.loss;
-  return read(weight_decays_.largest() == 0 ? ray.loss(t) : with_decay(ray.loss(t), position()));
+  return trial_loss([&](bool at_start) {
+    const at::Tensor loss = ray.loss(at_start ? 0 : t);
+    return weight_decays_.largest() == 0 ? loss : with_decay(loss, position());
+  });
+}
+
+Point Landscape::point_from(const at::Tensor& x, Evaluation given) const {
+  Point point;
+  point.x = x;
+  point.given = std::move(given);
+  point.working_epsilon = parameters_.working_epsilon();
+  point.given.gradient = checked(point.given.gradient, "gradient", x.sizes(), x);
+  point.gradient = decayed_and_masked(point.given.gradient, x);
+  point.held = box_.held(x, point.gradient);
+  point.loss_on_device = with_decay(point.given.loss, x);
+  point.gradient_norm_on_device = l2_norm(point.projected_gradient());
+  return point;
+}
+
+Evaluation Landscape::try_to_evaluate(const at::Tensor& x, std::int64_t& count,
+                                      std::exception_ptr& error) {
+  const auto evaluate_at = [&](const at::Tensor& point) {
+    ++count;
+    return objective_.evaluate(point);
+  };
+  Evaluation answer;
+  error = domain_error_of([&] { answer = evaluate_at(x); }, [&] { evaluate_at(start_.x); });
+  if (error) {
+    return {at::full({}, StepReport::kUnknown, x.options()), at::full_like(x, StepReport::kUnknown)};
+  }
+  return answer;
+}
+
+double Landscape::trial_loss(const std::function<at::Tensor(bool)>& loss_at) {
+  const auto counted = [&](bool at_start) {
+    ++evaluations_.loss;
+    return loss_at(at_start);
+  };
+  at::Tensor loss;
+  edge_.note_error(domain_error_of([&] { loss = counted(false); }, [&] { counted(true); }));
+  return noted(read(loss));
+}
+
+double Landscape::noted(double loss) {
+  edge_.note_change(loss - start_.loss, start_.decrease_test().rounding());
+  return loss;
 }
 
 bool Landscape::differ(const at::Tensor& a, const at::Tensor& b) const {
@@ -94,13 +154,18 @@ at::Tensor Landscape::gradient_difference(const Point& point, const at::Tensor& 
   const Differences rule = differences_for(parameters_.working_epsilon());
   at::Tensor span = (l2_norm(point.x) + 1) * rule.spacing;
   const at::Tensor behind = point.x - unit * span;
+  const auto probe = [&](const at::Tensor& x) {
+    std::int64_t uncounted = 0;
+    std::exception_ptr ignored;
+    return try_to_evaluate(x, uncounted, ignored).gradient;
+  };
   at::Tensor gradient_ahead = point.given.gradient;
   if (rule.are_central) {
     const at::Tensor ahead = point.x + unit * span;
-    gradient_ahead = objective_.evaluate(ahead).gradient;
+    gradient_ahead = probe(ahead);
     span = detail::dot(parameters_.rounded(ahead) - parameters_.rounded(behind), unit);
   }
-  const at::Tensor change = gradient_ahead - objective_.evaluate(behind).gradient;
+  const at::Tensor change = gradient_ahead - probe(behind);
   // A probe that leaves the loss's domain says nothing against the point itself.
   return (change * (length / span)).nan_to_num_(0.0, 0.0, 0.0);
 }
@@ -138,8 +203,8 @@ at::Tensor Landscape::hessian_diagonal(const Point& point) {
 
 std::unique_ptr<Ray> Landscape::ray(const Point& point, const at::Tensor& direction) {
   // A ray knows the loss at x − t·d, not at its rounding. Only in float64 are they close enough.
-  return parameters_.epsilon() == epsilon(at::kDouble) ? objective_.ray(point.x, direction)
-                                                       : nullptr;
+  const bool is_exact = parameters_.epsilon() == epsilon(at::kDouble) && !box_.has_bounds();
+  return is_exact ? objective_.ray(point.x, direction) : nullptr;
 }
 
 at::Tensor Landscape::curvature(const Point& point, const at::Tensor& direction,

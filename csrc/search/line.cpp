@@ -8,7 +8,7 @@
 
 namespace cacute::detail {
 
-Line::Line(Landscape& landscape, Point& origin, const at::Tensor& direction, bool with_curvature)
+Line::Line(Landscape& landscape, Point& origin, const at::Tensor& direction, bool with_curvature, std::vector<at::Tensor> riders)
     : landscape_(landscape),
       origin_(origin),
       direction_(landscape.learning_rates().relative(direction)),
@@ -16,10 +16,11 @@ Line::Line(Landscape& landscape, Point& origin, const at::Tensor& direction, boo
       ray_(landscape.ray(origin, direction_)) {
   const bool is_steepest = direction_.is_same(origin.gradient);
   length_on_device_ = is_steepest ? origin.gradient_norm_on_device : l2_norm(direction_);
-  const std::vector<double> values = origin.fetch(
-      {length_on_device_, is_steepest ? at::Tensor() : detail::dot(origin.gradient, direction_),
+  riders.insert(riders.begin(), {length_on_device_, is_steepest ? at::Tensor() : detail::dot(origin.gradient, direction_),
        with_curvature ? landscape.curvature(origin, direction_, length_on_device_, ray_.get())
                       : at::Tensor()});
+  const std::vector<double> values = origin.fetch(std::move(riders));
+  riders_.assign(values.begin() + 3, values.end());
   length_ = values[0];
   model_ = {is_steepest ? length_ : values[1] / length_, values[2]};
   test_ = origin.decrease_test();
@@ -31,10 +32,6 @@ bool Line::measure_curvature() {
         read(landscape_.curvature(origin_, direction_, length_on_device_, ray_.get()));
   }
   return std::isfinite(model_.curvature);
-}
-
-at::Tensor Line::slope_of(const at::Tensor& gradient) const {
-  return detail::dot(gradient, direction_) / length_on_device_;
 }
 
 double Line::promise(double distance) const {
@@ -55,11 +52,7 @@ double Line::loss_at(double distance) {
 }
 
 Verdict Line::lowers_at(double distance, double fraction) {
-  return lowers_to(loss_at(distance), distance, fraction);
-}
-
-Verdict Line::lowers_to(double loss, double distance, double fraction) {
-  return test_.judge(loss, fraction * promise(distance), promise(distance));
+  return test_.judge(loss_at(distance), fraction * promise(distance), promise(distance));
 }
 
 at::Tensor Line::arrive_at(double distance) {
@@ -106,7 +99,7 @@ double Line::step_size(double distance) const {
 
 at::Tensor Line::position(double distance) {
   if (!last_position_.second.defined() || last_position_.first != distance) {
-    last_position_ = {distance, shifted(origin_.x, direction_, -step_size(distance))};
+    last_position_ = {distance, landscape_.box().project(shifted(origin_.x, direction_, -step_size(distance)))};
   }
   return last_position_.second;
 }

@@ -15,22 +15,22 @@ namespace cacute::detail {
 /// The points x − t·d from an origin, with the cubic model along them. No trial is evaluated twice.
 ///
 /// The groups' learning rates bend the direction and scale every trial, so that each test is made
-/// on the step really taken.
+/// on the step really taken. Each trial is projected into the bounds.
 class Line {
  public:
-  /// Reads the origin's scalars, the slope and any curvature in one transfer. The origin must
-  /// outlive the line.
-  Line(Landscape& landscape, Point& origin, const at::Tensor& direction, bool with_curvature);
+  /// Reads the origin's scalars, the slope, any curvature and the caller's `riders` in one
+  /// transfer. The origin must outlive the line.
+  Line(Landscape& landscape, Point& origin, const at::Tensor& direction, bool with_curvature,
+       std::vector<at::Tensor> riders = {});
 
   const Point& origin() const { return origin_; }
   const CubicModel& model() const { return model_; }
+  const std::vector<double>& riders() const { return riders_; }
   /// Whether the objective answers along the line without a pass over its data.
   bool has_cheap_trials() const { return ray_ != nullptr; }
+  void forgo_cheap_trials() { ray_.reset(); }
   /// False if the curvature is not finite.
   bool measure_curvature();
-
-  /// The slope that another gradient has along the line, on the device.
-  at::Tensor slope_of(const at::Tensor& gradient) const;
 
   // By distance, which is before `lr` scales it.
 
@@ -41,8 +41,6 @@ class Line {
   double loss_at(double distance);
   /// Whether the loss falls by this fraction of the promise.
   Verdict lowers_at(double distance, double fraction);
-  /// The same for a loss that the caller has evaluated.
-  Verdict lowers_to(double loss, double distance, double fraction);
   /// The point, which the objective should expect to evaluate next.
   at::Tensor arrive_at(double distance);
   Move accept_at(double distance, Regime regime);
@@ -69,6 +67,7 @@ class Line {
   double scale_;
   CubicModel model_{0, StepReport::kUnknown};
   DecreaseTest test_{0, 0};
+  std::vector<double> riders_;
   std::unique_ptr<Ray> ray_;
   std::vector<std::pair<double, double>> losses_;
   std::pair<double, at::Tensor> last_position_;

@@ -3,29 +3,23 @@
 #include <ATen/ATen.h>
 
 #include <algorithm>
-#include <map>
 
 namespace cacute::detail {
 
 GroupWeights::GroupWeights(const ParameterVector& parameters, const std::vector<double>& by_group) {
-  std::map<std::size_t, std::int64_t> sizes;
+  std::vector<double> weights;
   for (const ParameterVector::Segment& segment : parameters.segments()) {
-    sizes[segment.group] += segment.size;
-    largest_ = std::max(largest_, by_group[segment.group]);
+    weights.push_back(by_group[segment.group]);
+    largest_ = std::max(largest_, weights.back());
   }
-  double least = largest_;
-  for (const auto& [group, size] : sizes) {
-    least = std::min(least, by_group[group]);
-  }
+  const double least = weights.empty() ? 0 : *std::min_element(weights.begin(), weights.end());
   if (least == largest_) {
     return;
   }
-  std::vector<at::Tensor> pieces;
-  pieces.reserve(sizes.size());
-  for (const auto& [group, size] : sizes) {
-    pieces.push_back(at::full({size}, by_group[group] / largest_, parameters.options()));
+  for (double& weight : weights) {
+    weight /= largest_;
   }
-  ratios_ = at::cat(pieces);
+  ratios_ = parameters.spread(weights);
   if (least == 0) {
     is_zero_ = ratios_.eq(0);
   }
@@ -33,6 +27,10 @@ GroupWeights::GroupWeights(const ParameterVector& parameters, const std::vector<
 
 at::Tensor GroupWeights::relative(const at::Tensor& vector) const {
   return is_uniform() ? vector : vector * ratios_;
+}
+
+at::Tensor GroupWeights::before_relative(const at::Tensor& vector) const {
+  return is_uniform() ? vector : masked(vector / ratios_);
 }
 
 at::Tensor GroupWeights::times(const at::Tensor& vector) const {

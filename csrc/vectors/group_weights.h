@@ -18,6 +18,8 @@ class GroupWeights {
 
   /// Each entry times its weight over the largest. With uniform weights, the vector itself.
   at::Tensor relative(const at::Tensor& vector) const;
+  /// What `relative` turns into this vector, where no weight is 0.
+  at::Tensor before_relative(const at::Tensor& vector) const;
   /// Each entry times its weight.
   at::Tensor times(const at::Tensor& vector) const;
   /// Zeroes the entries whose weight is 0, also where they are NaN, unless all weights are 0.

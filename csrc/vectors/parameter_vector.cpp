@@ -199,6 +199,19 @@ at::Tensor ParameterVector::join(const std::vector<at::Tensor>& pieces) const {
   return concatenate(real);
 }
 
+at::Tensor ParameterVector::spread(const std::vector<double>& by_segment) const {
+  // One launch for each run of equal numbers, not one a tensor.
+  at::Tensor vector = at::empty({size_}, options_);
+  for (std::size_t first = 0, last = 0; last < segments_.size(); ++last) {
+    if (last + 1 == segments_.size() || by_segment[last + 1] != by_segment[first]) {
+      vector.slice(0, segments_[first].offset, segments_[last].offset + segments_[last].size)
+          .fill_(by_segment[first]);
+      first = last + 1;
+    }
+  }
+  return vector;
+}
+
 std::vector<at::Tensor> ParameterVector::split(const at::Tensor& vector) const {
   std::map<at::ScalarType, at::Tensor> converted;
   std::vector<at::Tensor> pieces;

@@ -66,6 +66,8 @@ class ParameterVector {
 
   /// One vector from a tensor for each leaf. An undefined tensor counts as zero.
   at::Tensor join(const std::vector<at::Tensor>& pieces) const;
+  /// One vector from a number for each segment.
+  at::Tensor spread(const std::vector<double>& by_segment) const;
   /// A tensor for each leaf, with its shape, dtype and device.
   std::vector<at::Tensor> split(const at::Tensor& vector) const;
   /// Empties the places of the leaves that are not their own owners. `join` then undoes `split`.

@@ -14,6 +14,7 @@
 #include <cacute/methods/cacuadan.h>
 #include <cacute/methods/cacuadan_plus.h>
 #include <cacute/methods/cacuadgd.h>
+#include <cacute/methods/cacubfgs.h>
 #include <cacute/methods/caculbfgs.h>
 #include <cacute/methods/cacun.h>
 #include <cacute/methods/cacuregnewton.h>

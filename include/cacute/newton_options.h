@@ -36,7 +36,7 @@ class FixedNewtonOptions : public NewtonOptions<Derived> {
 };
 
 template <typename Derived>
-class AdaptiveNewtonOptions : public NewtonOptions<Derived> {
+class AdaptiveNewtonOptions : public WithReach<NewtonOptions<Derived>> {
  public:
   using Self = Derived;
 

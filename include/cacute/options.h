@@ -27,6 +27,7 @@ struct Range {
   static constexpr Range at_least(double low) { return {low, kInfinity, true, nullptr}; }
   static constexpr Range open(double low, double high) { return {low, high, false, nullptr}; }
   static constexpr Range half_open(double low, double high) { return {low, high, true, nullptr}; }
+  static constexpr Range up_to(double high) { return {-kInfinity, high, false, nullptr, true}; }
   /// `words` is separated by '|'.
   static constexpr Range one_of(const char* words) { return {0, 0, false, words}; }
 
@@ -34,6 +35,7 @@ struct Range {
   double high = kInfinity;
   bool includes_low = false;
   const char* words = nullptr;
+  bool includes_high = false;
 };
 
 /// Access to options by name, from which checking, saving, `--set` and Python's keywords derive.
@@ -72,6 +74,8 @@ class OptionSet : public torch::optim::OptimizerOptions {
   /// Gives options that were not set the defaults that follow from the others. An optimizer does
   /// this for its first group.
   virtual void settle_defaults() {}
+  /// Throws `c10::ValueError` if the options do not suit each other, or this many parameters.
+  virtual void check_for(std::int64_t /*parameters*/) const {}
 
   double get_lr() const override;
   void set_lr(double lr) override;
@@ -154,6 +158,27 @@ class Options : public DeclaredOptions<Derived> {
   CACUTE_OPTION(bool, grad_in_trials, true, Range::any());
   /// True adds a closure's gradient to those accumulated in `.grad()`. False clears them.
   CACUTE_OPTION(bool, keep_gradients, false, Range::any());
+};
+
+/// Adds `reach` to the options of a method whose search adapts a `cubic_coefficient`.
+template <typename Base>
+class WithReach : public Base {
+ public:
+  using Self = typename Base::Self;
+
+  /// No search starts further from x than this times ‖x‖ + 1. 0 sets no limit, as in the paper, and
+  /// is the default once `cubic_coefficient` is set.
+  CACUTE_OPTION(double, reach, 3.0, Range::at_least(0));
+
+ public:
+  void settle_defaults() override {
+    const auto is_given = [&](const char* name) {
+      return this->was_set(name) || this->get(name) != Self().get(name);
+    };
+    if (is_given("cubic_coefficient") && !is_given("reach")) {
+      reach(0);
+    }
+  }
 };
 
 }  // namespace cacute

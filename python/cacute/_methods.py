@@ -13,7 +13,14 @@ class CaCuSGD(Optimizer, method="cacusgd"):
 
 
 class CaCuLBFGS(Optimizer, method="caculbfgs"):
-    """L-BFGS with a step length from the cubic model: the first choice for full batches."""
+    """L-BFGS with a step length from the cubic model: the first choice for full batches.
+
+    It alone takes bounds, as `lower_bound` and `upper_bound` of each group.
+    """
+
+
+class CaCuBFGS(Optimizer, method="cacubfgs"):
+    """Dense self-scaled Broyden: for precise fits of up to some thousands of parameters."""
 
 
 class CaCuAdamW(AdamOptimizer, method="cacuadamw"):

@@ -2,6 +2,7 @@
 
 #include <torch/csrc/autograd/python_variable.h>
 
+#include "base/errors.h"
 #include "optimizer/parameter_states.h"
 
 namespace cacute {
@@ -14,7 +15,8 @@ OptionValue to_option(const py::handle& value) {
     return value.cast<std::string>();
   }
   // NumPy scalars and tensors have `item`.
-  if (py::hasattr(value, "item")) {
+  if (py::hasattr(value, "item") && py::hasattr(value, "shape") &&
+      py::module_::import("math").attr("prod")(value.attr("shape")).cast<std::int64_t>() == 1) {
     return to_option(value.attr("item")());
   }
   if (py::isinstance<py::int_>(value)) {
@@ -27,6 +29,12 @@ OptionValue to_option(const py::handle& value) {
 
 std::unique_ptr<OptionSet> to_options(const MethodEntry& method, const py::handle& group) {
   std::unique_ptr<OptionSet> options = method.make_options();
+  // A group may have keys of the user's own, but to ignore these would break what they promise.
+  for (const char* bound : {"lower_bound", "upper_bound"}) {
+    if (group.contains(bound) && !options->has(bound)) {
+      detail::refuse("{}: {} is not supported; CaCuLBFGS takes bounds", options->method(), bound);
+    }
+  }
   for (const std::string& name : options->names()) {
     if (group.contains(name)) {
       options->set(name, to_option(group[name.c_str()]));

@@ -17,20 +17,28 @@
 namespace cacute {
 namespace {
 
-/// PyTorch reports a missing derivative as a RuntimeError. Any other exception ends the step.
-bool ends_the_step(const py::error_already_set& raised) {
-  return !raised.matches(PyExc_RuntimeError) ||
-         raised.matches(py::module_::import("torch").attr("OutOfMemoryError"));
+bool type_rules_out(const py::error_already_set& raised, detail::Cause cause) {
+  if (raised.matches(PyExc_MemoryError) ||
+      raised.matches(py::module_::import("torch").attr("OutOfMemoryError"))) {
+    return true;
+  }
+  if (cause == detail::Cause::MissingDerivative) {
+    return !raised.matches(PyExc_RuntimeError);
+  }
+  // Interrupts and exits are no `Exception`. The others are stops or bugs at any point.
+  return !raised.matches(PyExc_Exception) || raised.matches(PyExc_StopIteration) ||
+         raised.matches(PyExc_NameError) || raised.matches(PyExc_AttributeError) ||
+         raised.matches(PyExc_ImportError);
 }
 
-bool is_users_exception(const std::exception& error) {
+bool rules_out(const std::exception& error, detail::Cause cause) {
   const py::gil_scoped_acquire lock;
   if (const auto* raised = dynamic_cast<const py::error_already_set*>(&error)) {
-    return ends_the_step(*raised);
+    return type_rules_out(*raised, cause);
   }
   if (const auto* raised = dynamic_cast<const python_error*>(&error)) {
     python_error(*raised).restore();
-    return ends_the_step(py::error_already_set());
+    return type_rules_out(py::error_already_set(), cause);
   }
   return false;
 }
@@ -246,7 +254,7 @@ void weigh_shard(Core& core, double shard_size) {
 PYBIND11_MODULE(_core, extension) {
   // This turns LibTorch's errors and warnings into Python's.
   using torch::wrap_pybind_function;
-  cacute::detail::set_pass_through_filter(cacute::is_users_exception);
+  cacute::detail::set_cause_filter(cacute::rules_out);
   extension.def("method_names", cacute::method_names);
   extension.def("default_options", wrap_pybind_function(cacute::default_options),
                 pybind11::arg("method"), pybind11::arg("given") = pybind11::dict());

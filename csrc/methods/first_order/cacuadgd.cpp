@@ -18,13 +18,14 @@ detail::Move CaCuAdGD::advance(detail::Step& step) const {
   const double ratio = 3 * std::max(line.model().curvature, 0.0) / (4 * alpha);
   // Ĥ: with a lower coefficient, the measured curvature would spoil the step.
   const double floor = detail::clamp_coefficient(ratio / line.model().slope * ratio);
+  const double least = detail::clamp_coefficient(step.least_coefficient());
   double h = step.state().number("cubic_coefficient", options().cubic_coefficient());
 
-  if (h / 16 > floor && line.holds(h / 16) && line.lowers(h / 16, share) == Verdict::Pass) {
+  if (h / 16 > std::max(floor, least) && line.holds(h / 16) && line.lowers(h / 16, share) == Verdict::Pass) {
     h /= 16;
-  } else if (h > floor || line.lowers(floor, share) != Verdict::Pass) {
-    // Up to Ĥ, doubling leaves the trial where it has just failed.
-    while (h <= floor) {
+  } else if (h > floor || floor < least || line.lowers(floor, share) != Verdict::Pass) {
+    // Up to Ĥ, doubling leaves the trial where it has just failed. One out of reach fails untried.
+    while (h <= std::max(floor, least)) {
       h *= 2;
     }
     const auto found = detail::search_coefficient(h, options().max_trials(), [&](double trial) {

@@ -4,51 +4,17 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 
-#include "base/simd.h"
+#include "base/knob.h"
 #include "methods/quasi_newton/lbfgs_diagonal.h"
+#include "methods/quasi_newton/ring_triangle.h"
 #include "vectors/algebra.h"
+#include "vectors/box.h"
 #include "vectors/vector_pool.h"
 
 namespace cacute::detail {
 namespace {
-
-/// The triangular matrix R of the products ⟨sᵢ, yⱼ⟩, whose order is the ring's.
-struct RingTriangle {
-  const double* rows;
-  std::int64_t stride;
-  std::int64_t count;
-  std::int64_t newest;
-};
-
-/// Solves Rα = b, and spoils b.
-CACUTE_VECTORIZED void solve_upper(RingTriangle r, double* b, double* alpha) {
-  for (std::int64_t age = 0; age < r.count; ++age) {
-    const std::int64_t j = (r.newest - age + r.count) % r.count;
-    const double* row = r.rows + j * r.stride;
-    const double value = b[j] / row[j];
-    alpha[j] = value;
-#pragma omp simd
-    for (std::int64_t i = 0; i < r.count; ++i) {
-      b[i] -= value * row[i];
-    }
-  }
-}
-
-/// Solves Rᵀβ = diag(R)α − c, for a β that starts as zeros.
-CACUTE_VECTORIZED void solve_lower(RingTriangle r, const double* alpha, const double* c,
-                                   double* beta) {
-  for (std::int64_t age = r.count - 1; age >= 0; --age) {
-    const std::int64_t j = (r.newest - age + r.count) % r.count;
-    const double* row = r.rows + j * r.stride;
-    double sum = 0;
-#pragma omp simd reduction(+ : sum)
-    for (std::int64_t i = 0; i < r.count; ++i) {
-      sum += row[i] * beta[i];
-    }
-    beta[j] = alpha[j] - (c[j] + sum) / row[j];
-  }
-}
 
 at::Tensor on_host(const at::Tensor& vector) {
   return vector.cpu().to(at::kDouble);
@@ -56,10 +22,11 @@ at::Tensor on_host(const at::Tensor& vector) {
 
 }  // namespace
 
-LbfgsMemory::LbfgsMemory(State& state, std::int64_t limit, std::int64_t size)
+LbfgsMemory::LbfgsMemory(State& state, std::int64_t limit, std::int64_t size, bool has_bounds)
     : state_(state),
       asked_limit_(limit),
       size_(std::max<std::int64_t>(size, 1)),
+      has_bounds_(has_bounds),
       limit_(chosen_limit()),
       pairs_(state.tensor("pairs")),
       count_(static_cast<std::int64_t>(state.number("count", 0))),
@@ -85,6 +52,10 @@ std::int64_t LbfgsMemory::chosen_limit() const {
   // it, they pay only where evaluations are dear, and may not take gigabytes unasked.
   constexpr std::int64_t kCachedEntries = 1 << 18;
   constexpr std::int64_t kAffordableEntries = 1 << 27;
+  if (has_bounds_) {
+    // A direction then costs the square of the length.
+    return std::clamp<std::int64_t>(kCachedEntries / size_, 20, KNOB(bhist, 50));
+  }
   const std::int64_t uncached = state_.number("has_cheap_trials", 0) != 0
                                     ? 20
                                     : std::clamp<std::int64_t>(kAffordableEntries / size_, 20, 50);
@@ -104,7 +75,8 @@ void LbfgsMemory::clear() {
   pairs_ = products_ = last_gradient_ = at::Tensor();
   count_ = 0;
   newest_ = -1;
-  state_.tensors.clear();
+  state_.tensors.erase("pairs");
+  state_.tensors.erase("diagonal");
   state_.series.clear();
 }
 
@@ -116,45 +88,125 @@ const at::Tensor& LbfgsMemory::steps_dot(const at::Tensor& gradient) {
   return steps_dot_last_gradient_;
 }
 
-at::Tensor LbfgsMemory::direction(const at::Tensor& gradient) {
+at::Tensor LbfgsMemory::products_without(const at::Tensor& held) const {
+  // In stretches, so that no second history is held.
+  constexpr std::int64_t kStretch = 1 << 14;
+  at::Tensor products = at::zeros({count_, count_}, pairs_.options());
+  for (std::int64_t first = 0; first < size_; first += kStretch) {
+    const auto stretch = [&](const at::Tensor& t) { return t.slice(-1, first, first + kStretch); };
+    products.addmm_(without(stretch(held), stretch(changes())), stretch(steps()).t());
+  }
+  products = on_host(products);
+  const double least_share = KNOB(least, 1e-4);
+  const at::Tensor whole = products_.diagonal().narrow(0, 0, count_);
+  products.diagonal().masked_fill_(products.diagonal().le(whole * least_share),
+                                   std::numeric_limits<double>::infinity());
+  return products;
+}
+
+at::Tensor LbfgsMemory::direction(const at::Tensor& gradient, const at::Tensor& bound) {
   // The two-loop recursion, with each loop as a triangular solve.
-  const RingTriangle triangle{products_.data_ptr<double>(), capacity(), count_, newest_};
+  const at::Tensor held = bound.defined() && bound.any().item<bool>() ? bound : at::Tensor();
+  const at::Tensor products = held.defined() ? products_without(held) : products_;
+  const RingTriangle triangle{products.data_ptr<double>(), products.size(1), count_, newest_};
   const double scale = state_.number("inverse_scale", 1);
   const at::Tensor y = changes();
   const at::Tensor alpha = at::empty({count_}, at::kDouble);
-  solve_upper(triangle, steps_dot(gradient).clone().data_ptr<double>(), alpha.data_ptr<double>());
+  const at::Tensor slopes = held.defined() ? on_host(at::mv(steps(), without(held, gradient)))
+                                           : steps_dot(gradient).clone();
+  solve_upper(triangle, slopes.data_ptr<double>(), alpha.data_ptr<double>());
   at::Tensor direction = blank_like(gradient);
   at::addmv_out(direction, gradient, y.t(), alpha.to(gradient.options()), scale, -scale)
       .div_(state_.tensor("diagonal"));
+  direction = without(held, direction);
   const at::Tensor beta = at::zeros({count_}, at::kDouble);
   solve_lower(triangle, alpha.data_ptr<double>(), on_host(at::mv(y, direction)).data_ptr<double>(),
               beta.data_ptr<double>());
-  return direction.addmv_(steps().t(), beta.to(gradient.options()));
+  return without(held, direction.addmv_(steps().t(), beta.to(gradient.options())));
 }
 
-void LbfgsMemory::remember(const at::Tensor& step, const at::Tensor& old_gradient,
-                           const at::Tensor& new_gradient) {
-  const at::Tensor change = shifted(new_gradient, old_gradient, -1);
-  const std::optional<double> step_dot_change = update_diagonal(step, change);
-  if (!step_dot_change) {
+void LbfgsMemory::remember(const Secant& secant) {
+  Pair pair{secant.step, shifted(secant.new_gradient, secant.old_gradient, -1)};
+  const at::Tensor unmoved = has_bounds_ ? pair.step.eq(0) : at::Tensor();
+  const at::Tensor diagonal = diagonal_after(pair, unmoved);
+  if (!diagonal.defined()) {
     return;
   }
-  const at::Tensor old_products = empty() ? at::zeros({0}, at::kDouble) : steps_dot(old_gradient);
-  make_room(step);
+  const double overlap = conjugate(pair);
+  const SecantForms forms = secant_forms(pair.step, without(unmoved, pair.change), diagonal);
+  // Matching ⟨y, D⁻¹y⟩, as is usual, takes short steps in the flat directions, and matching
+  // ⟨s, Ds⟩ overshoots in the steep ones. While the memory still holds every steep direction, their
+  // geometric mean needs fewer evaluations than either.
+  const double scale = count_ < limit_ || KNOB(geo, 0) > 0 ? std::sqrt(forms.step_form) / std::sqrt(forms.change_form)
+                                       : forms.step_dot_change / forms.change_form;
+  if (!std::isnormal(static_cast<float>(scale)) || !(forms.step_dot_change > 0)) {
+    return;
+  }
+  state_.set("diagonal", diagonal);
+  state_.set("inverse_scale", scale);
+
+  const at::Tensor old_slopes = empty() ? at::Tensor() : steps_dot(secant.old_gradient);
+  const std::int64_t older = count_;
+  const std::int64_t previous = newest_;
+  append(pair);
+  // ⟨s, y⟩ = ⟨s, g′⟩ − ⟨s, g⟩ saves a pass over the history, and loses no more digits than y did.
+  const auto* new_slopes = steps_dot(secant.new_gradient).data_ptr<double>();
+  const at::Tensor row = at::zeros({capacity()}, at::kDouble);
+  auto* entries = row.data_ptr<double>();
+  if (older > 0) {
+    const auto* old = old_slopes.data_ptr<double>();
+    const double* previous_row = products_.data_ptr<double>() + previous * capacity();
+    for (std::int64_t i = 0; i < older; ++i) {
+      entries[i] = new_slopes[i] - old[i] - overlap * previous_row[i];
+    }
+  }
+  entries[newest_] = forms.step_dot_change;
+  state_.overwrite(products_[newest_], row);
+}
+
+at::Tensor LbfgsMemory::diagonal_after(Pair& pair, const at::Tensor& unmoved) const {
+  const at::Tensor old = empty() ? at::ones_like(pair.step) : state_.tensor("diagonal");
+  const at::Tensor change = without(unmoved, pair.change);
+  const SecantForms forms = secant_forms(pair.step, change, old);
+  pair.step_dot_change = forms.step_dot_change;
+  const double cosine =
+      forms.step_dot_change / std::sqrt(forms.step_form) / std::sqrt(forms.change_form);
+  if (!(cosine > epsilon(old.scalar_type())) || !std::isnormal(forms.step_dot_change)) {
+    return {};
+  }
+  return refined_diagonal(pair.step, change, old, forms);
+}
+
+double LbfgsMemory::conjugate(Pair& pair) const {
+  if (empty() || KNOB(conj, 1) == 0) {
+    return 0;
+  }
+  const at::Tensor last_step = pairs_[0][newest_];
+  const at::Tensor last_change = pairs_[1][newest_];
+  const double last = products_.data_ptr<double>()[newest_ * capacity() + newest_];
+  const std::vector<double> dots =
+      read_all({detail::dot(pair.step, last_change), detail::dot(last_step, pair.change)});
+  const double alpha = dots[0] / last;
+  const double beta = dots[1] / last;
+  const double rest = pair.step_dot_change - alpha * beta * last;
+  // On a quadratic α = β. Where they differ much, the Hessian has changed between the two steps.
+  if (!(alpha * beta > 0 && rest > 0.1 * pair.step_dot_change &&
+        (alpha - beta) * (alpha - beta) * last < 0.05 * rest)) {
+    return 0;
+  }
+  pair = {shifted(pair.step, last_step, -alpha), shifted(pair.change, last_change, -beta), rest};
+  return beta;
+}
+
+void LbfgsMemory::append(const Pair& pair) {
+  make_room(pair.step);
   newest_ = (newest_ + 1) % capacity();
   count_ = std::max(count_, newest_ + 1);
   state_.set("count", static_cast<double>(count_));
   state_.set("newest", static_cast<double>(newest_));
-  state_.overwrite(pairs_[0][newest_], step);
-  state_.overwrite(pairs_[1][newest_], change);
-
-  // ⟨s, y⟩ = ⟨s, g′⟩ − ⟨s, g⟩ saves a pass over the history, and loses no more digits than y did.
+  state_.overwrite(pairs_[0][newest_], pair.step);
+  state_.overwrite(pairs_[1][newest_], pair.change);
   last_gradient_ = at::Tensor();
-  const at::Tensor row = at::zeros({capacity()}, at::kDouble);
-  const std::int64_t older = old_products.numel();
-  row.narrow(0, 0, older).copy_(steps_dot(new_gradient).narrow(0, 0, older)).sub_(old_products);
-  row.data_ptr<double>()[newest_] = *step_dot_change;
-  state_.overwrite(products_[newest_], row);
 }
 
 void LbfgsMemory::make_room(const at::Tensor& like) {
@@ -174,31 +226,6 @@ void LbfgsMemory::make_room(const at::Tensor& like) {
   products_ = std::move(products);
   state_.set("pairs", pairs_);
   state_.series["products"] = products_.view({-1});
-}
-
-std::optional<double> LbfgsMemory::update_diagonal(const at::Tensor& step,
-                                                   const at::Tensor& change) {
-  const at::Tensor old = empty() ? at::ones_like(step) : state_.tensor("diagonal");
-  const SecantForms before = secant_forms(step, change, old);
-  const double step_dot_change = before.step_dot_change;
-  const double cosine =
-      step_dot_change / std::sqrt(before.step_form) / std::sqrt(before.change_form);
-  if (!(cosine > epsilon(step.scalar_type())) || !std::isnormal(step_dot_change)) {
-    return std::nullopt;
-  }
-  const at::Tensor diagonal = refined_diagonal(step, change, old, before);
-  const SecantForms after = secant_forms(step, change, diagonal);
-  // Matching ⟨y, D⁻¹y⟩, as is usual, takes short steps in the flat directions, and matching
-  // ⟨s, Ds⟩ overshoots in the steep ones. While the memory still holds every steep direction, their
-  // geometric mean needs fewer evaluations than either.
-  const double scale = count_ < limit_ ? std::sqrt(after.step_form) / std::sqrt(after.change_form)
-                                       : step_dot_change / after.change_form;
-  if (!std::isnormal(static_cast<float>(scale))) {
-    return std::nullopt;
-  }
-  state_.set("diagonal", diagonal);
-  state_.set("inverse_scale", scale);
-  return step_dot_change;
 }
 
 }  // namespace cacute::detail

@@ -3,38 +3,46 @@
 #include <ATen/core/Tensor.h>
 
 #include <cstdint>
-#include <optional>
 
+#include "methods/quasi_newton/inverse_hessian.h"
 #include "optimizer/state.h"
 
 namespace cacute::detail {
 
 /// The last steps s and changes of gradient y, kept in a method's state as rows of one tensor,
 /// with a diagonal estimate of the Hessian that the same pairs refine.
-class LbfgsMemory {
+class LbfgsMemory : public InverseHessian {
  public:
   /// `limit` is the number of pairs, or 0 to choose it by `size`, the number of parameters.
-  LbfgsMemory(State& state, std::int64_t limit, std::int64_t size);
+  LbfgsMemory(State& state, std::int64_t limit, std::int64_t size, bool has_bounds);
 
-  bool empty() const { return count_ == 0; }
-  /// Forgets every pair. Where trials are cheap, a history of the default length is shorter.
-  void restart(bool has_cheap_trials);
-
-  /// The estimate of B⁻¹g. The memory must not be empty.
-  at::Tensor direction(const at::Tensor& gradient);
-
-  /// Ignores a pair without positive curvature, which keeps the estimate positive definite.
-  void remember(const at::Tensor& step, const at::Tensor& old_gradient,
-                const at::Tensor& new_gradient);
+  bool empty() const override { return count_ == 0; }
+  /// Where trials are cheap, a history of the default length is shorter.
+  void restart(bool has_cheap_trials) override;
+  at::Tensor direction(const at::Tensor& gradient, const at::Tensor& bound) override;
+  void remember(const Secant& secant) override;
 
  private:
+  struct Pair {
+    at::Tensor step;
+    at::Tensor change;
+    double step_dot_change = 0;
+  };
+
   std::int64_t chosen_limit() const;
   void clear();
+  /// Fills in the pair's product. Undefined if the pair is of no use. Entries that a bound kept
+  /// `unmoved` say nothing of their own curvature.
+  at::Tensor diagonal_after(Pair& pair, const at::Tensor& unmoved) const;
+  /// Makes the pair conjugate to the newest, after Vlček and Lukšan, so that H satisfies both
+  /// secant equations. Returns the multiple of the newest change that it took away.
+  double conjugate(Pair& pair) const;
+  void append(const Pair& pair);
   void make_room(const at::Tensor& like);
   /// ⟨s, g⟩ for each pair, on the host. The last result is kept, since each gradient is used twice.
   const at::Tensor& steps_dot(const at::Tensor& gradient);
-  /// Returns ⟨s, y⟩, unless the pair is of no use.
-  std::optional<double> update_diagonal(const at::Tensor& step, const at::Tensor& change);
+  /// The `RingTriangle` of the pairs without those entries.
+  at::Tensor products_without(const at::Tensor& held) const;
   at::Tensor steps() const { return pairs_.select(0, 0).narrow(0, 0, count_); }
   at::Tensor changes() const { return pairs_.select(0, 1).narrow(0, 0, count_); }
   std::int64_t capacity() const { return pairs_.defined() ? pairs_.size(1) : 0; }
@@ -42,10 +50,11 @@ class LbfgsMemory {
   State& state_;
   std::int64_t asked_limit_;
   std::int64_t size_;
+  bool has_bounds_;
   std::int64_t limit_;
   /// 2 × capacity × size. Once full, the rows are a ring.
   at::Tensor pairs_;
-  /// capacity × capacity, on the host: row j holds ⟨sᵢ, yⱼ⟩ for each pair i not newer than j.
+  /// capacity × capacity, on the host: the rows of a `RingTriangle`.
   at::Tensor products_;
   at::Tensor last_gradient_;
   at::Tensor steps_dot_last_gradient_;

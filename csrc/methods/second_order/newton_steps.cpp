@@ -75,6 +75,9 @@ Move searched_newton_step(Step& step, double first, const OptionSet& options,
           move = Move::stop(Status::NonFinite);
           return Verdict::Pass;  // No coefficient can mend that, so the search ends.
         }
+        if (std::isfinite(step.reach()) && read(l2_norm(solved.direction)) > step.reach()) {
+          return Verdict::Fail;
+        }
         move = Move::to(start.x - rates.times(solved.direction), Regime::Newton, rates.largest());
         move.report.cubic_coefficient = coefficient;
         return test(solved, move.x, move.report.next_loss);

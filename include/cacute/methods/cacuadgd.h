@@ -4,7 +4,7 @@
 
 namespace cacute {
 
-struct CaCuAdGDOptions : Options<CaCuAdGDOptions> {
+struct CaCuAdGDOptions : WithReach<Options<CaCuAdGDOptions>> {
   static constexpr const char* kMethod = "CaCuAdGD";
   CaCuAdGDOptions(double lr = 1) { this->lr(lr); }
 

@@ -1,20 +1,23 @@
 #pragma once
 
 #include <cacute/optimizer.h>
+#include <cacute/quasi_newton_options.h>
 
 namespace cacute {
 
-struct CaCuLBFGSOptions : Options<CaCuLBFGSOptions> {
+struct CaCuLBFGSOptions : QuasiNewtonOptions<CaCuLBFGSOptions> {
   static constexpr const char* kMethod = "CaCuLBFGS";
+  static constexpr double kReach = 1;
   CaCuLBFGSOptions(double lr = 1) { this->lr(lr); }
 
-  /// Iterations in one call of `step`. Within a call, each starts from the last one's evaluation.
-  CACUTE_OPTION(std::int64_t, max_iter, 20, Range::at_least(1));
+  Scope scope_of(std::string_view name) const override;
+  void check_for(std::int64_t parameters) const override;
+
   /// The pairs to remember. 0 chooses by the number of parameters, more for smaller models.
   CACUTE_OPTION(std::int64_t, history_size, 0, Range::half_open(0, 10001));
-  /// The cubic coefficient of a first trial that is taken from measured curvature.
-  CACUTE_OPTION(double, cubic_coefficient, 0.0, Range::at_least(0));
-  CACUTE_OPTION(std::int64_t, max_trials, 60, Range::at_least(1));
+  /// Per group. The loss is never evaluated outside the bounds, and a start outside is projected.
+  CACUTE_OPTION(double, lower_bound, -Range::kInfinity, Range::at_least(-Range::kInfinity));
+  CACUTE_OPTION(double, upper_bound, Range::kInfinity, Range::up_to(Range::kInfinity));
 };
 
 /// The L-BFGS direction with a diagonal preconditioner, and a step length from the cubic model.

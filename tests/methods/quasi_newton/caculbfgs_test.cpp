@@ -14,14 +14,14 @@ TEST(CaCuLbfgs, DirectionIsThatOfTheBfgsFormulaOnTheNewestPairs) {
     detail::State state;
     std::vector<Tensor> steps;
     for (int pair = 0; pair < 75; ++pair) {
-      detail::LbfgsMemory memory(state, limit, 6);
+      detail::LbfgsMemory memory(state, limit, 6, /*has_bounds=*/false);
       steps.push_back(torch::randn({6}, torch::kDouble));
       const Tensor old_gradient = torch::randn({6}, torch::kDouble);
       const Tensor gradient = old_gradient + hessian.mv(steps.back());
-      memory.remember(steps.back(), old_gradient, gradient);
+      memory.remember({steps.back(), old_gradient, gradient});
       if (pair % 2 == 0) {
         // Negative curvature is left out.
-        memory.remember(steps.back(), gradient, gradient - steps.back());
+        memory.remember({steps.back(), gradient, gradient - steps.back()});
       }
 
       Tensor inverse = (state.number("inverse_scale", 0) / state.tensor("diagonal")).diag();
@@ -31,7 +31,7 @@ TEST(CaCuLbfgs, DirectionIsThatOfTheBfgsFormulaOnTheNewestPairs) {
         inverse = projection.mm(inverse).mm(projection.t()) + s->outer(*s) / s->dot(y);
       }
       for (const Tensor& any : {gradient, torch::randn({6}, torch::kDouble)}) {
-        ASSERT_TRUE(torch::allclose(memory.direction(any), inverse.mv(any), 1e-8, 1e-10)) << pair;
+        ASSERT_TRUE(torch::allclose(memory.direction(any, {}), inverse.mv(any), 1e-8, 1e-10)) << pair;
       }
     }
   }
@@ -41,9 +41,9 @@ TEST(CaCuLbfgs, DefaultHistoryIsLongerWhereTrialsAreDear) {
   const Tensor step = torch::ones({20'000});
   for (const auto& [has_cheap_trials, pairs] : {std::pair{true, 20}, std::pair{false, 50}}) {
     detail::State state;
-    detail::LbfgsMemory(state, 0, step.numel()).restart(has_cheap_trials);
+    detail::LbfgsMemory(state, 0, step.numel(), false).restart(has_cheap_trials);
     for (int pair = 0; pair < 60; ++pair) {
-      detail::LbfgsMemory(state, 0, step.numel()).remember(step, step, 2 * step);
+      detail::LbfgsMemory(state, 0, step.numel(), false).remember({step, step, 2 * step});
     }
     EXPECT_EQ(state.number("count", 0), pairs);
   }

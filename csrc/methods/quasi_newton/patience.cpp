@@ -1,0 +1,41 @@
+#include "methods/quasi_newton/patience.h"
+
+#include <algorithm>
+
+#include "vectors/algebra.h"
+
+namespace cacute::detail {
+namespace {
+
+constexpr double kMaxIdleIterations = 40;
+
+}  // namespace
+
+Patience::Patience(State& state, const Point& start) : state_(state), least_loss_(start.loss) {
+  // A gradient so far above the record is of another loss, or of other parameters.
+  if (start.gradient_norm > 10 * state.number("least_gradient_norm", 0)) {
+    renew(start);
+  }
+}
+
+bool Patience::trusts_slopes() const {
+  return state_.number("idle_iterations", 0) < kMaxIdleIterations;
+}
+
+void Patience::note(const Point& point, double relative_step) {
+  if (point.loss < least_loss_ || point.gradient_norm < state_.number("least_gradient_norm", 0)) {
+    renew(point);
+    return;
+  }
+  // Steps of a few units in the last place have nowhere left to go.
+  const bool is_tiny = relative_step <= 16 * epsilon(point.x.scalar_type());
+  state_.set("idle_iterations", state_.number("idle_iterations", 0) + (is_tiny ? 10 : 1));
+}
+
+void Patience::renew(const Point& point) {
+  least_loss_ = std::min(least_loss_, point.loss);
+  state_.set("least_gradient_norm", point.gradient_norm);
+  state_.set("idle_iterations", 0.0);
+}
+
+}  // namespace cacute::detail

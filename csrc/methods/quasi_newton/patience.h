@@ -1,0 +1,25 @@
+#pragma once
+
+#include "optimizer/state.h"
+#include "search/landscape.h"
+
+namespace cacute::detail {
+
+/// Ends the trust in slopes, which at the optimum are rounding too and would lead on for ever. It
+/// lasts for as long as the loss or the gradient's norm now and then sets a new low.
+class Patience {
+ public:
+  Patience(State& state, const Point& start);
+
+  bool trusts_slopes() const;
+  /// For the end of an iteration, with the step's length over that of the parameters.
+  void note(const Point& point, double relative_step);
+
+ private:
+  void renew(const Point& point);
+
+  State& state_;
+  double least_loss_;
+};
+
+}  // namespace cacute::detail

@@ -1,0 +1,36 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include <vector>
+
+#include "vectors/parameter_vector.h"
+
+namespace cacute::detail {
+
+/// The groups' bounds, spread over the parameter vector. Each is rounded inwards to its parameter's
+/// dtype, so that a vector inside stays inside when it is written.
+class Box {
+ public:
+  /// No bounds.
+  Box() = default;
+  /// Both lists have a number for each group.
+  Box(const ParameterVector& parameters, const std::vector<double>& lower,
+      const std::vector<double>& upper);
+
+  bool has_bounds() const { return lower_.defined(); }
+
+  /// The nearest point inside. Without bounds, x itself.
+  at::Tensor project(const at::Tensor& x) const;
+  /// Which entries lie on a bound that the gradient presses them against. Undefined without bounds.
+  at::Tensor held(const at::Tensor& x, const at::Tensor& gradient) const;
+
+ private:
+  at::Tensor lower_;
+  at::Tensor upper_;
+};
+
+/// The vector with zeros in the marked entries, or itself if `marked` is undefined.
+at::Tensor without(const at::Tensor& marked, const at::Tensor& vector);
+
+}  // namespace cacute::detail
