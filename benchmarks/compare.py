@@ -9,13 +9,17 @@ import full_batch
 import linear_solvers
 import loop_cost
 import wrapper_cost
+from fits import cutest, nist, physics
 from harness import Harness
 from untuned import comparisons as untuned
 
 COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "lbfgs": full_batch.against_libtorch,
     "lbfgs-python": full_batch.against_python_peers,
-    "physics": full_batch.physics_informed,
+    "physics": physics.compare,
+    "nist": nist.compare,
+    "cutest": cutest.unconstrained,
+    "cutest-bounds": cutest.bounded,
     "linear": linear_solvers.compare,
     "adam": untuned.against_tuned_peers,
     "adam-stability": untuned.without_schedule,

@@ -9,17 +9,22 @@ from functools import partial
 
 import cacute
 import torch
+from fits.solvers import ENDLESS, Finished
 from harness import GAP, OPTIMA, Harness
 from log_sum_exp import Loss, log_sum_exp
 from matplotlib import pyplot
 from regression import linear
 
 OURS = "CaCuLBFGS"
-ENDLESS = 1_000_000
 # The peers ignore pairs with <s, y> under 1e-10, and stall short of the target unless it is scaled.
 LOSS_SCALE = 2.0**40
 # news20 has no known optimum here, and no optimizer comes near it within its limit.
 TIME_LIMITS = dict.fromkeys(OPTIMA, 20.0) | {"news20.bz2": 90.0}
+SHARPEST = {"logsumexp-0.1", "logsumexp-0.05"}
+# The closures of closures.cpp. A first race finds the optimum of each regression.
+REGRESSIONS = ["least-squares", "poisson", "huber", "softmax"]
+NETWORKS = ["tanh-regressor", "classifier", "autoencoder"]
+CLOSURE_LIMIT = 4.0
 
 Lows = list[tuple[float, float]]
 """The seconds and the loss of each evaluation that set a new low."""
@@ -28,8 +33,8 @@ Minimize = Callable[[Loss, torch.Tensor], None]
 """Goes on, with a restart if it gives up, until the loss raises an exception."""
 
 
-def _target(problem: str) -> float:
-    return OPTIMA.get(problem, 0.0) + GAP
+def _target(problem: str, optima: dict[str, float]) -> float:
+    return optima.get(problem, 0.0) + GAP
 
 
 def _time_to(repeats: list[Lows], loss: float) -> float:
@@ -42,16 +47,16 @@ def _lowest(repeats: list[Lows]) -> float:
     return max(lows[-1][1] for lows in repeats)
 
 
-def _report(harness: Harness, name: str, races: dict[str, Race]) -> None:
+def _report(harness: Harness, name: str, races: dict[str, Race], optima: dict[str, float]) -> None:
     """A peer that misses the goal counts with its time limit, so that speed-up is a lower bound."""
     rows: list[list[object]] = []
     ratios: dict[str, float] = {}
     bounded = set()
     for problem, race in races.items():
-        limit = TIME_LIMITS[problem]
+        limit = TIME_LIMITS.get(problem, CLOSURE_LIMIT)
         # With no optimum, the goal is the lowest loss that we and some peer both reach.
         best_peer = min(_lowest(runs) for optimizer, runs in race.items() if optimizer != OURS)
-        goal = _target(problem) if problem in OPTIMA else max(_lowest(race[OURS]), best_peer)
+        goal = optima[problem] + GAP if problem in optima else max(_lowest(race[OURS]), best_peer)
         times = {optimizer: _time_to(runs, goal) for optimizer, runs in race.items()}
         theirs = min(seconds for optimizer, seconds in times.items() if optimizer != OURS)
         if theirs == math.inf:
@@ -59,13 +64,13 @@ def _report(harness: Harness, name: str, races: dict[str, Race]) -> None:
         ratios[problem] = min(theirs, limit) / times[OURS]
         rows.append(
             [
-                problem if problem in OPTIMA else f"{problem}, to loss {goal:.4f}",
+                problem if problem in optima else f"{problem}, to loss {goal:.3g}",
                 *(t if t < math.inf else f"over {limit:g}" for t in times.values()),
                 f"over {ratios[problem]:.3g}" if problem in bounded else ratios[problem],
             ]
         )
-    for label, chosen in (("all", ratios.keys()), ("no bounds", ratios.keys() - bounded)):
-        mean = math.prod(ratios[problem] for problem in chosen) ** (1 / len(chosen))
+    for label, left_out in ("all", set()), ("without the two sharpest", SHARPEST):
+        mean = statistics.geometric_mean(ratios[problem] for problem in ratios.keys() - left_out)
         rows.append([f"geometric mean, {label}", *[""] * len(times), mean])
     harness.report(name, ["problem", *(f"{optimizer}, s" for optimizer in times), "speed-up"], rows)
 
@@ -86,21 +91,18 @@ def _plot(harness: Harness, races: dict[str, Race]) -> None:
 
 
 def against_libtorch(harness: Harness) -> None:
-    races = {
-        problem: harness.measure(
-            "lbfgs",
-            problem if problem.startswith("logsumexp") else harness.data_dir / problem,
-            _target(problem),
-            limit,
+    optima = dict(OPTIMA)
+    for problem in REGRESSIONS:
+        first_race = harness.measure("lbfgs", problem, -math.inf, CLOSURE_LIMIT)
+        optima[problem] = min(map(_lowest, first_race.values()))
+    races = {}
+    for problem, limit in (TIME_LIMITS | dict.fromkeys(REGRESSIONS + NETWORKS, CLOSURE_LIMIT)).items():
+        file = harness.data_dir / problem
+        races[problem] = harness.measure(
+            "lbfgs", file if file.exists() else problem, _target(problem, optima), limit
         )
-        for problem, limit in TIME_LIMITS.items()
-    }
-    _report(harness, "lbfgs", races)
+    _report(harness, "lbfgs", races, optima)
     _plot(harness, races)
-
-
-class _FinishedError(Exception):
-    """Ends an optimizer's loop from its closure."""
 
 
 def _stepping(
@@ -152,10 +154,10 @@ def _race(minimize: Minimize, loss: Loss, start: torch.Tensor, target: float, li
         if not lows or value.item() < lows[-1][1]:
             lows.append((seconds, value.item()))
         if lows[-1][1] <= target or seconds > limit:
-            raise _FinishedError
+            raise Finished
         return value * LOSS_SCALE
 
-    with contextlib.suppress(_FinishedError):
+    with contextlib.suppress(Finished):
         minimize(watched, start.clone())
     return lows
 
@@ -179,14 +181,6 @@ def against_python_peers(harness: Harness) -> None:
         for name, minimize in 7 * list(contenders.items()):
             if spent[name] < limit:
                 began = time.perf_counter()
-                race[name].append(_race(minimize, loss, start, _target(problem), limit))
+                race[name].append(_race(minimize, loss, start, _target(problem, OPTIMA), limit))
                 spent[name] += time.perf_counter() - began
-    _report(harness, "lbfgs-python", races)
-
-
-def physics_informed(harness: Harness) -> None:
-    rows = []
-    for seed in range(3):
-        lines = harness.run("examples/physics_informed", "cpu", 5, seed).splitlines()
-        rows.append([seed, *(float(line.split()[-1]) for line in lines)])
-    harness.report("physics", ["seed", "LBFGS loss", "CaCuLBFGS loss"], rows)
+    _report(harness, "lbfgs-python", races, OPTIMA)

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "benchmarks.h"
+#include "closures.h"
 
 namespace cacute::benchmarks {
 namespace {
@@ -19,26 +20,30 @@ constexpr double kLossScale = 0x1p40;
 
 /// One long call of `step`, which the closure ends, and another only if the optimizer gives up.
 /// A history of 0 stands for CaCuLBFGS.
-std::vector<std::array<double, 2>> race(const problems::LinearProblem& problem,
-                                        std::int64_t history, double target, double time_limit) {
+std::vector<std::array<double, 2>> race(const Fit& problem, std::int64_t history, double target,
+                                        double time_limit) {
   constexpr std::int64_t kEndless = 1'000'000;
-  const at::Tensor x = problem.start.clone().requires_grad_();
+  std::vector<at::Tensor> x = problem.start;
+  for (at::Tensor& parameter : x) {
+    parameter = parameter.clone().requires_grad_();
+  }
   std::unique_ptr<torch::optim::Optimizer> optimizer;
   if (history == 0) {
-    optimizer = std::make_unique<CaCuLBFGS>(std::vector{x}, CaCuLBFGSOptions().max_iter(kEndless));
+    optimizer = std::make_unique<CaCuLBFGS>(x, CaCuLBFGSOptions().max_iter(kEndless));
   } else {
-    optimizer =
-        std::make_unique<torch::optim::LBFGS>(std::vector{x}, torch::optim::LBFGSOptions()
-                                                                  .max_iter(kEndless)
-                                                                  .history_size(history)
-                                                                  .tolerance_grad(0)
-                                                                  .tolerance_change(1e-18)
-                                                                  .line_search_fn("strong_wolfe"));
+    optimizer = std::make_unique<torch::optim::LBFGS>(x, torch::optim::LBFGSOptions()
+                                                             .max_iter(kEndless)
+                                                             .history_size(history)
+                                                             .tolerance_grad(0)
+                                                             .tolerance_change(1e-18)
+                                                             .line_search_fn("strong_wolfe"));
   }
   std::vector<std::array<double, 2>> lows;
   const Stopwatch clock;
   const auto closure = [&] {
-    x.mutable_grad().reset();
+    for (const at::Tensor& parameter : x) {
+      parameter.mutable_grad().reset();
+    }
     at::Tensor loss = problem.loss(x) * kLossScale;
     loss.backward();
     if (const auto value = loss.item<double>() / kLossScale;
@@ -62,7 +67,7 @@ std::vector<std::array<double, 2>> race(const problems::LinearProblem& problem,
 }  // namespace
 
 void race_lbfgs(const std::string& problem_name, double target, double time_limit) {
-  const problems::LinearProblem problem = load_problem(problem_name);
+  const Fit problem = load_fit(problem_name);
   race(problem, 10, target, 0.1);  // Warms up, and builds the transposed matrix for all.
   const std::map<std::string, std::int64_t> histories{
       {"CaCuLBFGS", 0}, {"LBFGS-10", 10}, {"LBFGS-100", 100}};

@@ -36,16 +36,21 @@ cacute_add_tests(library_tests
   methods/mini_batch/first_release_test.cpp
   methods/mini_batch/layer_caps_test.cpp
   methods/mini_batch/layer_structure_test.cpp
+  methods/quasi_newton/box_test.cpp
+  methods/quasi_newton/cacubfgs_test.cpp
   methods/quasi_newton/caculbfgs_test.cpp
+  methods/quasi_newton/precision_test.cpp
   methods/reference_test.cpp
   newton/newton_system_test.cpp
   objectives/batches_test.cpp
   objectives/closure_test.cpp
   objectives/distributed_test.cpp
+  objectives/domain_test.cpp
   objectives/replay_test.cpp
   optimizer/device_test.cpp
   optimizer/failure_test.cpp
   optimizer/groups_test.cpp
+  optimizer/reach_test.cpp
   optimizer/snapshot_test.cpp
   optimizer/tf32_test.cpp
   optimizer/wrapped_test.cpp

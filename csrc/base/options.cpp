@@ -16,7 +16,7 @@ using detail::refuse;
 
 bool allows(const Range& range, double number) {
   return (range.includes_low ? number >= range.low : number > range.low) &&
- (range.includes_high ? number <= range.high : number < range.high);
+         (range.includes_high ? number <= range.high : number < range.high);
 }
 
 bool allows(const Range& range, const std::string& word) {
@@ -28,7 +28,8 @@ std::string describe(const Range& range) {
   if (range.words != nullptr) {
     return fmt::format("one of {}", range.words);
   }
-  return fmt::format("in {}{}, {}{}", range.includes_low ? '[' : '(', range.low, range.high, range.includes_high ? ']' : ')');
+  return fmt::format("in {}{}, {}{}", range.includes_low ? '[' : '(', range.low, range.high,
+                     range.includes_high ? ']' : ')');
 }
 
 const char* kind_of(const OptionValue& value) {
@@ -120,6 +121,9 @@ const OptionSet::Declaration& OptionSet::find(std::string_view name) const {
     if (name == declaration.name) {
       return declaration;
     }
+  }
+  if (name == "lower_bound" || name == "upper_bound") {
+    refuse("{}: {} is not supported; CaCuLBFGS takes bounds", method(), name);
   }
   refuse("{}: unknown option '{}'; its options are {}", method(), name, fmt::join(names(), ", "));
 }

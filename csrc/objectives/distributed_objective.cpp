@@ -11,7 +11,15 @@ namespace cacute::detail {
 namespace {
 
 // A message is this header, then the vector.
-enum Header : std::uint8_t { kWeight, kFailures, kEndings, kNoScalar, kNoVector, kScalar, kHeaderSize };
+enum Header : std::uint8_t {
+  kWeight,
+  kFailures,
+  kEndings,
+  kNoScalar,
+  kNoVector,
+  kScalar,
+  kHeaderSize
+};
 
 std::exception_ptr failure_elsewhere(double ranks) {
   return std::make_exception_ptr(c10::Error(
@@ -66,8 +74,8 @@ Evaluation DistributedObjective::mean(const at::Tensor& x, std::int64_t size,
   }
   const bool ends_step = failure && !may_be_caused_by(failure, Cause::OutsideDomain);
   message.narrow(0, 0, kScalar)
-      .copy_(at::tensor({shard_size_, failure ? 1.0 : 0.0, ends_step ? 1.0 : 0.0, local.loss.defined() ? 0.0 : 1.0,
-                         local.gradient.defined() ? 0.0 : 1.0},
+      .copy_(at::tensor({shard_size_, failure ? 1.0 : 0.0, ends_step ? 1.0 : 0.0,
+                         local.loss.defined() ? 0.0 : 1.0, local.gradient.defined() ? 0.0 : 1.0},
                         at::kDouble));
   try {
     communicator_.all_reduce(message);

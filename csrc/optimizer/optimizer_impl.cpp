@@ -138,14 +138,14 @@ Optimizer::Impl::Outcome Optimizer::Impl::run_flat(const Optimizer& optimizer,
   detail::Landscape landscape(objective, parameters, detail::by_group(groups, "lr"),
                               detail::by_group(groups, "weight_decay"), box_of(groups, parameters));
   detail::State draft = state_for(parameters);
-  detail::Step step(landscape, draft,
-                    std::get<double>(options.get("tolerance_grad")),
-    options.has("reach") ? std::get<double>(options.get("reach")) : 0);
+  detail::Step step(landscape, draft, std::get<double>(options.get("tolerance_grad")),
+                    options.has("reach") ? std::get<double>(options.get("reach")) : 0);
   const at::Tensor x = parameters.read();
 
   Move move;
   try {
-    const std::optional<Status> status = step.open(landscape.box().project(x), optimizer.opening(step));
+    const std::optional<Status> status =
+        step.open(landscape.box().project(x), optimizer.opening(step));
     move = status ? Move::stop(*status) : optimizer.advance(step);
     if (move.report.status == Status::Stalled) {
       landscape.edge().throw_if_blocking();
@@ -235,7 +235,8 @@ detail::State Optimizer::Impl::state_for(const ParameterVector& parameters) cons
   }
   for (auto& [name, tensor] : copy.tensors) {
     const at::TensorOptions& like = parameters.options();
-    tensor = tensor.to(detail::State::is_wide(name) ? like.dtype(detail::accumulator_type(like.device())) : like);
+    tensor = tensor.to(
+        detail::State::is_wide(name) ? like.dtype(detail::accumulator_type(like.device())) : like);
   }
   return copy;
 }

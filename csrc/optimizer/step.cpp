@@ -9,7 +9,7 @@ namespace cacute::detail {
 std::optional<Status> Step::open(const at::Tensor& x, Opening opening) {
   landscape_.open(x, opening != Opening::Gradient);
   if (reach_ > 0) {
-    start_.size_on_device = l2_norm(x);
+    start_.size_on_device = l2_norm(landscape_.learning_rates().masked(x));
   }
   if (x.numel() > 0 && landscape_.learning_rates().largest() == 0) {
     start_.fetch();

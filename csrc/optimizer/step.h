@@ -17,7 +17,11 @@ class Step {
  public:
   /// `reach` is the option of that name, or 0.
   Step(Landscape& landscape, State& state, double tolerance, double reach)
-      : landscape_(landscape), start_(landscape.start()), state_(state), tolerance_(tolerance), reach_(reach) {}
+      : landscape_(landscape),
+        start_(landscape.start()),
+        state_(state),
+        tolerance_(tolerance),
+        reach_(reach) {}
 
   /// Evaluates the start. Returns the status if the step ends there.
   std::optional<Status> open(const at::Tensor& x, Opening opening);

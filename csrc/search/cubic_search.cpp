@@ -5,8 +5,8 @@
 #include <algorithm>
 #include <cmath>
 
-#include "vectors/algebra.h"
 #include "base/knob.h"
+#include "vectors/algebra.h"
 
 namespace cacute::detail {
 namespace {
@@ -20,7 +20,8 @@ double shortened(double distance, double proposal) {
                                  : distance / 10;
 }
 
-std::optional<Arrival> search_with_losses(Landscape& landscape, Line& line, const SearchPlan& plan) {
+std::optional<Arrival> search_with_losses(Landscape& landscape, Line& line,
+                                          const SearchPlan& plan) {
   double distance = plan.first_distance;
   Regime regime = plan.first_regime;
   const double scale = landscape.learning_rates().largest();
@@ -89,8 +90,8 @@ std::optional<Arrival> search_with_gradients(Landscape& landscape, Line& line,
   int extensions_left = KNOB(ext, kMaxExtensions);
   std::optional<Arrival> best;
   for (std::int64_t count = 0; count < plan.max_trials; ++count) {
-    Arrival trial =
-        try_with_gradient(landscape, line, distance, count == 0 ? plan.first_regime : Regime::Cubic);
+    Arrival trial = try_with_gradient(landscape, line, distance,
+                                      count == 0 ? plan.first_regime : Regime::Cubic);
     const double loss = trial.point.is_finite() ? trial.point.loss : StepReport::kUnknown;
     const double promise = std::abs(trial.promise);
     const Verdict verdict = test.judge(loss, kSufficientDecrease * promise, promise);
@@ -98,8 +99,8 @@ std::optional<Arrival> search_with_gradients(Landscape& landscape, Line& line,
                            trial.promise >= 0 && promise <= 4 * test.rounding();
     // The step looks too short only if the least loss seems more than ten times as far.
     const bool is_short = trial.remaining >= KNOB(steep, 0.9) * promise;
-    const bool passes = is_hidden && !is_short ? trial.remaining > -0.8 * promise
-                                               : verdict == Verdict::Pass;
+    const bool passes =
+        is_hidden && !is_short ? trial.remaining > -0.8 * promise : verdict == Verdict::Pass;
     if (passes && (!best || is_hidden || loss < best->point.loss)) {
       best = std::move(trial);
     } else if (best && !is_hidden) {

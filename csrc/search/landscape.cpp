@@ -47,7 +47,8 @@ Landscape::Landscape(Objective& objective, const ParameterVector& parameters,
     : objective_(objective),
       parameters_(parameters),
       learning_rates_(parameters, learning_rates),
-      weight_decays_(parameters, weight_decays), box_(std::move(box)) {}
+      weight_decays_(parameters, weight_decays),
+      box_(std::move(box)) {}
 
 Point& Landscape::open(const at::Tensor& x, bool curvature_follows) {
   ++evaluations_.gradient;
@@ -111,7 +112,8 @@ Evaluation Landscape::try_to_evaluate(const at::Tensor& x, std::int64_t& count,
   Evaluation answer;
   error = domain_error_of([&] { answer = evaluate_at(x); }, [&] { evaluate_at(start_.x); });
   if (error) {
-    return {at::full({}, StepReport::kUnknown, x.options()), at::full_like(x, StepReport::kUnknown)};
+    return {at::full({}, StepReport::kUnknown, x.options()),
+            at::full_like(x, StepReport::kUnknown)};
   }
   return answer;
 }

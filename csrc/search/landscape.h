@@ -51,7 +51,8 @@ class Landscape {
  public:
   /// Both lists have a number for each group.
   Landscape(Objective& objective, const ParameterVector& parameters,
-            const std::vector<double>& learning_rates, const std::vector<double>& weight_decays, Box box);
+            const std::vector<double>& learning_rates, const std::vector<double>& weight_decays,
+            Box box);
 
   const GroupWeights& learning_rates() const { return learning_rates_; }
   const Box& box() const { return box_; }

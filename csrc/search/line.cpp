@@ -8,7 +8,8 @@
 
 namespace cacute::detail {
 
-Line::Line(Landscape& landscape, Point& origin, const at::Tensor& direction, bool with_curvature, std::vector<at::Tensor> riders)
+Line::Line(Landscape& landscape, Point& origin, const at::Tensor& direction, bool with_curvature,
+           std::vector<at::Tensor> riders)
     : landscape_(landscape),
       origin_(origin),
       direction_(landscape.learning_rates().relative(direction)),
@@ -16,7 +17,9 @@ Line::Line(Landscape& landscape, Point& origin, const at::Tensor& direction, boo
       ray_(landscape.ray(origin, direction_)) {
   const bool is_steepest = direction_.is_same(origin.gradient);
   length_on_device_ = is_steepest ? origin.gradient_norm_on_device : l2_norm(direction_);
-  riders.insert(riders.begin(), {length_on_device_, is_steepest ? at::Tensor() : detail::dot(origin.gradient, direction_),
+  riders.insert(
+      riders.begin(),
+      {length_on_device_, is_steepest ? at::Tensor() : detail::dot(origin.gradient, direction_),
        with_curvature ? landscape.curvature(origin, direction_, length_on_device_, ray_.get())
                       : at::Tensor()});
   const std::vector<double> values = origin.fetch(std::move(riders));
@@ -99,7 +102,8 @@ double Line::step_size(double distance) const {
 
 at::Tensor Line::position(double distance) {
   if (!last_position_.second.defined() || last_position_.first != distance) {
-    last_position_ = {distance, landscape_.box().project(shifted(origin_.x, direction_, -step_size(distance)))};
+    last_position_ = {
+        distance, landscape_.box().project(shifted(origin_.x, direction_, -step_size(distance)))};
   }
   return last_position_.second;
 }

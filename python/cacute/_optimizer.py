@@ -57,7 +57,8 @@ class Optimizer(torch.optim.Optimizer):
 
     def __init__(self, params: ParamsT, lr: float | None = None, **options: OptionValue) -> None:
         defaults = _core.default_options(self._method)
-        if unknown := sorted(options.keys() - defaults.keys()):
+        # The core refuses bounds itself, and says which method takes them.
+        if unknown := sorted(options.keys() - defaults.keys() - {"lower_bound", "upper_bound"}):
             raise TypeError(
                 f"{type(self).__name__}: unknown option '{unknown[0]}'; "
                 f"its options are {', '.join(defaults)}"

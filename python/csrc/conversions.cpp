@@ -2,7 +2,6 @@
 
 #include <torch/csrc/autograd/python_variable.h>
 
-#include "base/errors.h"
 #include "optimizer/parameter_states.h"
 
 namespace cacute {
@@ -29,13 +28,10 @@ OptionValue to_option(const py::handle& value) {
 
 std::unique_ptr<OptionSet> to_options(const MethodEntry& method, const py::handle& group) {
   std::unique_ptr<OptionSet> options = method.make_options();
-  // A group may have keys of the user's own, but to ignore these would break what they promise.
-  for (const char* bound : {"lower_bound", "upper_bound"}) {
-    if (group.contains(bound) && !options->has(bound)) {
-      detail::refuse("{}: {} is not supported; CaCuLBFGS takes bounds", options->method(), bound);
-    }
-  }
-  for (const std::string& name : options->names()) {
+  // A group may have keys of the user's own, but a method without bounds must refuse these.
+  std::vector<std::string> names = options->names();
+  names.insert(names.end(), {"lower_bound", "upper_bound"});
+  for (const std::string& name : names) {
     if (group.contains(name)) {
       options->set(name, to_option(group[name.c_str()]));
     }

@@ -82,13 +82,19 @@ def test_copy_goes_on_bit_for_bit(make, clone):
     assert run(clone(optimizer), 3) == run(optimizer, 3)
 
 
-def test_opens_state_dict_of_format_version_1():
-    expected = cacute.CaCuLBFGS([start()], max_iter=1)
-    run(expected, 3)
-    x = expected.param_groups[0]["params"][0].detach().clone().requires_grad_()
-    loaded = cacute.CaCuLBFGS([x])
-    loaded.load_state_dict(torch.load(TESTS / "formats/state-dict-v1.pt", weights_only=True))
-    assert run(loaded, 3) == pytest.approx(run(expected, 3), rel=1e-6)
+@pytest.mark.parametrize("file", ["state-dict-v1.pt", "state-dict-caculbfgs-v2.pt"])
+def test_opens_the_history_of_caculbfgs(file):
+    x = start()
+    loaded = cacute.CaCuLBFGS([x], lr=0.5)
+    loaded.load_state_dict(torch.load(TESTS / "formats" / file, weights_only=True))
+    # Its three steps are those of an earlier search, so they are checked against the bowl itself.
+    steps, changes = loaded._core.save(loaded.param_groups)["tensors"]["pairs"][:, :3]
+    for step, change in zip(steps, changes, strict=True):
+        (before,) = torch.autograd.grad(bowl(x), x)
+        x.detach().add_(step)
+        assert torch.allclose(torch.autograd.grad(bowl(x), x)[0] - before, change)
+    assert run(loaded, 8)[-1] < 1e-8
+    assert loaded.last_step.curvature_source is cacute.CurvatureSource.None_
 
 
 def from_state_dict_v1():
@@ -125,7 +131,7 @@ def test_cacuadam_of_format_version_1_goes_on_under_its_own_rule(load):
     ("method", "options", "file"),
     [
         (cacute.CaCuAdamW, {}, "state-dict-v2.pt"),
-        (cacute.CaCuLBFGS, {"max_iter": 1}, "state-dict-caculbfgs-v2.pt"),
+        (cacute.CaCuBFGS, {"max_iter": 1}, "state-dict-cacubfgs-v2.pt"),
     ],
 )
 def test_opens_state_dict_of_format_version_2(method, options, file):

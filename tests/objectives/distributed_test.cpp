@@ -103,6 +103,23 @@ TEST_F(TwoRanks, UnequalShardsMatchOneProcess) {
   }
 }
 
+TEST_F(TwoRanks, DomainErrorOnOneRankMakesAllBackOff) {
+  for (const char* method : {"cacuadgd", "caculbfgs", "cacubfgs", "cacuadan"}) {
+    const Tensor x = torch::ones({4}, torch::kDouble).requires_grad_();
+    int errors = 0;
+    const auto closure = [&] {
+      if (rank == 1 && x.min().item<double>() <= 0) {
+        ++errors;
+        throw std::domain_error("not positive");
+      }
+      return rank == 1 ? (x - 0.001 - 0.001 * (x / 0.001).log()).sum() : (x - 0.001).sum() / 100;
+    };
+    EXPECT_TRUE(trains(*distributed(method, x), closure, 0.01)) << method;
+    EXPECT_EQ(errors > 0, rank == 1) << method;
+    EXPECT_TRUE(ranks_agree(x)) << method;
+  }
+}
+
 TEST_F(TwoRanks, TroubleOnOneRankEndsTheStepOnAll) {
   for (const std::string& method : method_names()) {
     const Tensor x = start();

@@ -112,17 +112,20 @@ void expect_near_values(const Learned& actual, const Learned& expected) {
   }
 }
 
-/// The file was saved after three steps on the valley.
+/// The file was saved after three steps on the valley, with no limit on a first trial.
 void expect_file_to_open(const std::string& method, const std::string& folder) {
   const Tensor a = torch::linspace(0, 0.5, 3, torch::kDouble).requires_grad_();
   const Tensor b = a.detach().clone().requires_grad_();
-  const auto optimizer = make_optimizer(method, {a, b}, {{"lr", 0.05}});
+  const auto optimizer = make_optimizer(method, {a, b}, {{"lr", 0.05}, {"reach", 0.0}});
   losses_of(
       *optimizer, [&] { return valley(a, b); }, 3);
+  if (std::getenv("MAKE_FIXTURE") && method == "cacubfgs")
+    torch::save(*optimizer, source_path("formats/" + folder + "/" + method + ".pt"));
 
   const MethodEntry& entry = find_method(method);
-  const auto loaded = entry.make({torch::optim::OptimizerParamGroup({a, b})},
-                                 is_adam(method) ? *entry.make_options() : *options_for(method));
+  const auto loaded =
+      entry.make({torch::optim::OptimizerParamGroup({a, b})},
+                 is_adam(method) ? *entry.make_options() : *options_for(method, {{"reach", 0.0}}));
   torch::load(*loaded, source_path("formats/" + folder + "/" + method + ".pt"));
   const Snapshot expected = optimizer->snapshot();
   const Snapshot actual = loaded->snapshot();
@@ -136,16 +139,44 @@ void expect_file_to_open(const std::string& method, const std::string& folder) {
   }
 }
 
+/// The file's steps are those of an earlier search, so they are checked against the valley itself.
+void expect_history_to_open(const std::string& folder) {
+  const Tensor x = torch::linspace(0, 0.5, 3, torch::kDouble).repeat({2, 1});
+  const Tensor a = x[0].requires_grad_();
+  const Tensor b = x[1].requires_grad_();
+  const auto loaded = make_optimizer("caculbfgs", {a, b});
+  torch::load(*loaded, source_path("formats/" + folder + "/caculbfgs.pt"));
+  const Snapshot saved = loaded->snapshot();
+  EXPECT_EQ(saved.groups[0].options,
+            make_optimizer("caculbfgs", {a, b}, {{"lr", 0.05}})->snapshot().groups[0].options);
+  ASSERT_EQ(saved.numbers.at("count"), 6);
+  const Tensor pairs = saved.tensors.at("pairs");
+  const auto gradient = [&] { return torch::cat(torch::autograd::grad({valley(a, b)}, {a, b})); };
+  for (std::int64_t pair = 0; pair < 6; ++pair) {
+    const Tensor before = gradient();
+    x.add_(pairs[0][pair].view({2, 3}));
+    EXPECT_TRUE(torch::allclose(pairs[1][pair], gradient() - before)) << pair;
+  }
+  loaded->step([&] { return valley(a, b); });
+  EXPECT_EQ(loaded->last_step().status, Status::Moved);
+  EXPECT_EQ(loaded->snapshot().numbers.at("count"), 8);
+}
+
 TEST_P(EveryMethodOnHost, OpensFormatVersion1) {
-  if (method() == "cacuadamw") {
+  if (method() == "cacuadamw" || method() == "cacubfgs") {
     GTEST_SKIP() << "it came with version 2";
   }
-  expect_file_to_open(method(), "optimizer-v1");
+  if (method() == "caculbfgs") {
+    expect_history_to_open("optimizer-v1");
+  } else {
+    expect_file_to_open(method(), "optimizer-v1");
+  }
 }
 
 TEST(Archive, OpensFormatVersion2) {
   expect_file_to_open("cacuadamw", "optimizer-v2");
-  expect_file_to_open("caculbfgs", "optimizer-v2");
+  expect_file_to_open("cacubfgs", "optimizer-v2");
+  expect_history_to_open("optimizer-v2");
 }
 
 }  // namespace

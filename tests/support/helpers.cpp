@@ -15,8 +15,8 @@ using ::testing::AssertionResult;
 using ::testing::AssertionSuccess;
 
 bool is_monotone(const std::string& method) {
-  return std::set<std::string>{"cacuadgd", "caculbfgs", "cacuadan", "cacuadan+", "adan"}.count(
-             method) > 0;
+  return std::set<std::string>{"cacuadgd", "caculbfgs", "cacubfgs", "cacuadan", "cacuadan+", "adan"}
+             .count(method) > 0;
 }
 
 bool is_adam(const std::string& method) {

@@ -21,7 +21,8 @@ detail::Move CaCuAdGD::advance(detail::Step& step) const {
   const double least = detail::clamp_coefficient(step.least_coefficient());
   double h = step.state().number("cubic_coefficient", options().cubic_coefficient());
 
-  if (h / 16 > std::max(floor, least) && line.holds(h / 16) && line.lowers(h / 16, share) == Verdict::Pass) {
+  if (h / 16 > std::max(floor, least) && line.holds(h / 16) &&
+      line.lowers(h / 16, share) == Verdict::Pass) {
     h /= 16;
   } else if (h > floor || floor < least || line.lowers(floor, share) != Verdict::Pass) {
     // Up to Ĥ, doubling leaves the trial where it has just failed. One out of reach fails untried.

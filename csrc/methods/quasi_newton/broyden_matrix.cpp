@@ -5,9 +5,9 @@
 #include <algorithm>
 #include <cmath>
 
+#include "base/knob.h"
 #include "methods/quasi_newton/broyden_rule.h"
 #include "vectors/algebra.h"
-#include "base/knob.h"
 
 namespace cacute::detail {
 namespace {
@@ -65,15 +65,17 @@ void BroydenMatrix::remember(const Secant& secant) {
   }
   const at::Tensor old_product = times(secant.old_gradient);
   const at::Tensor hy = times(secant.new_gradient) - old_product;
-  const std::vector<double> dots =
-      read_all({detail::dot(y, s), detail::dot(y, hy), detail::dot(old_gradient, s)});
+  const std::vector<double> dots = read_all(
+      {detail::dot(y, s), detail::dot(y, hy), detail::dot(old_gradient, s), s.ne(0).sum()});
   const double ys = dots[0];
   const double yhy = dots[1];
   const double h = yhy / ys;
   if (!(ys > 0 && yhy > 0 && std::isnormal(ys) && std::isnormal(h))) {
     return;
   }
-  const auto [phi, tau] = broyden_weights(-step_size * dots[2] / ys, h, s.numel());
+  // Parameters that are frozen or unused do not count.
+  const auto [phi, tau] =
+      broyden_weights(-step_size * dots[2] / ys, h, static_cast<std::int64_t>(dots[3]));
   // In s and v the update has no two large terms that cancel, as it has in s and Hy.
   const double ss = (1 - h / tau) / ys;
   const double sv = h / tau;
@@ -90,7 +92,8 @@ double BroydenMatrix::begin(const at::Tensor& change, double step_dot_change) {
   const at::Tensor ratios = rates_.relative(at::ones_like(change));
   const at::Tensor diagonal = ratios.masked_fill(ratios.eq(0), 1);
   // The first step saw the steepest directions, and the others are flatter.
-  const double factor = KNOB(first, 4) * step_dot_change / read(detail::dot(change, diagonal * change));
+  const double factor =
+      KNOB(first, 4) * step_dot_change / read(detail::dot(change, diagonal * change));
   if (factor > 0 && std::isnormal(factor)) {
     matrix_ = at::diag(diagonal);
     is_shared_with_state_ = false;

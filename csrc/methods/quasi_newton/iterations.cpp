@@ -5,11 +5,11 @@
 #include <algorithm>
 #include <cmath>
 
+#include "base/knob.h"
 #include "methods/quasi_newton/parameter_sizes.h"
 #include "methods/quasi_newton/patience.h"
 #include "search/cubic_search.h"
 #include "vectors/algebra.h"
-#include "base/knob.h"
 
 namespace cacute::detail {
 namespace {
@@ -50,7 +50,10 @@ class Iterations {
                         arrival->move.report.step_size};
     estimate_.remember(secant);
     gradient_ = secant.new_gradient;
-    patience_.note(point_, secant.step_size * direction_length_ / size_);
+    if (!patience_.is_renewed_by(point_)) {
+      patience_.spend(secant.step_size * direction_length_ / size() /
+                      epsilon(point_.x.scalar_type()));
+    }
     arrival->move.report.next_loss = point_.loss;
     return std::move(arrival->move);
   }
@@ -76,7 +79,8 @@ class Iterations {
       // So it follows the running geometric mean of the steps that would have been best.
       const double fall = arrival->promise - arrival->remaining;
       const double best = fall > 0 ? arrival->move.report.step_size * arrival->promise / fall : 1;
-      state_.set("trusted_share", share * std::pow(std::clamp(best, 1e-3, 1.0) / share, KNOB(ema, 0.3)));
+      state_.set("trusted_share",
+                 share * std::pow(std::clamp(best, 1e-3, 1.0) / share, KNOB(ema, 0.3)));
     }
     return arrival;
   }
@@ -99,18 +103,19 @@ class Iterations {
       proposal = line.model().minimiser(cubic_coefficient_);
     }
     return std::isfinite(proposal) ? search(line, proposal, Regime::Quadratic)
-                                   : search(line, distance_of(line, 1 + size_), Regime::Cubic);
+                                   : search(line, distance_of(line, 1 + size()), Regime::Cubic);
   }
 
   Line line_along(const at::Tensor& direction) {
     Line line(landscape_, point_, sizes_.times(direction), /*with_curvature=*/false,
-              {l2_norm(sizes_.over(point_.x)),
-               sizes_.are_equal() ? at::Tensor()
+              {sizes_.are_equal() ? at::Tensor()
                                   : l2_norm(landscape_.learning_rates().relative(direction))});
-    size_ = line.riders()[0];
-    direction_length_ = sizes_.are_equal() ? line.unit_distance() : line.riders()[1];
+    direction_length_ = sizes_.are_equal() ? line.unit_distance() : line.riders()[0];
     return line;
   }
+
+  /// ‖x‖ as the estimate sees it, without the entries that are frozen or that the loss ignores.
+  double size() const { return read(l2_norm(without(gradient_.eq(0), sizes_.over(point_.x)))); }
 
   /// The distance along the line that has this length for the estimate.
   double distance_of(const Line& line, double length) const {
@@ -118,7 +123,8 @@ class Iterations {
   }
 
   std::optional<Arrival> search(Line& line, double proposal, Regime regime) {
-    const double limit = reach_ > 0 ? distance_of(line, reach_ * (1 + size_)) : proposal;
+    const bool may_leap = reach_ > 0 && proposal > distance_of(line, reach_);
+    const double limit = may_leap ? distance_of(line, reach_ * (1 + size())) : proposal;
     return cubic_search(landscape_, line,
                         {std::min(proposal, limit), proposal <= limit ? regime : Regime::Cubic,
                          max_trials_, patience_.trusts_slopes()});
@@ -132,9 +138,8 @@ class Iterations {
   std::int64_t max_trials_;
   Point point_;
   ParameterSizes sizes_;
-  /// The point's gradient, its norm, and the last line's direction, as the estimate sees them.
+  /// The point's gradient and the last line's direction, as the estimate sees them.
   at::Tensor gradient_;
-  double size_ = 0;
   double direction_length_ = 0;
   Patience patience_;
   Status failure_ = Status::Stalled;

@@ -54,7 +54,7 @@ std::int64_t LbfgsMemory::chosen_limit() const {
   constexpr std::int64_t kAffordableEntries = 1 << 27;
   if (has_bounds_) {
     // A direction then costs the square of the length.
-    return std::clamp<std::int64_t>(kCachedEntries / size_, 20, KNOB(bhist, 50));
+    return std::clamp<std::int64_t>(kCachedEntries / size_, 20, 50);
   }
   const std::int64_t uncached = state_.number("has_cheap_trials", 0) != 0
                                     ? 20
@@ -137,8 +137,9 @@ void LbfgsMemory::remember(const Secant& secant) {
   // Matching ⟨y, D⁻¹y⟩, as is usual, takes short steps in the flat directions, and matching
   // ⟨s, Ds⟩ overshoots in the steep ones. While the memory still holds every steep direction, their
   // geometric mean needs fewer evaluations than either.
-  const double scale = count_ < limit_ || KNOB(geo, 0) > 0 ? std::sqrt(forms.step_form) / std::sqrt(forms.change_form)
-                                       : forms.step_dot_change / forms.change_form;
+  const double scale = count_ < limit_ || KNOB(geo, 0) > 0
+                           ? std::sqrt(forms.step_form) / std::sqrt(forms.change_form)
+                           : forms.step_dot_change / forms.change_form;
   if (!std::isnormal(static_cast<float>(scale)) || !(forms.step_dot_change > 0)) {
     return;
   }

@@ -4,16 +4,17 @@
 
 #include <cmath>
 
+#include "base/knob.h"
 #include "vectors/algebra.h"
 #include "vectors/vector_pool.h"
-#include "base/knob.h"
 
 namespace cacute::detail {
 
 void ParameterSizes::guess(const at::Tensor& x, const at::Tensor& gradient) {
   forget();
   const at::Tensor is_silent = x.eq(0).logical_or_(gradient.eq(0));
-  const double count = static_cast<double>(x.numel()) - read(is_silent.sum().to(accumulator_type(x.device())));
+  const double count =
+      static_cast<double>(x.numel()) - read(is_silent.sum().to(accumulator_type(x.device())));
   if (count < 2 || KNOB(nosizes, 0) > 0) {
     return;
   }
@@ -26,11 +27,12 @@ void ParameterSizes::guess(const at::Tensor& x, const at::Tensor& gradient) {
   // Among many parameters of one size, some lie far from it by chance.
   const double chance = std::log(count / 2) / 2;
   const double limit = -std::log(epsilon(x.scalar_type()));
-  const at::Tensor agreed = at::minimum(by_value.abs(), by_slope.abs().mul_(2))
-                                .sub_(chance)
-                                .clamp_(0, limit)
-                                .mul_(by_value.sign())
-                                .masked_fill_((by_value * by_slope).le(0).logical_or_(is_silent), 0);
+  const at::Tensor agreed =
+      at::minimum(by_value.abs(), by_slope.abs().mul_(2))
+          .sub_(chance)
+          .clamp_(0, limit)
+          .mul_(by_value.sign())
+          .masked_fill_((by_value * by_slope).le(0).logical_or_(is_silent), 0);
   const std::vector<double> range = read_all({agreed.min(), agreed.max()});
   if (!(range[0] < range[1])) {
     return;

@@ -2,8 +2,6 @@
 
 #include <algorithm>
 
-#include "vectors/algebra.h"
-
 namespace cacute::detail {
 namespace {
 
@@ -22,14 +20,18 @@ bool Patience::trusts_slopes() const {
   return state_.number("idle_iterations", 0) < kMaxIdleIterations;
 }
 
-void Patience::note(const Point& point, double relative_step) {
-  if (point.loss < least_loss_ || point.gradient_norm < state_.number("least_gradient_norm", 0)) {
+bool Patience::is_renewed_by(const Point& point) {
+  const bool is_new_low =
+      point.loss < least_loss_ || point.gradient_norm < state_.number("least_gradient_norm", 0);
+  if (is_new_low) {
     renew(point);
-    return;
   }
+  return is_new_low;
+}
+
+void Patience::spend(double roundings) {
   // Steps of a few units in the last place have nowhere left to go.
-  const bool is_tiny = relative_step <= 16 * epsilon(point.x.scalar_type());
-  state_.set("idle_iterations", state_.number("idle_iterations", 0) + (is_tiny ? 10 : 1));
+  state_.set("idle_iterations", state_.number("idle_iterations", 0) + (roundings <= 16 ? 10 : 1));
 }
 
 void Patience::renew(const Point& point) {

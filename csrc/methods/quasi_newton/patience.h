@@ -12,8 +12,10 @@ class Patience {
   Patience(State& state, const Point& start);
 
   bool trusts_slopes() const;
-  /// For the end of an iteration, with the step's length over that of the parameters.
-  void note(const Point& point, double relative_step);
+  /// For the end of each iteration.
+  bool is_renewed_by(const Point& point);
+  /// For an iteration that has not renewed it, with the step's length in roundings of x.
+  void spend(double roundings);
 
  private:
   void renew(const Point& point);

@@ -21,9 +21,9 @@ detail::Move adan_step(detail::Step& step, double h, const OptionSet& options) {
     const at::Tensor taken = rates.times(solved.direction);
     // A step scaled by lr leaves that part of the gradient in place. With lr = 1 this is ∇f(y).
     const at::Tensor left = end.gradient - (start.gradient - rates.times(start.gradient));
-    const std::vector<double> values =
-        step.landscape().fetch(end, {detail::dot(solved.direction, taken), detail::dot(start.gradient, taken),
-                   detail::l2_norm(left), detail::l2_norm(taken)});
+    const std::vector<double> values = step.landscape().fetch(
+        end, {detail::dot(solved.direction, taken), detail::dot(start.gradient, taken),
+              detail::l2_norm(left), detail::l2_norm(taken)});
     loss = end.loss;
     const Verdict verdict = decrease.judge(loss, 2 * solved.shift * values[0] / 3, values[1]);
     const bool is_flat_enough = values[2] <= 2 * solved.shift * values[3];
@@ -50,7 +50,8 @@ detail::Move CaCuAdaN::advance(detail::Step& step) const {
   }
   const double least = state.number("least_coefficient", h);
   detail::Line& line = step.descent();
-  const std::optional<double> found = line.backtrack(std::max(h / 2, step.least_coefficient()), options().max_trials());
+  const std::optional<double> found =
+      line.backtrack(std::max(h / 2, step.least_coefficient()), options().max_trials());
   if (found && line.lowers(*found, 1.0 / 96) == detail::Verdict::Pass) {
     state.set("cubic_coefficient", *found);
     state.set("least_coefficient", std::min(least, *found));

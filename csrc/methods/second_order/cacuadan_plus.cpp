@@ -16,7 +16,8 @@ detail::Opening CaCuAdaNPlus::opening(const detail::Step& /*step*/) const {
 
 detail::Move CaCuAdaNPlus::advance(detail::Step& step) const {
   const double last = step.state().number("cubic_coefficient", options().cubic_coefficient());
-  const std::optional<double> h = step.descent().backtrack(std::max(last / 8, step.least_coefficient()), options().max_trials());
+  const std::optional<double> h = step.descent().backtrack(
+      std::max(last / 8, step.least_coefficient()), options().max_trials());
   if (!h) {
     return detail::Move::stop(Status::Stalled);
   }
@@ -36,7 +37,8 @@ detail::Move CaCuAdaNPlus::advance(detail::Step& step) const {
 
 detail::Move baselines::AdaNPlus::advance(detail::Step& step) const {
   const detail::Point& start = step.start();
-  const double h = std::max(step.state().number("cubic_coefficient", options().cubic_coefficient()), step.least_coefficient());
+  const double h = std::max(step.state().number("cubic_coefficient", options().cubic_coefficient()),
+                            step.least_coefficient());
   const auto system = newton_system(step.landscape(), start, options());
   detail::Move move = take_newton_step(step, start, system->regularised(newton_shift(start, h)), h);
   if (move.moved()) {

@@ -46,9 +46,13 @@ void add_log_sum_exp(Experiment& experiment, const std::vector<double>& smoothin
   }
 }
 
-void add_methods(Experiment& experiment, const std::vector<std::string>& names) {
+/// The paper sets no limit on a first trial.
+constexpr const char* kAnyReach = "reach=0";
+
+void add_methods(Experiment& experiment, const std::vector<std::string>& names,
+                 const std::vector<std::string>& options = {}) {
   for (const std::string& name : names) {
-    experiment.contenders.push_back({name, name, {}});
+    experiment.contenders.push_back({name, name, options});
   }
 }
 
@@ -79,13 +83,15 @@ Experiment plan_experiment(const BenchSettings& settings) {
     experiment.steps = settings.quick ? 50 : 200;
     add_data_sets(experiment, settings, {kL2});
     add_log_sum_exp(experiment, {0.05});
-    add_methods(experiment, {"cacuadan", "adan", "cacuadan+", "adan+"});
-    experiment.contenders.push_back({"cacuadan+-printed", "cacuadan+", {"safeguard=false"}});
+    add_methods(experiment, {"cacuadan", "adan", "cacuadan+", "adan+"}, {kAnyReach});
+    experiment.contenders.push_back(
+        {"cacuadan+-printed", "cacuadan+", {"safeguard=false", kAnyReach}});
   } else if (settings.experiment == "first-order") {
     experiment.steps = settings.quick ? 200 : 2000;
     add_data_sets(experiment, settings, {0, kL2});
     add_log_sum_exp(experiment, {0.75, 0.5, 0.25, 0.1, 0.05});
-    add_methods(experiment, {"cacuadgd", "adgd", "polyak", "nesterovls"});
+    add_methods(experiment, {"cacuadgd"}, {kAnyReach});
+    add_methods(experiment, {"adgd", "polyak", "nesterovls"});
   } else {
     experiment.steps = settings.quick ? 100 : 1000;
     experiment.is_stochastic = true;

@@ -13,12 +13,24 @@ TEST(CaCuLbfgs, DirectionIsThatOfTheBfgsFormulaOnTheNewestPairs) {
   for (const std::int64_t limit : {3, 70}) {
     detail::State state;
     std::vector<Tensor> steps;
+    int conjugates = 0;
     for (int pair = 0; pair < 75; ++pair) {
       detail::LbfgsMemory memory(state, limit, 6, /*has_bounds=*/false);
       steps.push_back(torch::randn({6}, torch::kDouble));
       const Tensor old_gradient = torch::randn({6}, torch::kDouble);
       const Tensor gradient = old_gradient + hessian.mv(steps.back());
       memory.remember({steps.back(), old_gradient, gradient});
+      if (pair > 0) {
+        // The step is stored as it is, or conjugate to the one before.
+        const Tensor last = hessian.mv(steps[pair - 1]);
+        const Tensor conjugate =
+            steps.back() - steps[pair - 1] * steps.back().dot(last) / steps[pair - 1].dot(last);
+        const auto newest = static_cast<std::int64_t>(state.number("newest", -1));
+        if (torch::allclose(state.tensor("pairs")[0][newest], conjugate)) {
+          steps.back() = conjugate;
+          ++conjugates;
+        }
+      }
       if (pair % 2 == 0) {
         // Negative curvature is left out.
         memory.remember({steps.back(), gradient, gradient - steps.back()});
@@ -31,9 +43,11 @@ TEST(CaCuLbfgs, DirectionIsThatOfTheBfgsFormulaOnTheNewestPairs) {
         inverse = projection.mm(inverse).mm(projection.t()) + s->outer(*s) / s->dot(y);
       }
       for (const Tensor& any : {gradient, torch::randn({6}, torch::kDouble)}) {
-        ASSERT_TRUE(torch::allclose(memory.direction(any, {}), inverse.mv(any), 1e-8, 1e-10)) << pair;
+        ASSERT_TRUE(torch::allclose(memory.direction(any, {}), inverse.mv(any), 1e-8, 1e-10))
+            << pair;
       }
     }
+    EXPECT_GT(conjugates, 60);
   }
 }
 

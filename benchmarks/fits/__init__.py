@@ -1,0 +1,1 @@
+"""CaCuBFGS and CaCuLBFGS on small problems whose answer must be precise."""
