@@ -22,7 +22,7 @@ problems::LinearProblem load_problem(const std::string& name);
 // Each prints one JSON value.
 
 /// For each optimizer and repeat, the [seconds, loss] of every evaluation that set a new low.
-void race_lbfgs(const std::string& problem, double target, double time_limit);
+void race_lbfgs(const std::string& problem, int seed, double target, double time_limit);
 /// A CaCuAdGD step on a 784-128-10 MLP, and the bare autograd calls that it makes.
 void time_mlp_step();
 /// A closed-form CaCuAdGD step, and its two sparse products.

@@ -107,7 +107,7 @@ Fit autoencoder() {
 
 }  // namespace
 
-Fit load_fit(const std::string& name) {
+Fit load_fit(const std::string& name, int seed) {
   const std::map<std::string, Fit (*)()> makers{{"least-squares", least_squares},
                                                 {"poisson", poisson},
                                                 {"huber", huber},
@@ -116,7 +116,7 @@ Fit load_fit(const std::string& name) {
                                                 {"classifier", classifier},
                                                 {"autoencoder", autoencoder}};
   if (const auto maker = makers.find(name); maker != makers.end()) {
-    at::manual_seed(0);
+    at::manual_seed(seed);
     return maker->second();
   }
   const problems::LinearProblem problem = load_problem(name);

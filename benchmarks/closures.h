@@ -15,6 +15,6 @@ struct Fit {
 };
 
 /// A regression or small network on seeded data, or else what `load_problem` takes.
-Fit load_fit(const std::string& name);
+Fit load_fit(const std::string& name, int seed);
 
 }  // namespace cacute::benchmarks

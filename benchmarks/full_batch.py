@@ -24,7 +24,9 @@ SHARPEST = {"logsumexp-0.1", "logsumexp-0.05"}
 # The closures of closures.cpp. A first race finds the optimum of each regression.
 REGRESSIONS = ["least-squares", "poisson", "huber", "softmax"]
 NETWORKS = ["tanh-regressor", "classifier", "autoencoder"]
-CLOSURE_LIMIT = 4.0
+CLOSURE_LIMIT = 3.0
+# The optimizer was profiled on seed 0.
+SEED = 1
 
 Lows = list[tuple[float, float]]
 """The seconds and the loss of each evaluation that set a new low."""
@@ -47,26 +49,35 @@ def _lowest(repeats: list[Lows]) -> float:
     return max(lows[-1][1] for lows in repeats)
 
 
+def _shared_goal(race: Race) -> float:
+    """The lowest loss that we and some peer both reach."""
+    best_peer = min(_lowest(runs) for optimizer, runs in race.items() if optimizer != OURS)
+    return max(_lowest(race[OURS]), best_peer)
+
+
+def _best_peers_time(race: Race, goal: float) -> float:
+    return min(_time_to(runs, goal) for optimizer, runs in race.items() if optimizer != OURS)
+
+
+def _speed_up(race: Race, goal: float, limit: float) -> float:
+    """A peer that misses the goal counts with its time limit, so that this is a lower bound."""
+    return min(_best_peers_time(race, goal), limit) / _time_to(race[OURS], goal)
+
+
 def _report(harness: Harness, name: str, races: dict[str, Race], optima: dict[str, float]) -> None:
-    """A peer that misses the goal counts with its time limit, so that speed-up is a lower bound."""
     rows: list[list[object]] = []
     ratios: dict[str, float] = {}
-    bounded = set()
     for problem, race in races.items():
         limit = TIME_LIMITS.get(problem, CLOSURE_LIMIT)
-        # With no optimum, the goal is the lowest loss that we and some peer both reach.
-        best_peer = min(_lowest(runs) for optimizer, runs in race.items() if optimizer != OURS)
-        goal = optima[problem] + GAP if problem in optima else max(_lowest(race[OURS]), best_peer)
+        goal = optima[problem] + GAP if problem in optima else _shared_goal(race)
         times = {optimizer: _time_to(runs, goal) for optimizer, runs in race.items()}
-        theirs = min(seconds for optimizer, seconds in times.items() if optimizer != OURS)
-        if theirs == math.inf:
-            bounded.add(problem)
-        ratios[problem] = min(theirs, limit) / times[OURS]
+        ratios[problem] = _speed_up(race, goal, limit)
+        is_bound = _best_peers_time(race, goal) == math.inf
         rows.append(
             [
                 problem if problem in optima else f"{problem}, to loss {goal:.3g}",
                 *(t if t < math.inf else f"over {limit:g}" for t in times.values()),
-                f"over {ratios[problem]:.3g}" if problem in bounded else ratios[problem],
+                f"over {ratios[problem]:.3g}" if is_bound else ratios[problem],
             ]
         )
     for label, left_out in ("all", set()), ("without the two sharpest", SHARPEST):
@@ -92,15 +103,23 @@ def _plot(harness: Harness, races: dict[str, Race]) -> None:
 
 def against_libtorch(harness: Harness) -> None:
     optima = dict(OPTIMA)
+    races: dict[str, Race] = {}
+    for problem, limit in TIME_LIMITS.items():
+        source = problem if problem.startswith("logsumexp") else harness.data_dir / problem
+        races[problem] = harness.measure("lbfgs", source, 0, _target(problem, optima), limit)
     for problem in REGRESSIONS:
-        first_race = harness.measure("lbfgs", problem, -math.inf, CLOSURE_LIMIT)
+        first_race = harness.measure("lbfgs", problem, SEED, -math.inf, CLOSURE_LIMIT)
         optima[problem] = min(map(_lowest, first_race.values()))
-    races = {}
-    for problem, limit in (TIME_LIMITS | dict.fromkeys(REGRESSIONS + NETWORKS, CLOSURE_LIMIT)).items():
-        file = harness.data_dir / problem
         races[problem] = harness.measure(
-            "lbfgs", file if file.exists() else problem, _target(problem, optima), limit
+            "lbfgs", problem, SEED, _target(problem, optima), CLOSURE_LIMIT
         )
+    for problem in NETWORKS:
+        seeded = [
+            harness.measure("lbfgs", problem, SEED + offset, 0, CLOSURE_LIMIT) for offset in range(5)
+        ]
+        # Runs end in different local minima, so the seed with the median speed-up counts.
+        seeded.sort(key=lambda race: _speed_up(race, _shared_goal(race), CLOSURE_LIMIT))
+        races[problem] = seeded[len(seeded) // 2]
     _report(harness, "lbfgs", races, optima)
     _plot(harness, races)
 

@@ -66,8 +66,8 @@ std::vector<std::array<double, 2>> race(const Fit& problem, std::int64_t history
 
 }  // namespace
 
-void race_lbfgs(const std::string& problem_name, double target, double time_limit) {
-  const Fit problem = load_fit(problem_name);
+void race_lbfgs(const std::string& problem_name, int seed, double target, double time_limit) {
+  const Fit problem = load_fit(problem_name, seed);
   race(problem, 10, target, 0.1);  // Warms up, and builds the transposed matrix for all.
   const std::map<std::string, std::int64_t> histories{
       {"CaCuLBFGS", 0}, {"LBFGS-10", 10}, {"LBFGS-100", 100}};

@@ -24,8 +24,8 @@ problems::LinearProblem load_problem(const std::string& name) {
 int main(int argc, char** argv) {
   namespace benchmarks = cacute::benchmarks;
   const std::vector<std::string> words(argv + 1, argv + argc);
-  if (words.size() == 4 && words[0] == "lbfgs") {
-    benchmarks::race_lbfgs(words[1], std::stod(words[2]), std::stod(words[3]));
+  if (words.size() == 5 && words[0] == "lbfgs") {
+    benchmarks::race_lbfgs(words[1], std::stoi(words[2]), std::stod(words[3]), std::stod(words[4]));
   } else if (words.size() == 1 && words[0] == "mlp-step") {
     benchmarks::time_mlp_step();
   } else if (words.size() == 2 && words[0] == "closed-form-step") {
@@ -36,9 +36,9 @@ int main(int argc, char** argv) {
     const cacute::data::SparseRows& rows = table.rows;
     fmt::print(R"({{"seconds": {}, "values": {}}})", clock.seconds(), rows.values.size());
   } else {
-    fmt::print(
-        stderr,
-        "Usage: lbfgs PROBLEM TARGET SECONDS | mlp-step | closed-form-step FILE | read FILE\n");
+    fmt::print(stderr,
+               "Usage: lbfgs PROBLEM SEED TARGET SECONDS | mlp-step | closed-form-step FILE | read "
+               "FILE\n");
     return 2;
   }
 }

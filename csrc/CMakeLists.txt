@@ -80,6 +80,7 @@ add_library(cacute STATIC
   vectors/host_copy.cpp
   vectors/multi_tensor.cpp
   vectors/parameter_vector.cpp
+  vectors/rows.cpp
   vectors/vector_pool.cpp
 )
 add_library(cacute::cacute ALIAS cacute)

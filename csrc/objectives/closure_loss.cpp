@@ -63,8 +63,12 @@ bool can_be_differentiated(const at::Tensor& loss) {
 
 /// A copy, since the closure may hand back the same tensor each time.
 at::Tensor scalar_beside(const at::Tensor& loss, const ParameterVector& parameters) {
-  return loss.defined() ? loss.detach().clone().to(parameters.options().device()).reshape({})
-                        : loss;
+  if (!loss.defined()) {
+    return loss;
+  }
+  const at::Tensor copy = loss.detach().clone();
+  const at::Device device = parameters.options().device();
+  return copy.dim() == 0 && copy.device() == device ? copy : copy.to(device).reshape({});
 }
 
 }  // namespace

@@ -2,6 +2,7 @@
 
 #include <ATen/ATen.h>
 #include <ATen/ScalarOps.h>
+#include <ATen/TensorIterator.h>
 
 #include <array>
 #include <cmath>
@@ -29,6 +30,14 @@ CACUTE_VECTORIZED double host_dot(const T* a, const T* b, std::int64_t size) {
     sums[0] += static_cast<double>(a[i]) * static_cast<double>(b[i]);
   }
   return std::accumulate(sums.begin(), sums.end(), 0.0);
+}
+
+template <typename T>
+CACUTE_VECTORIZED void host_shift(const T* x, const T* d, T t, std::int64_t size, T* out) {
+#pragma omp simd
+  for (std::int64_t i = 0; i < size; ++i) {
+    out[i] = x[i] + t * d[i];
+  }
 }
 
 double read_on_host(const at::Tensor& scalar) {
@@ -113,7 +122,15 @@ at::Tensor normalized(const at::Tensor& vector, const at::Tensor& length) {
 at::Tensor shifted(const at::Tensor& x, const at::Tensor& d, double t) {
   if (x.scalar_type() == at::kDouble || std::abs(t) <= std::numeric_limits<float>::max()) {
     at::Tensor sum = blank_like(x);
-    return at::add_out(sum, x, d, t);
+    // LibTorch uses one thread up to this size, and on small vectors mostly dispatches.
+    if (x.numel() > at::internal::GRAIN_SIZE || !are_host_vectors(x, d)) {
+      return at::add_out(sum, x, d, t);
+    }
+    AT_DISPATCH_FLOATING_TYPES(x.scalar_type(), "host_shift", [&] {
+      host_shift(x.data_ptr<scalar_t>(), d.data_ptr<scalar_t>(), static_cast<scalar_t>(t),
+                 x.numel(), sum.data_ptr<scalar_t>());
+    });
+    return sum;
   }
   const double root = std::sqrt(std::abs(t));
   return (d * root).mul_(std::copysign(root, t)).add_(x);

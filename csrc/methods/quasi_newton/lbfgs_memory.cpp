@@ -14,13 +14,6 @@
 #include "vectors/vector_pool.h"
 
 namespace cacute::detail {
-namespace {
-
-at::Tensor on_host(const at::Tensor& vector) {
-  return vector.cpu().to(at::kDouble);
-}
-
-}  // namespace
 
 LbfgsMemory::LbfgsMemory(State& state, std::int64_t limit, std::int64_t size, bool has_bounds)
     : state_(state),
@@ -32,7 +25,8 @@ LbfgsMemory::LbfgsMemory(State& state, std::int64_t limit, std::int64_t size, bo
       count_(static_cast<std::int64_t>(state.number("count", 0))),
       newest_(static_cast<std::int64_t>(state.number("newest", -1))) {
   const auto products = state.series.find("products");
-  const bool is_whole = pairs_.defined() && state.tensor("diagonal").defined() &&
+  const bool is_whole = pairs_.defined() && pairs_.dim() == 3 && pairs_.size(0) == 2 &&
+                        pairs_.is_contiguous() && state.tensor("diagonal").defined() &&
                         products != state.series.end() &&
                         products->second.numel() == capacity() * capacity() && newest_ >= 0 &&
                         newest_ < count_ && count_ <= capacity();
@@ -80,9 +74,9 @@ void LbfgsMemory::clear() {
   state_.series.clear();
 }
 
-const at::Tensor& LbfgsMemory::steps_dot(const at::Tensor& gradient) {
+const std::vector<double>& LbfgsMemory::steps_dot(const at::Tensor& gradient) {
   if (!gradient.is_same(last_gradient_)) {
-    steps_dot_last_gradient_ = on_host(at::mv(steps(), gradient));
+    steps_dot_last_gradient_ = steps().dot(gradient);
     last_gradient_ = gradient;
   }
   return steps_dot_last_gradient_;
@@ -94,9 +88,10 @@ at::Tensor LbfgsMemory::products_without(const at::Tensor& held) const {
   at::Tensor products = at::zeros({count_, count_}, pairs_.options());
   for (std::int64_t first = 0; first < size_; first += kStretch) {
     const auto stretch = [&](const at::Tensor& t) { return t.slice(-1, first, first + kStretch); };
-    products.addmm_(without(stretch(held), stretch(changes())), stretch(steps()).t());
+    products.addmm_(without(stretch(held), stretch(changes().matrix())),
+                    stretch(steps().matrix()).t());
   }
-  products = on_host(products);
+  products = products.cpu().to(at::kDouble);
   const double least_share = KNOB(least, 1e-4);
   const at::Tensor whole = products_.diagonal().narrow(0, 0, count_);
   products.diagonal().masked_fill_(products.diagonal().le(whole * least_share),
@@ -110,19 +105,20 @@ at::Tensor LbfgsMemory::direction(const at::Tensor& gradient, const at::Tensor& 
   const at::Tensor products = held.defined() ? products_without(held) : products_;
   const RingTriangle triangle{products.data_ptr<double>(), products.size(1), count_, newest_};
   const double scale = state_.number("inverse_scale", 1);
-  const at::Tensor y = changes();
-  const at::Tensor alpha = at::empty({count_}, at::kDouble);
-  const at::Tensor slopes = held.defined() ? on_host(at::mv(steps(), without(held, gradient)))
-                                           : steps_dot(gradient).clone();
-  solve_upper(triangle, slopes.data_ptr<double>(), alpha.data_ptr<double>());
+  std::vector<double> slopes =
+      held.defined() ? steps().dot(without(held, gradient)) : steps_dot(gradient);
+  std::vector<double> alpha(count_);
+  solve_upper(triangle, slopes.data(), alpha.data());
+  std::vector<double> weights(count_);
+  std::transform(alpha.begin(), alpha.end(), weights.begin(), [&](double a) { return -scale * a; });
   at::Tensor direction = blank_like(gradient);
-  at::addmv_out(direction, gradient, y.t(), alpha.to(gradient.options()), scale, -scale)
-      .div_(state_.tensor("diagonal"));
-  direction = without(held, direction);
-  const at::Tensor beta = at::zeros({count_}, at::kDouble);
-  solve_lower(triangle, alpha.data_ptr<double>(), on_host(at::mv(y, direction)).data_ptr<double>(),
-              beta.data_ptr<double>());
-  return without(held, direction.addmv_(steps().t(), beta.to(gradient.options())));
+  at::mul_out(direction, gradient, host_scalar(scale));
+  changes().add_to(direction, weights);
+  direction = without(held, direction.div_(state_.tensor("diagonal")));
+  std::vector<double> beta(count_);
+  solve_lower(triangle, alpha.data(), changes().dot(direction).data(), beta.data());
+  steps().add_to(direction, beta);
+  return without(held, direction);
 }
 
 void LbfgsMemory::remember(const Secant& secant) {
@@ -146,23 +142,28 @@ void LbfgsMemory::remember(const Secant& secant) {
   state_.set("diagonal", diagonal);
   state_.set("inverse_scale", scale);
 
-  const at::Tensor old_slopes = empty() ? at::Tensor() : steps_dot(secant.old_gradient);
-  const std::int64_t older = count_;
+  const std::vector<double> old_slopes =
+      empty() ? std::vector<double>() : steps_dot(secant.old_gradient);
   const std::int64_t previous = newest_;
   append(pair);
   // ⟨s, y⟩ = ⟨s, g′⟩ − ⟨s, g⟩ saves a pass over the history, and loses no more digits than y did.
-  const auto* new_slopes = steps_dot(secant.new_gradient).data_ptr<double>();
-  const at::Tensor row = at::zeros({capacity()}, at::kDouble);
-  auto* entries = row.data_ptr<double>();
-  if (older > 0) {
-    const auto* old = old_slopes.data_ptr<double>();
-    const double* previous_row = products_.data_ptr<double>() + previous * capacity();
-    for (std::int64_t i = 0; i < older; ++i) {
-      entries[i] = new_slopes[i] - old[i] - overlap * previous_row[i];
-    }
+  const std::vector<double>& new_slopes = steps_dot(secant.new_gradient);
+  const double* previous_row =
+      products_.data_ptr<double>() + std::max<std::int64_t>(previous, 0) * capacity();
+  std::vector<double> row(capacity());
+  for (std::size_t i = 0; i < old_slopes.size(); ++i) {
+    row[i] = new_slopes[i] - old_slopes[i] - overlap * previous_row[i];
   }
-  entries[newest_] = forms.step_dot_change;
-  state_.overwrite(products_[newest_], row);
+  row[newest_] = forms.step_dot_change;
+  write(products_[newest_], at::from_blob(row.data(), {capacity()}, at::kDouble));
+}
+
+void LbfgsMemory::write(const at::Tensor& row, const at::Tensor& values) {
+  if (are_new_) {
+    row.copy_(values);
+  } else {
+    state_.overwrite(row, values);
+  }
 }
 
 at::Tensor LbfgsMemory::diagonal_after(Pair& pair, const at::Tensor& unmoved) const {
@@ -182,8 +183,8 @@ double LbfgsMemory::conjugate(Pair& pair) const {
   if (empty() || KNOB(conj, 1) == 0) {
     return 0;
   }
-  const at::Tensor last_step = pairs_[0][newest_];
-  const at::Tensor last_change = pairs_[1][newest_];
+  const at::Tensor last_step = steps()[newest_];
+  const at::Tensor last_change = changes()[newest_];
   const double last = products_.data_ptr<double>()[newest_ * capacity() + newest_];
   const std::vector<double> dots =
       read_all({detail::dot(pair.step, last_change), detail::dot(last_step, pair.change)});
@@ -205,8 +206,8 @@ void LbfgsMemory::append(const Pair& pair) {
   count_ = std::max(count_, newest_ + 1);
   state_.set("count", static_cast<double>(count_));
   state_.set("newest", static_cast<double>(newest_));
-  state_.overwrite(pairs_[0][newest_], pair.step);
-  state_.overwrite(pairs_[1][newest_], pair.change);
+  write(steps()[newest_], pair.step);
+  write(changes()[newest_], pair.change);
   last_gradient_ = at::Tensor();
 }
 
@@ -225,6 +226,7 @@ void LbfgsMemory::make_room(const at::Tensor& like) {
   }
   pairs_ = std::move(pairs);
   products_ = std::move(products);
+  are_new_ = true;
   state_.set("pairs", pairs_);
   state_.series["products"] = products_.view({-1});
 }

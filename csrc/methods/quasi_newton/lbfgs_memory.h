@@ -3,9 +3,11 @@
 #include <ATen/core/Tensor.h>
 
 #include <cstdint>
+#include <vector>
 
 #include "methods/quasi_newton/inverse_hessian.h"
 #include "optimizer/state.h"
+#include "vectors/rows.h"
 
 namespace cacute::detail {
 
@@ -39,12 +41,14 @@ class LbfgsMemory : public InverseHessian {
   double conjugate(Pair& pair) const;
   void append(const Pair& pair);
   void make_room(const at::Tensor& like);
-  /// ⟨s, g⟩ for each pair, on the host. The last result is kept, since each gradient is used twice.
-  const at::Tensor& steps_dot(const at::Tensor& gradient);
+  /// ⟨s, g⟩ for each pair. The last result is kept, since each gradient is used twice.
+  const std::vector<double>& steps_dot(const at::Tensor& gradient);
   /// The `RingTriangle` of the pairs without those entries.
   at::Tensor products_without(const at::Tensor& held) const;
-  at::Tensor steps() const { return pairs_.select(0, 0).narrow(0, 0, count_); }
-  at::Tensor changes() const { return pairs_.select(0, 1).narrow(0, 0, count_); }
+  /// Writes into the pairs or the products, so that a failed step can take it back.
+  void write(const at::Tensor& row, const at::Tensor& values);
+  Rows steps() const { return {pairs_, 0, count_}; }
+  Rows changes() const { return {pairs_, capacity(), count_}; }
   std::int64_t capacity() const { return pairs_.defined() ? pairs_.size(1) : 0; }
 
   State& state_;
@@ -56,8 +60,10 @@ class LbfgsMemory : public InverseHessian {
   at::Tensor pairs_;
   /// capacity × capacity, on the host: the rows of a `RingTriangle`.
   at::Tensor products_;
+  /// Whether this step made both, so that no earlier state holds them.
+  bool are_new_ = false;
   at::Tensor last_gradient_;
-  at::Tensor steps_dot_last_gradient_;
+  std::vector<double> steps_dot_last_gradient_;
   std::int64_t count_ = 0;
   std::int64_t newest_ = -1;
 };
