@@ -5,7 +5,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "base/knob.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -87,7 +86,7 @@ std::optional<Arrival> search_with_gradients(Landscape& landscape, Line& line,
   const Point& origin = line.origin();
   DecreaseTest test = origin.decrease_test();
   double distance = plan.first_distance;
-  int extensions_left = KNOB(ext, kMaxExtensions);
+  int extensions_left = kMaxExtensions;
   std::optional<Arrival> best;
   for (std::int64_t count = 0; count < plan.max_trials; ++count) {
     Arrival trial = try_with_gradient(landscape, line, distance,
@@ -98,7 +97,7 @@ std::optional<Arrival> search_with_gradients(Landscape& landscape, Line& line,
     const bool is_hidden = plan.trusts_slopes && std::abs(loss - origin.loss) <= test.rounding() &&
                            trial.promise >= 0 && promise <= 4 * test.rounding();
     // The step looks too short only if the least loss seems more than ten times as far.
-    const bool is_short = trial.remaining >= KNOB(steep, 0.9) * promise;
+    const bool is_short = trial.remaining >= 0.9 * promise;
     const bool passes =
         is_hidden && !is_short ? trial.remaining > -0.8 * promise : verdict == Verdict::Pass;
     if (passes && (!best || is_hidden || loss < best->point.loss)) {

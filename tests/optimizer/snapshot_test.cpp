@@ -119,8 +119,6 @@ void expect_file_to_open(const std::string& method, const std::string& folder) {
   const auto optimizer = make_optimizer(method, {a, b}, {{"lr", 0.05}, {"reach", 0.0}});
   losses_of(
       *optimizer, [&] { return valley(a, b); }, 3);
-  if (std::getenv("MAKE_FIXTURE") && method == "cacubfgs")
-    torch::save(*optimizer, source_path("formats/" + folder + "/" + method + ".pt"));
 
   const MethodEntry& entry = find_method(method);
   const auto loaded =

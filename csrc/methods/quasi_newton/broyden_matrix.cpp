@@ -5,7 +5,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "base/knob.h"
 #include "methods/quasi_newton/broyden_rule.h"
 #include "vectors/algebra.h"
 
@@ -55,7 +54,7 @@ const at::Tensor& BroydenMatrix::times(const at::Tensor& gradient) {
 void BroydenMatrix::remember(const Secant& secant) {
   const at::Tensor s = widened(secant.step);
   const at::Tensor old_gradient = widened(secant.old_gradient);
-  const at::Tensor y = widened(secant.new_gradient) - old_gradient;
+  const at::Tensor y = (widened(secant.new_gradient) - old_gradient).mul_(secant.curvature_growth);
   double step_size = secant.step_size;
   if (empty()) {
     step_size /= begin(y, read(detail::dot(y, s)));
@@ -64,7 +63,7 @@ void BroydenMatrix::remember(const Secant& secant) {
     }
   }
   const at::Tensor old_product = times(secant.old_gradient);
-  const at::Tensor hy = times(secant.new_gradient) - old_product;
+  const at::Tensor hy = (times(secant.new_gradient) - old_product).mul_(secant.curvature_growth);
   const std::vector<double> dots = read_all(
       {detail::dot(y, s), detail::dot(y, hy), detail::dot(old_gradient, s), s.ne(0).sum()});
   const double ys = dots[0];
@@ -91,9 +90,7 @@ double BroydenMatrix::begin(const at::Tensor& change, double step_dot_change) {
   // A frozen group may thaw, and needs an estimate then.
   const at::Tensor ratios = rates_.relative(at::ones_like(change));
   const at::Tensor diagonal = ratios.masked_fill(ratios.eq(0), 1);
-  // The first step saw the steepest directions, and the others are flatter.
-  const double factor =
-      KNOB(first, 4) * step_dot_change / read(detail::dot(change, diagonal * change));
+  const double factor = step_dot_change / read(detail::dot(change, diagonal * change));
   if (factor > 0 && std::isnormal(factor)) {
     matrix_ = at::diag(diagonal);
     is_shared_with_state_ = false;

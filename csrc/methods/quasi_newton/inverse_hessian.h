@@ -11,6 +11,8 @@ struct Secant {
   at::Tensor new_gradient;
   /// The t of s = −t·d, where d is the estimate's direction, or g while the estimate is empty.
   double step_size = 1;
+  /// The curvature at the step's end over its mean along the step, by the cubic model.
+  double curvature_growth = 1;
 };
 
 /// An estimate H of the inverse Hessian, kept in a method's state.

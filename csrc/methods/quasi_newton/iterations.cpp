@@ -5,7 +5,6 @@
 #include <algorithm>
 #include <cmath>
 
-#include "base/knob.h"
 #include "methods/quasi_newton/parameter_sizes.h"
 #include "methods/quasi_newton/patience.h"
 #include "search/cubic_search.h"
@@ -13,6 +12,16 @@
 
 namespace cacute::detail {
 namespace {
+
+/// Biggs's factor, from the cubic that has the losses and slopes of both ends.
+double curvature_growth(const Point& origin, const Arrival& end) {
+  const double fall = end.promise - end.remaining;
+  if (!(fall > 100 * origin.decrease_test().rounding())) {
+    return 1;
+  }
+  const double excess = 6 * (origin.loss - end.point.loss) - 3 * (end.promise + end.remaining);
+  return std::clamp(1 + excess / fall, 0.2, 5.0);
+}
 
 /// The estimate works on the parameters divided by their sizes, and everything else on themselves.
 class Iterations {
@@ -45,9 +54,10 @@ class Iterations {
     if (!arrival) {
       return Move::stop(failure_);
     }
+    const double growth = curvature_growth(point_, *arrival);
     point_ = std::move(arrival->point);
     const Secant secant{sizes_.over(arrival->step), gradient_, sizes_.times(point_.gradient),
-                        arrival->move.report.step_size};
+                        arrival->move.report.step_size, growth};
     estimate_.remember(secant);
     gradient_ = secant.new_gradient;
     if (!patience_.is_renewed_by(point_)) {
@@ -79,8 +89,7 @@ class Iterations {
       // So it follows the running geometric mean of the steps that would have been best.
       const double fall = arrival->promise - arrival->remaining;
       const double best = fall > 0 ? arrival->move.report.step_size * arrival->promise / fall : 1;
-      state_.set("trusted_share",
-                 share * std::pow(std::clamp(best, 1e-3, 1.0) / share, KNOB(ema, 0.3)));
+      state_.set("trusted_share", share * std::pow(std::clamp(best, 1e-3, 1.0) / share, 0.3));
     }
     return arrival;
   }

@@ -6,7 +6,6 @@
 #include <cmath>
 #include <limits>
 
-#include "base/knob.h"
 #include "methods/quasi_newton/lbfgs_diagonal.h"
 #include "methods/quasi_newton/ring_triangle.h"
 #include "vectors/algebra.h"
@@ -92,9 +91,9 @@ at::Tensor LbfgsMemory::products_without(const at::Tensor& held) const {
                     stretch(steps().matrix()).t());
   }
   products = products.cpu().to(at::kDouble);
-  const double least_share = KNOB(least, 1e-4);
+  // A pair that lay almost wholly in the held entries is left out.
   const at::Tensor whole = products_.diagonal().narrow(0, 0, count_);
-  products.diagonal().masked_fill_(products.diagonal().le(whole * least_share),
+  products.diagonal().masked_fill_(products.diagonal().le(whole * 1e-4),
                                    std::numeric_limits<double>::infinity());
   return products;
 }
@@ -133,9 +132,8 @@ void LbfgsMemory::remember(const Secant& secant) {
   // Matching ⟨y, D⁻¹y⟩, as is usual, takes short steps in the flat directions, and matching
   // ⟨s, Ds⟩ overshoots in the steep ones. While the memory still holds every steep direction, their
   // geometric mean needs fewer evaluations than either.
-  const double scale = count_ < limit_ || KNOB(geo, 0) > 0
-                           ? std::sqrt(forms.step_form) / std::sqrt(forms.change_form)
-                           : forms.step_dot_change / forms.change_form;
+  const double scale = count_ < limit_ ? std::sqrt(forms.step_form) / std::sqrt(forms.change_form)
+                                       : forms.step_dot_change / forms.change_form;
   if (!std::isnormal(static_cast<float>(scale)) || !(forms.step_dot_change > 0)) {
     return;
   }
@@ -180,7 +178,7 @@ at::Tensor LbfgsMemory::diagonal_after(Pair& pair, const at::Tensor& unmoved) co
 }
 
 double LbfgsMemory::conjugate(Pair& pair) const {
-  if (empty() || KNOB(conj, 1) == 0) {
+  if (empty()) {
     return 0;
   }
   const at::Tensor last_step = steps()[newest_];

@@ -4,7 +4,6 @@
 
 #include <cmath>
 
-#include "base/knob.h"
 #include "vectors/algebra.h"
 #include "vectors/vector_pool.h"
 
@@ -15,7 +14,7 @@ void ParameterSizes::guess(const at::Tensor& x, const at::Tensor& gradient) {
   const at::Tensor is_silent = x.eq(0).logical_or_(gradient.eq(0));
   const double count =
       static_cast<double>(x.numel()) - read(is_silent.sum().to(accumulator_type(x.device())));
-  if (count < 2 || KNOB(nosizes, 0) > 0) {
+  if (count < 2) {
     return;
   }
   const auto centred_logarithms = [&](const at::Tensor& vector) {

@@ -1,7 +1,0 @@
-#pragma once
-#include <cstdlib>
-#define KNOB(name, value)                    \
-  ([] {                                      \
-    const char* t = std::getenv("K_" #name); \
-    return t ? std::atof(t) : double(value); \
-  }())
