@@ -1,10 +1,15 @@
 """Likelihoods, Gaussian processes and curves, as people write them."""
 
+from unittest import mock
+
 import cacute
-import gpytorch
 import pytest
 import torch
 from conftest import METHODS
+
+# gpytorch compiles a few helpers with torch.jit.script, which recent torch has made private.
+with mock.patch.object(torch.jit, "script", lambda function: function, create=True):
+    import gpytorch
 
 FULL_BATCH = [cacute.CaCuAdGD, cacute.CaCuLBFGS, cacute.CaCuBFGS]
 
@@ -23,7 +28,7 @@ def test_normal_likelihood_converges_though_trials_make_its_scale_negative(metho
     draws = 3 + 0.5 * torch.randn(100)
     p = torch.tensor([0.0, 1.0], requires_grad=True)
     fit(method([p]), lambda: -torch.distributions.Normal(p[0], p[1]).log_prob(draws).mean())
-    assert p.tolist() == pytest.approx([draws.mean(), draws.std(correction=0)], abs=2e-3)
+    assert torch.allclose(p, torch.stack([draws.mean(), draws.std(correction=0)]), atol=2e-3)
 
 
 class ExactProcess(gpytorch.models.ExactGP):

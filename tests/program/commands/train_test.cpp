@@ -44,7 +44,9 @@ TEST_F(Train, EveryOptimizerLowersTheLossAlikeByBothKindsOfDerivative) {
       cli::Run run(*task, settings,
                    cli::parse_options(name, std::vector<std::string>(name == "polyak" ? 1 : 0,
                                                                      "optimal_loss=0.3")));
-      for (int step = 0; step < (name == "caculbfgs" ? 30 : 5); ++step) {
+      // Their search differs where trials are cheap, so they agree only at the optimum.
+      const bool is_quasi_newton = name == "caculbfgs" || name == "cacubfgs";
+      for (int step = 0; step < (is_quasi_newton ? 30 : 5); ++step) {
         run.step();
       }
       losses.push_back(run.loss());
