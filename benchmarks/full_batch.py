@@ -115,7 +115,8 @@ def against_libtorch(harness: Harness) -> None:
         )
     for problem in NETWORKS:
         seeded = [
-            harness.measure("lbfgs", problem, SEED + offset, 0, CLOSURE_LIMIT) for offset in range(5)
+            harness.measure("lbfgs", problem, SEED + offset, 0, CLOSURE_LIMIT)
+            for offset in range(5)
         ]
         # Runs end in different local minima, so the seed with the median speed-up counts.
         seeded.sort(key=lambda race: _speed_up(race, _shared_goal(race), CLOSURE_LIMIT))

@@ -62,7 +62,9 @@ def _compare(harness: Harness, title: str, kind: str, contenders: list[str]) -> 
             solved = sum(theirs is not None for _, theirs in pairs)
             ratio = statistics.geometric_mean(a / b for a, b in pairs if a and b)
             rows.append([f"{len(counts)} {half}", key, solved, ratio])
-    harness.report(title, ["problems", "", "solved", f"{contenders[0]}'s evaluations over its"], rows)
+    harness.report(
+        title, ["problems", "", "solved", f"{contenders[0]}'s evaluations over its"], rows
+    )
 
 
 def unconstrained(harness: Harness) -> None:

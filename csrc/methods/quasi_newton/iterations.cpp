@@ -51,6 +51,9 @@ class Iterations {
       sizes_.forget();
       arrival = follow_gradient();
     }
+    if (!arrival && sizes_.recall()) {
+      arrival = follow_gradient();
+    }
     if (!arrival) {
       return Move::stop(failure_);
     }

@@ -15,6 +15,9 @@ class ParameterSizes {
   /// A parameter counts as large if its value is, and its derivative is small to match. Either
   /// alone may be chance.
   void guess(const at::Tensor& x, const at::Tensor& gradient);
+  /// Where a `guess` has led nowhere: takes the sizes from the largest derivatives of any guess.
+  /// That finds a parameter which began far below its size. False if there are none to take.
+  bool recall();
   void forget();
 
   bool are_equal() const { return !sizes_.defined(); }

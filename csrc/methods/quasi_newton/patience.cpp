@@ -10,8 +10,8 @@ constexpr double kMaxIdleIterations = 40;
 }  // namespace
 
 Patience::Patience(State& state, const Point& start) : state_(state), least_loss_(start.loss) {
-  // A gradient so far above the record is of another loss, or of other parameters.
-  if (start.gradient_norm > 10 * state.number("least_gradient_norm", 0)) {
+  // A gradient so far above the last is of another loss, or of other parameters.
+  if (start.gradient_norm > 10 * state.number("last_gradient_norm", 0)) {
     renew(start);
   }
 }
@@ -21,6 +21,7 @@ bool Patience::trusts_slopes() const {
 }
 
 bool Patience::is_renewed_by(const Point& point) {
+  state_.set("last_gradient_norm", point.gradient_norm);
   const bool is_new_low =
       point.loss < least_loss_ || point.gradient_norm < state_.number("least_gradient_norm", 0);
   if (is_new_low) {

@@ -39,9 +39,12 @@ TEST_P(QuasiNewton, FitsParametersOfVeryDifferentSizesInFloat32) {
     torch::manual_seed(seed);
     const Tensor noise = torch::randn({100}) * std::pow(3, seed);
     const Tensor y = curve(torch::tensor({2e4F, 1e-3F, 300.0F})) + noise;
-    const Tensor p = torch::tensor({1e4F, 3e-3F, 0.0F}).requires_grad_();
-    EXPECT_LE(fit(p, [&] { return torch::mse_loss(curve(p), y); }).back(),
-              noise.square().mean().item<double>());
+    // The second start belies the offset's size.
+    for (const float offset : {0.0F, 0.01F}) {
+      const Tensor p = torch::tensor({1e4F, 3e-3F, offset}).requires_grad_();
+      EXPECT_LE(fit(p, [&] { return torch::mse_loss(curve(p), y); }).back(),
+                noise.square().mean().item<double>());
+    }
   }
 }
 
