@@ -9,7 +9,7 @@ from fits.solvers import Problem, Vector
 
 def _updated(matrix: Vector, s: Vector, y: Vector, hy: Vector, b: float) -> Vector:
     """In place, on the upper triangle."""
-    ys, yhy = y @ s, y @ hy
+    ys, yhy = float(y @ s), float(y @ hy)
     h = yhy / ys
     a = max(b * h - 1, 1e-14)
     r = min(1, h * (1 - np.sqrt(a / (1 + a))))

@@ -18,7 +18,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from fits.broyden import self_scaled_broyden
 from fits.solvers import ENDLESS, Finished, Problem, Vector
 
-SECONDS = 20.0
+SECONDS = 10.0
 SEEDS = range(3)
 Closure = Callable[[], Tensor]
 Trainer = Callable[[list[nn.Parameter], Closure], None]
@@ -35,12 +35,12 @@ def _oscillator(u: Tensor, points: Tensor) -> Tensor:
 
 def _heat(u: Tensor, points: Tensor) -> Tensor:
     u_x, u_t = _derivatives(u, points)
-    return u_t - _derivatives(u_x, points)[0] / pi**2
+    return torch.sub(u_t, _derivatives(u_x, points)[0], alpha=1 / pi**2)
 
 
 def _burgers(u: Tensor, points: Tensor) -> Tensor:
     u_x, u_t = _derivatives(u, points)
-    return u_t + u * u_x - 0.1 * _derivatives(u_x, points)[0]
+    return torch.sub(u_t + u * u_x, _derivatives(u_x, points)[0], alpha=0.1)
 
 
 def _burgers_solution(points: Tensor) -> Tensor:
@@ -94,8 +94,8 @@ def error_after(train: Trainer, equation: Equation, seed: int, seconds: float) -
         nonlocal lowest, best
         if time.perf_counter() > end:
             raise Finished
-        loss = equation.residual(network(inside)[:, 0], inside).square().mean()
-        loss = loss + (network(boundary)[:, 0] - given).square().mean()
+        loss: Tensor = equation.residual(network(inside)[:, 0], inside).square().mean()
+        loss = loss.add((network(boundary)[:, 0] - given).square().mean())
         if loss.item() < lowest:
             lowest, best = loss.item(), parameters_to_vector(parameters).detach()
         return loss

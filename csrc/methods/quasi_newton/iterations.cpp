@@ -51,7 +51,9 @@ class Iterations {
       sizes_.forget();
       arrival = follow_gradient();
     }
-    if (!arrival && sizes_.recall()) {
+    // In TF32 or 16 bits, this would only creep on in the noise, and put off the stall that helps.
+    const bool is_precise = point_.working_epsilon <= epsilon(at::kFloat);
+    if (!arrival && is_precise && sizes_.recall()) {
       arrival = follow_gradient();
     }
     if (!arrival) {
@@ -167,6 +169,7 @@ Opening quasi_newton_opening(const Step& step, bool has_estimate) {
 Move iterate(Step& step, InverseHessian& estimate, const OptionSet& options) {
   const auto max_iter = std::get<std::int64_t>(options.get("max_iter"));
   Iterations iterations(step, estimate, options);
+  // Where to end if a search fails. It must be better than the start, or steps could cycle.
   std::optional<Move> kept;
   for (std::int64_t count = 1;; ++count) {
     Move move = iterations.next();
@@ -178,7 +181,10 @@ Move iterate(Step& step, InverseHessian& estimate, const OptionSet& options) {
       if (count >= max_iter || step.verdict_on(iterations.point())) {
         return move;
       }
-      kept = std::move(move);
+      if (move.report.next_loss < step.start().loss ||
+          iterations.point().gradient_norm < step.start().gradient_norm) {
+        kept = std::move(move);
+      }
     }
   }
 }

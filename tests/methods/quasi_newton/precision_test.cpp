@@ -35,7 +35,7 @@ TEST_P(QuasiNewton, GoesOnByTheSlopesWhereRoundingHidesTheDecrease) {
 TEST_P(QuasiNewton, FitsParametersOfVeryDifferentSizesInFloat32) {
   const Tensor t = torch::linspace(0, 1, 100);
   const auto curve = [&](const Tensor& p) { return p[0] * (-5000 * p[1] * t).exp() + p[2]; };
-  for (int seed = 0; seed < 5; ++seed) {
+  for (int seed = 0; seed < 6; ++seed) {
     torch::manual_seed(seed);
     const Tensor noise = torch::randn({100}) * std::pow(3, seed);
     const Tensor y = curve(torch::tensor({2e4F, 1e-3F, 300.0F})) + noise;
