@@ -1,4 +1,4 @@
-// A physics-informed network for u'' = −(2π)² sin(2πx) with u(±1) = 0. CaCuLBFGS and
+// A physics-informed network for u'' = −(2π)² sin(2πx) with u(±1) = 0. CaCuBFGS and
 // torch::optim::LBFGS get the same network, closure and time.
 // Usage: physics_informed [DEVICE [SECONDS [SEED]]]
 
@@ -34,7 +34,7 @@ torch::Tensor residual_loss(torch::nn::Sequential& network) {
 }
 
 double train(torch::nn::Sequential& network, torch::optim::Optimizer& optimizer, double seconds) {
-  // LBFGS stops learning from steps that change the loss by under 1e-10. CaCuLBFGS needs no scale.
+  // LBFGS stops learning from steps that change the loss by under 1e-10. CaCuBFGS needs no scale.
   constexpr double kScale = 1e12;
   const auto end = std::chrono::steady_clock::now() + std::chrono::duration<double>(seconds);
   while (std::chrono::steady_clock::now() < end) {
@@ -63,6 +63,6 @@ int main(int argc, char** argv) {
   std::cout << "LBFGS loss " << train(network, lbfgs, seconds) << '\n';
 
   network = make_network(device, seed);
-  cacute::CaCuLBFGS optimizer(network->parameters());
-  std::cout << "CaCuLBFGS loss " << train(network, optimizer, seconds) << '\n';
+  cacute::CaCuBFGS optimizer(network->parameters());
+  std::cout << "CaCuBFGS loss " << train(network, optimizer, seconds) << '\n';
 }

@@ -24,6 +24,20 @@ TEST_P(EveryMethod, BacksOffFromAnExceptionAsFromNan) {
   EXPECT_TRUE(torch::allclose(x, twin));
 }
 
+TEST_P(EveryMethod, DifferenceOfGradientsMayLeaveTheDomain) {
+  // The loss falls away from the edge on which it starts.
+  const Tensor x = torch::zeros({1}, float64()).requires_grad_();
+  const auto optimizer = make({x});
+  optimizer->step([&] {
+    TORCH_CHECK(x.item<double>() >= 0, "negative");
+    Tensor loss = bowl(x);
+    loss.backward();
+    return loss;
+  });
+  EXPECT_EQ(optimizer->last_step().status, Status::Moved);
+  EXPECT_GT(x.item<double>(), 0);
+}
+
 TEST_P(EveryMethod, ErrorAtEveryTrialReachesTheUser) {
   const Tensor x = parameter().detach().add(0.25).requires_grad_();
   const Tensor start = x.detach().clone();
