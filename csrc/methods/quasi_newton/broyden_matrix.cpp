@@ -13,7 +13,7 @@ namespace {
 
 constexpr std::int64_t kMaxPendingRows = 64;
 
-at::Tensor widened(const at::Tensor& vector) {
+at::Tensor as_wide(const at::Tensor& vector) {
   return vector.to(accumulator_type(vector.device()));
 }
 
@@ -40,7 +40,7 @@ at::Tensor BroydenMatrix::direction(const at::Tensor& gradient, const at::Tensor
 
 const at::Tensor& BroydenMatrix::times(const at::Tensor& gradient) {
   if (!gradient.is_same(last_gradient_)) {
-    const at::Tensor wide = widened(gradient);
+    const at::Tensor wide = as_wide(gradient);
     last_product_ = at::mv(matrix_, wide);
     if (rows_ > 0) {
       last_product_.addmv_(left_.narrow(0, 0, rows_).t(), at::mv(right_.narrow(0, 0, rows_), wide));
@@ -52,9 +52,9 @@ const at::Tensor& BroydenMatrix::times(const at::Tensor& gradient) {
 }
 
 void BroydenMatrix::remember(const Secant& secant) {
-  const at::Tensor s = widened(secant.step);
-  const at::Tensor old_gradient = widened(secant.old_gradient);
-  const at::Tensor y = (widened(secant.new_gradient) - old_gradient).mul_(secant.curvature_growth);
+  const at::Tensor s = as_wide(secant.step);
+  const at::Tensor old_gradient = as_wide(secant.old_gradient);
+  const at::Tensor y = (as_wide(secant.new_gradient) - old_gradient).mul_(secant.curvature_growth);
   double step_size = secant.step_size;
   if (empty()) {
     step_size /= begin(y, read(detail::dot(y, s)));
@@ -114,7 +114,7 @@ void BroydenMatrix::add_terms(const at::Tensor& left, const at::Tensor& right, d
   left_.narrow(0, rows_, 2).copy_(left);
   right_.narrow(0, rows_, 2).copy_(right).div_(factor_);
   rows_ += 2;
-  last_product_.addmv_(left.t(), at::mv(right, widened(last_gradient_)), 1 / tau);
+  last_product_.addmv_(left.t(), at::mv(right, as_wide(last_gradient_)), 1 / tau);
 }
 
 void BroydenMatrix::fold() {
