@@ -100,13 +100,15 @@ if(NOT CACUTE_BUILD_PROGRAM)
   return()
 endif()
 
+find_package(BZip2 REQUIRED)
 find_package(CLI11 REQUIRED)
-find_package(LibArchive REQUIRED)
+find_package(LibLZMA REQUIRED)
 find_package(nlohmann_json REQUIRED)
 find_package(ZLIB REQUIRED)
 
 add_library(cacute_problems STATIC
   data/byte_source.cpp
+  data/decoders.cpp
   data/idx.cpp
   data/libsvm.cpp
   data/line_reader.cpp
@@ -126,9 +128,10 @@ add_library(cacute_problems STATIC
   problems/matrices/sparse_kernels.cpp
   problems/matrices/sparse_matrix.cpp
   problems/networks.cpp
+  problems/optimality.cpp
 )
 cacute_configure(cacute_problems)
-target_link_libraries(cacute_problems PUBLIC cacute PRIVATE LibArchive::LibArchive ZLIB::ZLIB)
+target_link_libraries(cacute_problems PUBLIC cacute PRIVATE BZip2::BZip2 LibLZMA::LibLZMA ZLIB::ZLIB)
 if(OpenMP_CXX_FOUND)
   # at::parallel_for is a template, and runs on one thread without this.
   # Flags, not the imported target: its library path would clash with a LibTorch's own runtime.
@@ -154,6 +157,7 @@ add_library(cacute_commands STATIC
   program/files/output_file.cpp
   program/meters/device_meter.cpp
   program/meters/host_memory.cpp
+  program/settings/class_weights.cpp
   program/settings/hardware.cpp
   program/training/batch_order.cpp
   program/training/checkpoint.cpp

@@ -40,8 +40,8 @@ users_torch() {
 
 # Installs what the program needs, and any further packages given.
 install_build_packages() {
-  local packages=(ccache cmake g++ ninja-build libarchive-dev libcli11-dev libfmt-dev nlohmann-json3-dev
-    zlib1g-dev)
+  local packages=(ccache cmake g++ ninja-build libbz2-dev libcli11-dev libfmt-dev liblzma-dev
+    nlohmann-json3-dev zlib1g-dev)
   if [[ -z $(users_torch) ]]; then
     # Without OpenBLAS, LibTorch uses the slow reference BLAS. Its OpenMP build shares our threads.
     packages+=(libtorch-dev libgloo-dev libopenblas0-openmp)
@@ -74,18 +74,28 @@ build() {
   ninja -C "$folder" -j "$(nproc)" "$@" >&2
 }
 
-# The Python whose torch the package is built against.
+# The Python from which build/venv is made.
 python=${CACUTE_PYTHON:-python3}
 
-has_torch() {
-  "$python" -c 'import sys, torch; sys.exit(torch.__version__ < "2.6")' 2>/dev/null
-}
-
-# Installs the package with these extras in build/venv, which borrows the torch of $python.
+# Installs the package with these extras in build/venv. That borrows the packages of $python if it
+# has a torch that will do, which saves a download of several gigabytes.
 install_python_package() {
-  local venv=$root/build/venv
-  [[ -x $venv/bin/pip ]] || "$python" -m venv "$venv"
-  "$python" -c 'import pathlib, torch; print(pathlib.Path(torch.__file__).parents[1])' \
-    >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/torch.pth"
+  local venv=$root/build/venv borrowed origin
+  install_packages python3-dev python3-venv
+  borrowed=$("$python" -c '
+import pathlib, torch
+if torch.__version__ >= "2.6":
+    print(pathlib.Path(torch.__file__).parents[1])' 2>/dev/null) || true
+  origin="$("$python" -c 'import sys; print(sys.base_prefix, sys.version)') $borrowed"
+  if [[ $borrowed != "$venv"/* && $(cat "$venv/origin" 2>/dev/null) != "$origin" ]]; then
+    "$python" -m venv --clear "$venv"
+    if [[ -n $borrowed ]]; then
+      echo "$borrowed" >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/torch.pth"
+    else
+      echo "Installing torch in build/venv, since $python has none of version 2.6 or later" >&2
+      "$venv/bin/pip" install --quiet torch
+    fi
+    echo "$origin" >"$venv/origin"
+  fi
   CMAKE_BUILD_PARALLEL_LEVEL=$(nproc) "$venv/bin/pip" install --quiet "${root}[$1]"
 }

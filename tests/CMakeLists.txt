@@ -70,6 +70,7 @@ cacute_add_tests(program_tests
   program/commands/predict_test.cpp
   program/commands/train_test.cpp
   program/experiments/bench_test.cpp
+  program/files/output_file_test.cpp
   program/training/batch_order_test.cpp
   program/training/checkpoint_test.cpp
   support/program.cpp

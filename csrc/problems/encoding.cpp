@@ -137,18 +137,30 @@ at::Tensor Encoding::classes(const data::Table& table) const {
 }
 
 LinearProblem Encoding::problem(const data::Table& table, double l2,
-                                const at::TensorOptions& options) const {
+                                const at::TensorOptions& options,
+                                const std::vector<double>& class_weights) const {
   const at::Tensor places = classes(table);
-  return {design(table, options),
-          outputs() == 1 ? logistic_link((2 * places - 1).to(options))
-                         : softmax_link(places.to(options.device()), outputs()),
-          l2, at::zeros({columns() * outputs()}, options)};
+  std::shared_ptr<Link> link;
+  if (outputs() == 1) {
+    link = logistic_link(
+        (2 * places - 1).to(options),
+        class_weights.empty() ? SignWeights() : SignWeights{class_weights[0], class_weights[1]});
+  } else {
+    link = softmax_link(
+        places.to(options.device()), outputs(),
+        class_weights.empty()
+            ? at::Tensor()
+            : at::tensor(class_weights, at::kDouble).index_select(0, places).to(options));
+  }
+  return {design(table, options), link, l2, at::zeros({columns() * outputs()}, options)};
 }
 
-at::Tensor Encoding::predict(const Design& design, const at::Tensor& x) const {
-  const at::Tensor weights = x.detach();
-  return outputs() == 1 ? design.scores(weights).gt(0).cpu().to(at::kLong)
-                        : design.scores(weights.view({columns(), outputs()})).argmax(1).cpu();
+at::Tensor Encoding::scores(const Design& design, const at::Tensor& x) const {
+  if (outputs() > 1) {
+    return design.scores(x.detach().view({columns(), outputs()}));
+  }
+  const at::Tensor log_odds = design.scores(x.detach());
+  return at::stack({at::zeros_like(log_odds), log_odds}, 1);
 }
 
 }  // namespace cacute::problems

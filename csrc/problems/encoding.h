@@ -30,11 +30,12 @@ struct Encoding {
   std::int64_t unknown_values(const data::Table& table) const;
   /// Each row's place in `labels`, or −1.
   at::Tensor classes(const data::Table& table) const;
-  /// Logistic regression for two labels, and softmax for more.
-  LinearProblem problem(const data::Table& table, double l2,
-                        const at::TensorOptions& options) const;
-  /// Each row's predicted place in `labels`, on the host.
-  at::Tensor predict(const Design& design, const at::Tensor& x) const;
+  /// Logistic regression for two labels, and softmax for more. A row's loss is multiplied by its
+  /// label's entry in `class_weights`, unless that is empty.
+  LinearProblem problem(const data::Table& table, double l2, const at::TensorOptions& options,
+                        const std::vector<double>& class_weights = {}) const;
+  /// For each row and label, the logarithm of its probability, up to a constant of the row.
+  at::Tensor scores(const Design& design, const at::Tensor& x) const;
 
   std::int64_t columns() const { return features + (bias ? 1 : 0); }
   std::int64_t outputs() const {

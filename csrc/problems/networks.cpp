@@ -6,7 +6,15 @@
 #include <torch/nn/modules/dropout.h>
 #include <torch/nn/modules/linear.h>
 
+#include <numeric>
+
 namespace cacute::problems {
+
+std::vector<double> NetworkShape::labels() const {
+  std::vector<double> numbers(classes);
+  std::iota(numbers.begin(), numbers.end(), 0);
+  return numbers;
+}
 
 torch::nn::Sequential make_network(const NetworkShape& shape) {
   namespace nn = torch::nn;

@@ -4,6 +4,7 @@
 
 #include <cstdint>
 #include <string>
+#include <vector>
 
 namespace cacute::problems {
 
@@ -14,6 +15,9 @@ struct NetworkShape {
   std::int64_t height = 0;
   std::int64_t width = 0;
   std::int64_t classes = 0;
+
+  /// The classes are labelled from 0.
+  std::vector<double> labels() const;
 };
 
 torch::nn::Sequential make_network(const NetworkShape& shape);

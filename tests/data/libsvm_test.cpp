@@ -134,6 +134,42 @@ TEST_F(Libsvm, DamagedArchiveIsRefusedOrReadsTheSame) {
   }
 }
 
+TEST_F(Libsvm, LaterStreamThatIsCutOrDamagedIsRefused) {
+  const Tensor expected = as_seen(std::string(kClean) + kClean);
+  for (const char* filter : {"gzip", "bzip2", "xz"}) {
+    const std::string stream = compressed(kClean, filter);
+    for (std::size_t size = 1; size < stream.size(); ++size) {
+      EXPECT_THAT(error_of([&] { read(stream + stream.substr(0, size)); }), HasSubstr("cut off"))
+          << filter << " cut to " << size;
+    }
+    for (std::size_t place = 0; place < stream.size(); ++place) {
+      for (const char byte : {'\0', '\n', static_cast<char>(stream[place] ^ 1)}) {
+        std::string damaged = stream + stream;
+        damaged[stream.size() + place] = byte;
+        if (error_of([&] { read(damaged); }) == "no error") {
+          ASSERT_TRUE(same_bits(as_seen(damaged), expected)) << filter << ", byte " << place;
+        }
+      }
+    }
+    EXPECT_THAT(error_of([&] { read(stream + kClean); }), HasSubstr("damaged"));
+  }
+}
+
+TEST_F(Libsvm, PaddingAndRepeatedCompressionLoseNothing) {
+  const Tensor expected = as_seen(std::string(kClean) + kClean);
+  for (const char* filter : {"gzip", "bzip2", "xz"}) {
+    const std::string stream = compressed(kClean, filter);
+    // The second stream begins on either side of the end of the reader's first block.
+    for (std::size_t start = (1 << 18) - 8; start < (1 << 18) + 2; ++start) {
+      std::string padded = stream;
+      padded.resize(start, '\0');
+      EXPECT_TRUE(same_bits(as_seen(padded.append(stream).append("\r\n")), expected))
+          << filter << start;
+    }
+    EXPECT_TRUE(same_bits(as_seen(compressed(stream + stream, "gzip")), expected)) << filter;
+  }
+}
+
 TEST_F(Libsvm, RandomTablesSurviveWritingAndReading) {
   std::mt19937 random(0);
   // Long enough that line ends of every kind fall on the reader's block boundaries.
@@ -151,7 +187,7 @@ TEST_F(Libsvm, RandomTablesSurviveWritingAndReading) {
       text += line_end;
     }
     rows.columns = 30;
-    for (const std::string& bytes : {text, utf16(text, true)}) {
+    for (const std::string& bytes : {text, utf16(text, true), compressed(text, "gzip")}) {
       const data::Table table = read(bytes);
       EXPECT_TRUE(table.rows == rows);
       EXPECT_EQ(table.last_line, 20000);

@@ -39,9 +39,11 @@ TEST(ClosedForm, MatchesAutogradOnEveryDevice) {
     std::vector<problems::LinearProblem> cases{problems::log_sum_exp_problem(0.5, 1, options)};
     for (const int classes : {2, 3}) {
       const data::Table table = table_of(random_sparse(700, 5), classes);
-      cases.push_back(
-          problems::Encoding::fit(table, {true, true, {}}).problem(table, 0.1, options));
-      cases.push_back(cases.back().select({3, 1, 4, 15, 9}));
+      const auto encoding = problems::Encoding::fit(table, {true, true, {}});
+      for (const std::vector<double>& weights : {std::vector<double>{}, {0.3, 20, 0}}) {
+        cases.push_back(encoding.problem(table, 0.1, options, weights));
+        cases.push_back(cases.back().select({3, 1, 4, 15, 9}));
+      }
     }
     for (const problems::LinearProblem& problem : cases) {
       for (const double scale : {0.1, 100.0}) {
@@ -69,6 +71,32 @@ TEST(ClosedForm, MatchesAutogradOnEveryDevice) {
         EXPECT_LE(torch::linalg_svdvals(change)[0].item<double>(),
                   2 * problem.cubic_coefficient() * 0.01 * d.norm().item<double>());
       }
+    }
+  }
+}
+
+TEST(ClosedForm, AWholeClassWeightRepeatsItsRows) {
+  torch::manual_seed(0);
+  for (const int classes : {2, 3}) {
+    const data::Table table = table_of(random_sparse(700, 5), classes);
+    const auto encoding = problems::Encoding::fit(table, {});
+    const std::vector<double> weights{3, 1, 0};
+    const Tensor places = encoding.classes(table);
+    std::vector<std::int64_t> repeated;
+    for (std::int64_t row = 0; row < 700; ++row) {
+      repeated.insert(repeated.end(), static_cast<std::size_t>(weights[places[row].item<int>()]),
+                      row);
+    }
+    for (const auto type : {torch::kDouble, torch::kFloat}) {
+      const auto weighted = encoding.problem(table, 0, type, weights);
+      const Tensor x = torch::randn_like(weighted.start);
+      const auto ours = problems::closed_form_objective(weighted)->evaluate(x);
+      const auto plain =
+          problems::closed_form_objective(encoding.problem(table, 0, type).select(repeated))
+              ->evaluate(x);
+      const double growth = static_cast<double>(repeated.size()) / 700;
+      EXPECT_TRUE(torch::allclose(ours.loss, plain.loss * growth, 1e-5, 1e-6));
+      EXPECT_TRUE(torch::allclose(ours.gradient, plain.gradient * growth, 1e-5, 1e-6));
     }
   }
 }

@@ -4,6 +4,7 @@
 
 #include <memory>
 
+#include "problems/links/logistic_kernels.h"
 #include "problems/matrices/design.h"
 
 namespace cacute::problems {
@@ -57,10 +58,15 @@ class Link {
   virtual std::shared_ptr<Link> select(const at::Tensor& rows) const = 0;
 };
 
-/// The mean of log(1 + exp(−y·z)), for signs y of ±1.
-std::shared_ptr<Link> logistic_link(at::Tensor signs);
-/// The mean cross-entropy, for classes from 0.
-std::shared_ptr<Link> softmax_link(at::Tensor classes, std::int64_t class_count);
+/// The mean of w·log(1 + exp(−y·z)), for signs y of ±1 with their weights w.
+std::shared_ptr<Link> logistic_link(at::Tensor signs, SignWeights weights);
+/// The mean of each row's cross-entropy times its weight, for classes from 0. Undefined weights
+/// are 1.
+at::Tensor weighted_cross_entropy(const at::Tensor& scores, const at::Tensor& classes,
+                                  const at::Tensor& weights);
+/// The same as a link.
+std::shared_ptr<Link> softmax_link(at::Tensor classes, std::int64_t class_count,
+                                   at::Tensor weights);
 /// ρ·log Σ exp((z − b) / ρ).
 std::shared_ptr<Link> log_sum_exp_link(at::Tensor offsets, double rho);
 

@@ -22,10 +22,25 @@ constexpr double kLeastExponent = -600;
   return (a + b) + a * b;
 }
 
+using Decays = std::array<double, kLogisticBlock>;
+
+/// Σ log(1 + decay), taken as one logarithm, of a product that is at most 2⁵¹². It uses them up.
+[[gnu::always_inline]] inline double sum_of_logarithms(Decays& decays, std::int64_t count) {
+  std::fill(decays.begin() + count, decays.end(), 0.0);
+  for (std::int64_t half = kLogisticBlock / 2; half > 0; half /= 2) {
+#pragma omp simd
+    for (std::int64_t i = 0; i < half; ++i) {
+      decays[i] = compound(decays[i], decays[i + half]);
+    }
+  }
+  return std::log1p(decays[0]);
+}
+
 }  // namespace
 
 CACUTE_VECTORIZED double expand_logistic(const LogisticRows& rows, std::int64_t row,
-                                         std::int64_t count, double t, double scale) {
+                                         std::int64_t count, double t, double scale,
+                                         SignWeights weights) {
   const double* signs = rows.signs + row;
   const double* origin = rows.origin + row;
   const double* change = rows.change + row;
@@ -34,7 +49,7 @@ CACUTE_VECTORIZED double expand_logistic(const LogisticRows& rows, std::int64_t 
   double* second = rows.second + row;
 
   // A term is max(−margin, 0) + log(1 + e), with the decay e = exp(−|margin|).
-  alignas(64) std::array<double, kLogisticBlock> decays;
+  alignas(64) Decays decays;
   double sum = 0;
 #pragma omp simd reduction(+ : sum)
   for (std::int64_t i = 0; i < count; ++i) {
@@ -56,15 +71,27 @@ CACUTE_VECTORIZED double expand_logistic(const LogisticRows& rows, std::int64_t 
     first[i] = -scale * signs[i] * (signs[i] * scores[i] > 0 ? smaller : larger);
     second[i] = scale * smaller * larger;
   }
-  // The logarithms are taken as one, of a product that is at most 2⁵¹².
-  std::fill(decays.begin() + count, decays.end(), 0.0);
-  for (std::int64_t half = kLogisticBlock / 2; half > 0; half /= 2) {
-#pragma omp simd
-    for (std::int64_t i = 0; i < half; ++i) {
-      decays[i] = compound(decays[i], decays[i + half]);
-    }
+  if (weights.are_ones()) {
+    return sum + sum_of_logarithms(decays, count);
   }
-  return sum + std::log1p(decays[0]);
+
+  // Each sign needs a logarithm of its own.
+  alignas(64) Decays of_positives;
+  const double negative = weights.negative;
+  const double positive = weights.positive;
+  double weighted_sum = 0;
+#pragma omp simd reduction(+ : weighted_sum)
+  for (std::int64_t i = 0; i < count; ++i) {
+    const double weight = signs[i] > 0 ? positive : negative;
+    const double margin = signs[i] * scores[i];
+    weighted_sum += margin > 0 ? 0 : -weight * margin;
+    first[i] *= weight;
+    second[i] *= weight;
+    of_positives[i] = signs[i] > 0 ? decays[i] : 0;
+    decays[i] -= of_positives[i];
+  }
+  return weighted_sum + negative * sum_of_logarithms(decays, count) +
+         positive * sum_of_logarithms(of_positives, count);
 }
 
 CACUTE_VECTORIZED double weighted_square_sum(const double* weights, const double* change,

@@ -37,11 +37,20 @@ double sum_blocks(std::int64_t rows, Block block) {
   return static_cast<double>(std::accumulate(sums.begin(), sums.end(), 0.0L));
 }
 
+/// Each row's term times the weight of its sign.
+at::Tensor weighted_by_sign(const at::Tensor& terms, const at::Tensor& signs, SignWeights weights) {
+  if (weights.are_ones()) {
+    return terms;
+  }
+  return terms * at::full_like(signs, weights.negative).masked_fill_(signs > 0, weights.positive);
+}
+
 class LogisticExpansion : public LinkExpansion {
  public:
-  LogisticExpansion(const Link& link, const at::Tensor& signs)
+  LogisticExpansion(const Link& link, const at::Tensor& signs, SignWeights weights)
       : LinkExpansion(link),
         signs_(signs),
+        weights_(weights),
         first_(at::empty_like(signs)),
         second_(at::empty_like(signs)),
         scale_(1 / static_cast<double>(signs.numel())) {
@@ -60,7 +69,7 @@ class LogisticExpansion : public LinkExpansion {
                             change.data_ptr<double>(), scores_.data_ptr<double>(),
                             first_.data_ptr<double>(), second_.data_ptr<double>()};
     const double sum = sum_blocks(signs_.numel(), [&](std::int64_t row, std::int64_t count) {
-      return expand_logistic(rows, row, count, t, scale_);
+      return expand_logistic(rows, row, count, t, scale_, weights_);
     });
     return detail::host_scalar(sum / static_cast<double>(signs_.numel()));
   }
@@ -68,7 +77,7 @@ class LogisticExpansion : public LinkExpansion {
   void differentiate() override {
     if (!has_kernels(signs_)) {
       const at::Tensor margins = signs_ * scores_;
-      const at::Tensor wrong = at::sigmoid(-margins) * scale_;
+      const at::Tensor wrong = weighted_by_sign(at::sigmoid(-margins) * scale_, signs_, weights_);
       first_ = -signs_ * wrong;
       second_ = at::sigmoid(margins) * wrong;
     }
@@ -96,6 +105,7 @@ class LogisticExpansion : public LinkExpansion {
 
  private:
   at::Tensor signs_;
+  SignWeights weights_;
   at::Tensor first_;
   at::Tensor second_;
   double scale_;
@@ -103,34 +113,38 @@ class LogisticExpansion : public LinkExpansion {
 
 class LogisticLink : public Link {
  public:
-  explicit LogisticLink(at::Tensor signs) : signs_(std::move(signs)) {}
+  LogisticLink(at::Tensor signs, SignWeights weights)
+      : signs_(std::move(signs)), weights_(weights) {}
 
   at::Tensor loss(const at::Tensor& scores) const override {
     // The default threshold of 20 would leave an error of 2e-9 in a term.
-    return at::softplus(-signs_ * scores, /*beta=*/1, /*threshold=*/40).mean();
+    const at::Tensor terms = at::softplus(-signs_ * scores, /*beta=*/1, /*threshold=*/40);
+    return weighted_by_sign(terms, signs_, weights_).mean();
   }
 
   std::unique_ptr<LinkExpansion> expansion() const override {
-    return std::make_unique<LogisticExpansion>(*this, signs_);
+    return std::make_unique<LogisticExpansion>(*this, signs_, weights_);
   }
 
   double cubic_coefficient(const Design& design, const at::TensorOptions& options) const override {
-    return design.largest_row_norm() * design.squared_spectral_norm(options) /
+    return std::max(weights_.negative, weights_.positive) * design.largest_row_norm() *
+           design.squared_spectral_norm(options) /
            (12 * std::sqrt(3.0) * static_cast<double>(design.rows()));
   }
 
   std::shared_ptr<Link> select(const at::Tensor& rows) const override {
-    return logistic_link(signs_.index_select(0, rows.to(signs_.device())));
+    return logistic_link(signs_.index_select(0, rows.to(signs_.device())), weights_);
   }
 
  private:
   at::Tensor signs_;
+  SignWeights weights_;
 };
 
 }  // namespace
 
-std::shared_ptr<Link> logistic_link(at::Tensor signs) {
-  return std::make_shared<LogisticLink>(std::move(signs));
+std::shared_ptr<Link> logistic_link(at::Tensor signs, SignWeights weights) {
+  return std::make_shared<LogisticLink>(std::move(signs), weights);
 }
 
 }  // namespace cacute::problems

@@ -9,6 +9,7 @@ namespace cacute::cli {
 struct PredictSettings {
   std::string model;
   std::string data;
+  bool probabilities = false;
   bool json = false;
   Hardware hardware;
 };

@@ -21,9 +21,10 @@ constexpr int kBadUsage = 2;
 constexpr const char* kExamples = R"(Examples:
   cacute train --problem logsumexp --rho 0.5
   cacute train --data w8a --l2 1e-7 --test w8a.t --save w8a.model
+  cacute train --data w8a --l2 1e-5 --class-weight balanced
   cacute train --data w8a --optimizer cacusgd --batch-size 256 --set lr=0.1
   cacute train --model cnn --data /usr/share/datasets/fashion-mnist --epochs 2 --schedule linear
-  cacute predict --model w8a.model --data w8a.t
+  cacute predict --model w8a.model --data w8a.t --probabilities
   cacute bench adaptive --data-dir data --out results --quick)";
 
 /// A finite number from `low` up, which CLI11's own ranges word badly and let NaN pass.
@@ -59,6 +60,14 @@ void add_problem_flags(CLI::App& command, TrainSettings& settings) {
       ->check(CLI::IsMember({"linear", "mlp", "cnn"}))
       ->capture_default_str();
   command.add_option("--l2", settings.l2, "Adds (l2/2)|x|^2 to the loss")->check(number_from(0));
+  command
+      .add_option_function<std::vector<std::string>>(
+          "--class-weight",
+          [&settings](const std::vector<std::string>& items) {
+            settings.class_weights = ClassWeights(items);
+          },
+          "Multiplies the loss of a label's rows; may be repeated")
+      ->type_name("LABEL=W|balanced");
   command.add_flag("--bias", settings.bias, "Adds a feature that is always 1");
   command.add_flag("--standardize", settings.standardize, "Gives features mean 0 and variance 1");
   command.add_option("--index-base", settings.index_base, "The first index (default: by the file)")
@@ -146,6 +155,8 @@ int run_program(int argc, char** argv) {
   CLI::App* predict_command = program.add_subcommand("predict", "Print a label for each row");
   predict_command->add_option("--model", prediction.model, "A file from train --save")->required();
   predict_command->add_option("--data", prediction.data, "As for train")->required();
+  predict_command->add_flag("--probabilities", prediction.probabilities,
+                            "Also prints each label's probability");
   predict_command->add_flag("--json", prediction.json, "Prints one JSON object");
   add_hardware_flags(*predict_command, prediction.hardware);
 

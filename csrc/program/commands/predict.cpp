@@ -1,4 +1,4 @@
-#include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <cmath>
 
@@ -26,7 +26,7 @@ Predictions predict_with(const Bundle& model, const PredictSettings& settings) {
   problems::place_network(network, options);
   model.copy_to("parameters", network->parameters());
   model.copy_to("buffers", network->buffers());
-  return predict_images(network, images);
+  return predict_images(shape, network, images);
 }
 
 /// A whole label as an integer, so that it prints as 1 and not as 1.0.
@@ -35,29 +35,64 @@ nlohmann::json label_json(double label) {
   return is_whole ? nlohmann::json(static_cast<std::int64_t>(label)) : nlohmann::json(label);
 }
 
+nlohmann::json labels_json(const std::vector<double>& labels) {
+  nlohmann::json list = nlohmann::json::array();
+  for (const double label : labels) {
+    list.push_back(label_json(label));
+  }
+  return list;
+}
+
+std::vector<double> row_of(const at::Tensor& matrix, std::int64_t row) {
+  const double* first = matrix.data_ptr<double>() + row * matrix.size(1);
+  return {first, first + matrix.size(1)};
+}
+
+void print_json(const Predictions& predictions, const at::Tensor& probabilities) {
+  nlohmann::json result{{"rows", predictions.given.size()},
+                        {"predictions", labels_json(predictions.predicted())}};
+  if (const std::optional<double> accuracy = predictions.accuracy()) {
+    result["accuracy"] = *accuracy;
+  }
+  if (probabilities.defined()) {
+    result["labels"] = labels_json(predictions.labels);
+    for (std::int64_t row = 0; row < probabilities.size(0); ++row) {
+      result["probabilities"].push_back(row_of(probabilities, row));
+    }
+  }
+  fmt::print("{}\n", result.dump());
+}
+
+/// In the layout of LIBLINEAR's `predict`.
+void print_lines(const Predictions& predictions, const at::Tensor& probabilities) {
+  if (probabilities.defined()) {
+    fmt::print("labels");
+    for (const double label : predictions.labels) {
+      fmt::print(" {}", label_json(label).dump());
+    }
+    fmt::print("\n");
+  }
+  std::int64_t row = 0;
+  for (const double label : predictions.predicted()) {
+    fmt::print("{}", label_json(label).dump());
+    if (probabilities.defined()) {
+      fmt::print(" {}", fmt::join(row_of(probabilities, row), " "));
+    }
+    fmt::print("\n");
+    ++row;
+  }
+  if (const std::optional<double> accuracy = predictions.accuracy()) {
+    fmt::print(stderr, "accuracy {:.2f}% on {} rows\n", 100 * *accuracy, row);
+  }
+}
+
 }  // namespace
 
 int predict(const PredictSettings& settings) {
   const Predictions predictions = predict_with(Bundle::read(settings.model, "model"), settings);
-  nlohmann::json result{{"rows", predictions.predicted.size()}};
-  nlohmann::json& labels = result["predictions"];
-  for (const double label : predictions.predicted) {
-    labels.push_back(label_json(label));
-  }
-  const std::optional<double> accuracy = predictions.accuracy();
-  if (accuracy) {
-    result["accuracy"] = *accuracy;
-  }
-  if (settings.json) {
-    fmt::print("{}\n", result.dump());
-    return 0;
-  }
-  for (const nlohmann::json& label : labels) {
-    fmt::print("{}\n", label.dump());
-  }
-  if (accuracy) {
-    fmt::print(stderr, "accuracy {:.2f}% on {} rows\n", 100 * *accuracy, labels.size());
-  }
+  const at::Tensor probabilities =
+      settings.probabilities ? predictions.probabilities() : at::Tensor();
+  (settings.json ? print_json : print_lines)(predictions, probabilities);
   return 0;
 }
 

@@ -13,11 +13,12 @@ struct ReasonText {
 };
 
 ReasonText text_of(StopReason reason) {
-  constexpr std::array<ReasonText, 7> kTexts{
+  constexpr std::array<ReasonText, 8> kTexts{
       {{"step_limit", "reached the step limit"},
        {"target_reached", "reached the target loss"},
        {"converged", "converged: the gradient is within the tolerance"},
-       {"stalled", "stalled: no step lowers the loss, as at the limit of the precision"},
+       {"stalled", "stalled: no step lowers the loss, though it may be above the optimum"},
+       {"stalled", "reached the optimum, to rounding"},
        {"non_finite", "failed: the loss or a derivative is not finite"},
        {"interrupted", "interrupted"},
        {"idle", "idle: lr is 0"}}};
@@ -45,6 +46,9 @@ nlohmann::json summarize(const TrainSettings& settings, Task& task, const Run& r
                                 : reason == StopReason::NonFinite ? Status::NonFinite
                                                                   : run.last_step().status);
   summary["stop_reason"] = text_of(reason).key;
+  if (summary["stop_reason"] == "stalled") {
+    summary["at_optimum"] = reason == StopReason::StalledAtOptimum;
+  }
   summary["loss"] = task.loss();
   summary["rows"] = task.rows();
   summary["features"] = task.features();

@@ -11,6 +11,7 @@ enum class StopReason : std::uint8_t {
   TargetReached,
   Converged,
   Stalled,
+  StalledAtOptimum,
   NonFinite,
   Interrupted,
   Idle

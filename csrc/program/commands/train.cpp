@@ -1,5 +1,6 @@
 #include <fmt/format.h>
 
+#include <algorithm>
 #include <chrono>
 #include <cmath>
 #include <csignal>
@@ -34,10 +35,11 @@ void check_and_complete(TrainSettings& settings) {
   const bool is_network = settings.model != "linear";
   const bool scales = settings.bias || settings.standardize || settings.index_base;
   require(settings.data.empty() != settings.problem.empty(), "give either --data or --problem");
-  require(settings.problem.empty() || !(is_network || scales || settings.batch_size > 0 ||
-                                        !settings.test.empty() || !settings.save.empty()),
+  require(settings.problem.empty() ||
+              !(is_network || scales || settings.batch_size > 0 || !settings.test.empty() ||
+                !settings.save.empty() || settings.class_weights.is_given()),
           "--problem has no data, so it takes none of --model, --bias, --standardize, "
-          "--index-base, --batch-size, --test and --save");
+          "--index-base, --class-weight, --batch-size, --test and --save");
   require(!is_network || !(scales || settings.derivatives == "closed-form"),
           "--bias, --standardize, --index-base and closed-form derivatives are for --model linear");
   require(is_network || settings.hardware.dtype != "bfloat16", "--dtype bfloat16 is for networks");
@@ -51,24 +53,24 @@ void check_and_complete(TrainSettings& settings) {
 
 /// Before any work, so that a long run does not end on a file that it cannot or must not write.
 void check_outputs(const TrainSettings& settings) {
-  const auto resolved = [](const std::string& path) {
-    std::error_code pipes_have_no_path;
-    return std::filesystem::weakly_canonical(std::filesystem::absolute(path), pipes_have_no_path);
+  std::vector<std::filesystem::path> taken;
+  const auto take = [&](const std::string& input) {
+    std::error_code reading_will_tell;
+    taken.push_back(std::filesystem::canonical(input, reading_will_tell));
   };
-  std::vector<const std::string*> others{&settings.data, &settings.test, &settings.resume};
-  for (const std::string* output : {&settings.trace, &settings.save, &settings.checkpoint}) {
-    if (output->empty()) {
-      continue;
-    }
-    check_writable(*output);
-    for (const std::string* other : others) {
-      const bool continues = output == &settings.checkpoint && other == &settings.resume;
-      if (!continues && !other->empty() && !resolved(*output).empty() &&
-          resolved(*output) == resolved(*other)) {
+  take(settings.data);
+  take(settings.test);
+  // A run may write the checkpoint that it resumes, so that is an input only for the others.
+  for (const std::string* output : {&settings.checkpoint, &settings.trace, &settings.save}) {
+    if (!output->empty()) {
+      check_writable(*output);
+      const std::filesystem::path file = replaced_file(*output);
+      if (!file.empty() && std::find(taken.begin(), taken.end(), file) != taken.end()) {
         throw UsageError(fmt::format("{} is named twice, and would be overwritten", *output));
       }
+      taken.push_back(file);
     }
-    others.push_back(output);
+    take(settings.resume);
   }
 }
 
@@ -177,6 +179,8 @@ int train(TrainSettings settings) {
   StopReason reason = optimize(settings, run);
   if (!std::isfinite(run.loss())) {
     reason = StopReason::NonFinite;
+  } else if (reason == StopReason::Stalled && task->is_at_optimum(run.options())) {
+    reason = StopReason::StalledAtOptimum;
   }
   const bool succeeded = reason != StopReason::NonFinite && reason != StopReason::Interrupted;
   if (succeeded && !settings.save.empty()) {

@@ -10,13 +10,23 @@
 
 namespace cacute::cli {
 
+std::vector<double> Predictions::predicted() const {
+  return detail::to_doubles(
+      at::tensor(labels, at::kDouble).index_select(0, scores.argmax(1).cpu()));
+}
+
+at::Tensor Predictions::probabilities() const {
+  return at::softmax(scores.cpu().to(at::kDouble), 1).contiguous();
+}
+
 std::optional<double> Predictions::accuracy() const {
+  const std::vector<double> chosen = predicted();
   double right = 0;
   for (std::size_t row = 0; row < given.size(); ++row) {
     if (std::isnan(given[row])) {
       return std::nullopt;
     }
-    right += given[row] == predicted[row] ? 1 : 0;
+    right += given[row] == chosen[row] ? 1 : 0;
   }
   return right / static_cast<double>(given.size());
 }
@@ -62,12 +72,13 @@ problems::NetworkShape shape_of(const Bundle& model) {
 
 Predictions predict_table(const problems::Encoding& encoding, const problems::Design& design,
                           const at::Tensor& x, const std::vector<double>& given) {
-  const at::Tensor labels = at::tensor(encoding.labels, at::kDouble);
-  return {detail::to_doubles(labels.index_select(0, encoding.predict(design, x))), given};
+  return {encoding.labels, encoding.scores(design, x), given};
 }
 
-Predictions predict_images(torch::nn::Sequential& network, const data::Images& images) {
-  return {detail::to_doubles(problems::network_scores(network, pixel_tensor(images)).argmax(1)),
+Predictions predict_images(const problems::NetworkShape& shape, torch::nn::Sequential& network,
+                           const data::Images& images) {
+  return {shape.labels(),
+          problems::network_scores(network, pixel_tensor(images)),
           {images.labels.begin(), images.labels.end()}};
 }
 

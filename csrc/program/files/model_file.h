@@ -14,10 +14,17 @@
 namespace cacute::cli {
 
 struct Predictions {
-  std::vector<double> predicted;
+  /// The model's, ascending.
+  std::vector<double> labels;
+  /// For each row and label, the logarithm of its probability, up to a constant of the row.
+  at::Tensor scores;
   /// NaN for a row without a label.
   std::vector<double> given;
 
+  /// Each row's likeliest label. A tie goes to the lowest.
+  std::vector<double> predicted() const;
+  /// Rows by labels, as float64 on the host.
+  at::Tensor probabilities() const;
   /// Unless a row has no label.
   std::optional<double> accuracy() const;
 };
@@ -30,7 +37,8 @@ problems::NetworkShape shape_of(const Bundle& model);
 
 Predictions predict_table(const problems::Encoding& encoding, const problems::Design& design,
                           const at::Tensor& x, const std::vector<double>& given);
-Predictions predict_images(torch::nn::Sequential& network, const data::Images& images);
+Predictions predict_images(const problems::NetworkShape& shape, torch::nn::Sequential& network,
+                           const data::Images& images);
 
 /// Says on standard error what in the table the model has never seen.
 void note_unknowns(const problems::Encoding& encoding, const data::Table& table);

@@ -5,6 +5,8 @@
 #include <string>
 #include <vector>
 
+#include "program/settings/class_weights.h"
+
 namespace cacute::cli {
 
 /// Where and how tensors are computed. Empty or zero means the default.
@@ -24,6 +26,7 @@ struct TrainSettings {
 
   std::string model = "linear";
   double l2 = 0;
+  ClassWeights class_weights;
   bool bias = false;
   bool standardize = false;
   std::optional<std::int64_t> index_base;

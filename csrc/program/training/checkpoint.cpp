@@ -56,6 +56,7 @@ json Run::identity() const {
           {"model", settings_.model},
           {"data", fmt::format("checksum {:016x}", task_.data_checksum())},
           {"l2", settings_.l2},
+          {"class-weight", settings_.class_weights.text()},
           {"bias", settings_.bias},
           {"standardize", settings_.standardize},
           {"batch-size", settings_.batch_size},
@@ -84,7 +85,9 @@ void Run::save_checkpoint(const std::string& path) {
 void Run::resume(const std::string& path) {
   const Bundle checkpoint = Bundle::read(path, kKind);
   // Only what the checkpoint holds is compared, so that it opens after a release adds an option.
-  const json saved = checkpoint.header.at("identity").flatten();
+  json saved = checkpoint.header.at("identity").flatten();
+  // Class weights change the loss, and a checkpoint that does not name them had none.
+  saved.emplace("/class-weight", ClassWeights().text());
   keep_former_defaults(saved, settings_, *options_);
   const json present = identity().flatten();
   const auto check = [&](const std::string& key) {

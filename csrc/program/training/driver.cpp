@@ -4,9 +4,9 @@
 #include <fmt/ranges.h>
 
 #include <algorithm>
-#include <charconv>
 #include <cmath>
 
+#include "program/settings/number_text.h"
 #include "program/settings/usage_error.h"
 #include "program/training/torch_driver.h"
 
@@ -30,13 +30,6 @@ class CacuteDriver : public Driver {
  private:
   std::unique_ptr<Optimizer> optimizer_;
 };
-
-template <typename Number>
-bool parse_whole_text(const std::string& text, Number& number) {
-  const char* last = text.data() + text.size();
-  const auto [end, error] = std::from_chars(text.data() + (text[0] == '+' ? 1 : 0), last, number);
-  return error == std::errc() && end == last;
-}
 
 /// Text that is not of the option's type stays text, which `OptionSet::set` then refuses by name.
 OptionValue parse_value(const std::string& text, const OptionValue& like) {

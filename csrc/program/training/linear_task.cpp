@@ -2,8 +2,10 @@
 #include <fmt/format.h>
 
 #include <filesystem>
+#include <limits>
 
 #include "data/file_error.h"
+#include "problems/optimality.h"
 #include "problems/problem_objective.h"
 #include "program/files/model_file.h"
 #include "program/settings/hardware.h"
@@ -88,6 +90,17 @@ class LinearTask : public Task {
     return detail::read(problem_.loss(at::zeros_like(problem_.start)));
   }
 
+  bool is_at_optimum(const OptionSet& options) const override {
+    constexpr double kInfinity = std::numeric_limits<double>::infinity();
+    const auto number = [&](const char* name, double otherwise) {
+      return options.has(name) ? std::get<double>(options.get(name)) : otherwise;
+    };
+    problems::LinearProblem decayed = problem_;
+    decayed.l2 += number("weight_decay", 0);
+    return problems::is_optimum_to_rounding(decayed, x_.detach(), number("lower_bound", -kInfinity),
+                                            number("upper_bound", kInfinity));
+  }
+
   Bundle model() const override { return linear_model(encoding_.value(), x_); }
   std::uint64_t data_checksum() const override { return checksum_; }
   std::vector<at::Tensor> memory() const override { return objective_->memory(); }
@@ -100,7 +113,8 @@ class LinearTask : public Task {
     const auto [table, test] = read_tables(settings);
     encoding_ =
         problems::Encoding::fit(table, {settings.bias, settings.standardize, settings.index_base});
-    problem_ = encoding_->problem(table, settings.l2, options);
+    problem_ = encoding_->problem(table, settings.l2, options,
+                                  settings.class_weights.of(encoding_->labels, table.labels));
     labels_ = table.labels;
     checksum_ = checksum_of(labels_, checksum_of(table.rows.offsets, encoding_->index_base));
     checksum_ = checksum_of(table.rows.values, checksum_of(table.rows.indices, checksum_));

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "problems/links/link.h"
 #include "program/files/model_file.h"
 #include "program/settings/hardware.h"
 #include "program/training/task.h"
@@ -25,6 +26,11 @@ class NetworkTask : public Task {
     }
     if (folder_.test) {
       check_image_size(shape_, *folder_.test);
+    }
+    if (settings.class_weights.is_given()) {
+      const std::vector<double> weights = settings.class_weights.of(
+          shape_.labels(), {folder_.train.labels.begin(), folder_.train.labels.end()});
+      class_weights_ = at::tensor(weights, at::kDouble).to(options_.device(), loss_type());
     }
     at::manual_seed(settings.seed);
     network_ = problems::make_network(shape_);
@@ -51,10 +57,10 @@ class NetworkTask : public Task {
   }
 
   std::optional<double> accuracy() override {
-    return predict_images(network_, folder_.train).accuracy();
+    return predict_images(shape_, network_, folder_.train).accuracy();
   }
   std::optional<double> test_accuracy() override {
-    return folder_.test ? predict_images(network_, *folder_.test).accuracy() : std::nullopt;
+    return folder_.test ? predict_images(shape_, network_, *folder_.test).accuracy() : std::nullopt;
   }
 
   Bundle model() const override { return network_model(shape_, network_); }
@@ -65,9 +71,14 @@ class NetworkTask : public Task {
   }
 
  private:
+  at::ScalarType loss_type() const {
+    return at::promote_types(options_.dtype().toScalarType(), at::kFloat);
+  }
+
   at::Tensor objective(const at::Tensor& scores, const at::Tensor& labels) const {
-    at::Tensor loss = at::cross_entropy_loss(
-        scores.to(at::promote_types(scores.scalar_type(), at::kFloat)), labels);
+    at::Tensor loss = problems::weighted_cross_entropy(
+        scores.to(loss_type()), labels,
+        class_weights_.defined() ? class_weights_.index_select(0, labels) : class_weights_);
     if (l2_ > 0) {
       for (const at::Tensor& parameter : network_->parameters()) {
         loss = loss + parameter.square().sum() * (l2_ / 2);
@@ -81,6 +92,7 @@ class NetworkTask : public Task {
   at::Tensor pixels_;
   at::Tensor labels_;
   problems::NetworkShape shape_;
+  at::Tensor class_weights_;
   double l2_;
   torch::nn::Sequential network_;
 };

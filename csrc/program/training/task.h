@@ -34,6 +34,10 @@ class Task {
   virtual std::optional<double> cubic_coefficient() const { return std::nullopt; }
   virtual std::optional<double> optimal_loss() const { return std::nullopt; }
 
+  /// Whether the loss, with these options' weight decay and bounds, is known to be the least, to
+  /// rounding.
+  virtual bool is_at_optimum(const OptionSet& /*options*/) const { return false; }
+
   /// What `cacute predict` needs.
   virtual Bundle model() const = 0;
   /// Tells this training data from any other.

@@ -30,6 +30,33 @@ TEST_F(Predict, ModelKeepsItsLabelsAndIndexBase) {
   EXPECT_THAT(outcome.err, HasSubstr("new.txt:2: 1 value(s)"));
 }
 
+TEST_F(Predict, ProbabilitiesFollowAHeaderOfAscendingLabels) {
+  // With no penalty, they are the labels' shares among like rows.
+  folder.write("train.txt", "7 1:1\n7 1:1\n7 1:1\n-2 1:1\n");
+  folder.write("new.txt", "1:1\n1:0\n");
+  shell("cacute train --json --data train.txt --steps 99 --save m").json();
+  const std::string predict = "cacute predict --probabilities --model m --data new.txt";
+  EXPECT_THAT(shell(predict).out,
+              ::testing::MatchesRegex("labels -2 7\n7 0.2[45][0-9]* 0.7[45][0-9]*\n-2 0.5 0.5\n"));
+  const nlohmann::json result = shell(predict + " --json").json();
+  EXPECT_EQ(result["labels"], nlohmann::json({-2, 7}));
+  EXPECT_NEAR(result["probabilities"][0][1], 0.75, 1e-8);
+  EXPECT_EQ(result["probabilities"][1], nlohmann::json({0.5, 0.5}));
+}
+
+TEST_F(Predict, NetworksProbabilitiesGiveItsLoss) {
+  const double loss =
+      shell("cacute train --json --data images --model cnn --batch-size 16 --save m")
+          .json()["loss"];
+  const nlohmann::json result =
+      shell("cacute predict --json --probabilities --model m --data images").json();
+  double sum = 0;
+  for (int row = 0; row < 48; ++row) {
+    sum -= std::log(result["probabilities"].at(row).at(row % 3).get<double>());
+  }
+  EXPECT_NEAR(sum / 48, loss, 1e-5);
+}
+
 TEST_F(Predict, DamagedModelIsRefused) {
   std::string bytes = read_file(source_path("formats/linear-v1.model"));
   folder.write("short", bytes.substr(0, bytes.size() - 3));

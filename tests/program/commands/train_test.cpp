@@ -60,7 +60,40 @@ TEST_F(Train, SummarySaysWhyItStopped) {
   EXPECT_THAT(
       shell("cacute train --problem logsumexp --stop-at-loss 6").out,
       AllOf(HasSubstr("caculbfgs"), HasSubstr("reached the target loss"), HasSubstr("by regime")));
-  EXPECT_THAT(shell("cacute train --data two.txt --l2 0.1 --steps 1000").out, HasSubstr("stalled"));
+  const Outcome outcome = shell("cacute train --data two.txt --l2 0.1 --steps 1000");
+  EXPECT_THAT(outcome.out,
+              AllOf(HasSubstr("reached the optimum"), ::testing::Not(HasSubstr("stalled"))));
+  EXPECT_EQ(outcome.err, "");
+  EXPECT_EQ(outcome.status, 0);
+}
+
+TEST_F(Train, StallAtTheOptimumIsToldFromOneAboveIt) {
+  // The second feature alone tells the classes, and is too small for a gradient step to move.
+  folder.write("scales.txt", "1 1:1e6 2:1e-6\n0 1:1e6 2:-1e-6\n1 1:-2e6 2:1e-6\n0 1:3e6 2:-1e-6\n");
+  const std::map<std::string, bool> cases{
+      {"--data three.txt --bias", true},
+      {"--data three.txt --standardize --l2 0.01 --dtype float32", true},
+      {"--data two.txt --standardize --l2 0.1 --optimizer cacuadgd", true},
+      {"--data two.txt --set weight_decay=0.1 --set lower_bound=-0.01", true},
+      {"--data scales.txt --optimizer cacuadgd --dtype float32", false},
+      {"--data two.txt --optimizer lbfgs --set tolerance_grad=0.01", false}};
+  for (const auto& [flags, at_optimum] : cases) {
+    const nlohmann::json summary = shell("cacute train --json --steps 10000 " + flags).json();
+    EXPECT_EQ(summary["stop_reason"], "stalled") << flags;
+    EXPECT_EQ(summary.at("at_optimum"), at_optimum) << flags;
+  }
+}
+
+TEST_F(Train, ClassWeightsReachNetworksAndMiniBatches) {
+  for (const std::string flags : {"--data images --model mlp", "--data images --bias"}) {
+    const std::string train = "cacute train --json --batch-size 16 --save m " + flags;
+    const auto first_loss = [&](const std::string& weights) -> double {
+      return shell(train + " --steps 0 " + weights).json()["loss"];
+    };
+    EXPECT_NEAR(first_loss("--class-weight 0=2 1=2 2=2"), 2 * first_loss(""), 1e-5);
+    shell(train + " --epochs 30 --class-weight 1=0").json();
+    EXPECT_THAT(shell("cacute predict --model m --data images | sort -u").out, "0\n2\n") << flags;
+  }
 }
 
 TEST_F(Train, BadUsageListsWhatIsValid) {
@@ -74,6 +107,14 @@ TEST_F(Train, BadUsageListsWhatIsValid) {
       {"--data two.txt --l2 nan", "--l2"},
       {"--data two.txt --save ./two.txt", "would be overwritten"},
       {"--problem logsumexp --batch-size 5", "--batch-size"},
+      {"--problem logsumexp --class-weight balanced", "--class-weight"},
+      {"--data two.txt --class-weight 3=1", "no row has the label 3; the labels are 1, 2"},
+      {"--data two.txt --class-weight 1=0,5", "LABEL=W"},
+      {"--data two.txt --class-weight balanced --class-weight 1=2", "balanced alone"},
+      {"--data two.txt --class-weight 1=-2", "at least 0"},
+      {"--data two.txt --class-weight 1=nan", "at least 0"},
+      {"--data two.txt --class-weight 1=2 +1.0=3", "twice"},
+      {"--data two.txt --class-weight 1=0 2=0", "every row"},
       {"", "either --data or --problem"}};
   for (const auto& [flags, message] : cases) {
     const Outcome outcome = shell("cacute train " + flags);

@@ -10,7 +10,8 @@ class Checkpoint : public ProgramTest {};
 TEST_F(Checkpoint, ResumedRunIsBitForBitTheUnbrokenOne) {
   for (const std::string flags :
        {"--data three.txt --l2 1e-3", "--data two.txt --optimizer cacuadgd",
-        "--data two.txt --optimizer lbfgs", "--data images --model cnn --batch-size 10",
+        "--data two.txt --optimizer lbfgs", "--data two.txt --class-weight 1=3",
+        "--data images --model cnn --batch-size 10",
         "--data images --model mlp --batch-size 10 --optimizer adam"}) {
     const Outcome outcome =
         shell(fmt::format("cacute train {0} --steps 9 --save whole && "
@@ -53,6 +54,8 @@ TEST_F(Checkpoint, OpensFormatVersion1AndRefusesAnotherRun) {
   EXPECT_THAT(shell(train + "--data two.txt --resume c").err, HasSubstr("its --data is"));
   EXPECT_THAT(shell(train + "--data three.txt --resume c --optimizer adam").err,
               HasSubstr("its --optimizer is"));
+  EXPECT_THAT(shell(train + "--data three.txt --resume c --class-weight 1=2").err,
+              HasSubstr("its --class-weight is"));
 }
 
 TEST_F(Checkpoint, CaCuAdamOfFormatVersion1GoesOnUnderItsOwnRule) {
