@@ -3,10 +3,10 @@
 if(CACUTE_BUILD_PYTHON)
   include(${CMAKE_CURRENT_LIST_DIR}/PythonTorch.cmake)
 elseif(NOT TARGET torch)
-  # Global, so that a project that adds this one as a subdirectory can name `torch` too.
-  set(CMAKE_FIND_PACKAGE_TARGETS_GLOBAL ON)
   find_package(Torch REQUIRED)
-  unset(CMAKE_FIND_PACKAGE_TARGETS_GLOBAL)
+  # Global, so that a project that adds this one as a subdirectory can name `torch` too.
+  get_directory_property(cacute_imported IMPORTED_TARGETS)
+  set_target_properties(${cacute_imported} PROPERTIES IMPORTED_GLOBAL ON)
 endif()
 
 get_target_property(cacute_torch_includes torch INTERFACE_INCLUDE_DIRECTORIES)

@@ -4,6 +4,7 @@ cacute_configure(_core)
 target_link_libraries(_core PRIVATE cacute)
 set_target_properties(_core PROPERTIES CXX_VISIBILITY_PRESET hidden)
 
-file(WRITE ${CMAKE_CURRENT_BINARY_DIR}/built_for_torch.txt "${CACUTE_PYTHON_TORCH_VERSION}\n")
+# A module, which an editable install finds as it does the extension.
+file(WRITE ${CMAKE_CURRENT_BINARY_DIR}/_built_for.py "TORCH = \"${CACUTE_PYTHON_TORCH_VERSION}\"\n")
 install(TARGETS _core DESTINATION cacute)
-install(FILES ${CMAKE_CURRENT_BINARY_DIR}/built_for_torch.txt DESTINATION cacute)
+install(FILES ${CMAKE_CURRENT_BINARY_DIR}/_built_for.py DESTINATION cacute)

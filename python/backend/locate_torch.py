@@ -1,32 +1,78 @@
-"""Finds the torch to build against: the user's own, also from pip's isolated environment.
+"""Finds the user's torch from inside an installer's isolated build.
 
-Run as a script, it prints a CMake list of that torch's folder, version and C++ ABI.
+A build backend is not told for which environment it builds. But the installer is its parent
+process, so that one's command line and variables lead there.
 """
 
 import os
 import subprocess
 import sys
+from dataclasses import dataclass
+from pathlib import Path
 
-_PROBE = """
-import os, torch
-print(os.path.dirname(torch.__file__), torch.__version__,
-      int(torch.compiled_with_cxx11_abi()), sep=";")
-"""
+_PRINT_FOLDER = (
+    "import importlib.util, os; print(os.path.dirname(importlib.util.find_spec('torch').origin))"
+)
 
 
-def describe_torch() -> str | None:
-    """Returns "folder;version;abi", or None if there is no torch."""
-    # pip isolates a build through these two variables, and keeps the user's interpreter.
-    isolation = ("PYTHONPATH", "PYTHONNOUSERSITE")
-    users = {name: value for name, value in os.environ.items() if name not in isolation}
-    for environment in (dict(os.environ), users):
-        probe = subprocess.run(
-            [sys.executable, "-c", _PROBE], env=environment, capture_output=True, text=True
+@dataclass(frozen=True)
+class _Installer:
+    command: list[str]
+    variables: dict[str, str]
+    folder: Path
+
+    def output_of(self, *command: str) -> str | None:
+        """Runs a command as if it had been typed in the installer's place."""
+        try:
+            result = subprocess.run(
+                command, env=self.variables, cwd=self.folder, capture_output=True, text=True
+            )
+        except OSError:
+            return None
+        return result.stdout.splitlines()[-1] if result.returncode == 0 else None
+
+    def python(self) -> str | None:
+        """The interpreter whose packages the user has."""
+        program, *arguments = self.command
+        if Path(program).name == "uv":
+            return self.output_of(program, "python", "find", *_uv_request(arguments))
+        return program if Path(program).name.startswith("python") else sys.executable
+
+
+def _uv_request(arguments: list[str]) -> list[str]:
+    """Those of uv's arguments that choose an interpreter, as `uv python find` takes them."""
+    request = ["--system"] if "--system" in arguments else []
+    for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
+        name, _, value = argument.partition("=")
+        if name in ("--python", "-p"):
+            return [*request, value or following]
+    return request
+
+
+def _installer() -> _Installer:
+    process = Path(f"/proc/{os.getppid()}")
+    try:
+        command, assignments = (
+            os.fsdecode((process / name).read_bytes()).rstrip("\0").split("\0")
+            for name in ("cmdline", "environ")
         )
-        if probe.returncode == 0:
-            return probe.stdout.splitlines()[-1]
-    return None
+        variables = dict(assignment.partition("=")[::2] for assignment in assignments if assignment)
+        return _Installer(command, variables, (process / "cwd").readlink())
+    except OSError:
+        # Without /proc, this undoes at least pip's isolation, which keeps the interpreter.
+        isolation = ("PYTHONPATH", "PYTHONNOUSERSITE")
+        variables = {name: value for name, value in os.environ.items() if name not in isolation}
+        return _Installer([sys.executable], variables, Path.cwd())
 
 
-if __name__ == "__main__":
-    print(describe_torch() or sys.exit("cacute builds against torch: run `pip install torch`"))
+def locate_torch() -> Path | None:
+    """Returns the folder of the torch package, or None if the user has none."""
+    installer = _installer()
+    build = _Installer([sys.executable], dict(os.environ), Path.cwd())
+    # A torch in the build's own environment was put there on purpose.
+    folder = os.environ.get("CACUTE_TORCH_DIR") or build.output_of(
+        sys.executable, "-c", _PRINT_FOLDER
+    )
+    if not folder and (python := installer.python()):
+        folder = installer.output_of(python, "-c", _PRINT_FOLDER)
+    return (installer.folder / folder).resolve() if folder else None

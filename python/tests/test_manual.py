@@ -1,0 +1,33 @@
+"""The manual's code runs as it is shown, and its links lead somewhere."""
+
+import re
+
+import pytest
+import torch
+from manual import PAGES, blocks
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("page", "inputs", "targets"),
+    [("README.md", "x", "y"), ("docs/python.md", "inputs", "targets")],
+)
+def test_every_block_leaves_a_trained_model(page, inputs, targets):
+    names = {}
+    for block in blocks(page, "python"):
+        exec(block, names)
+        error = torch.nn.functional.mse_loss(names["model"](names[inputs]), names[targets])
+        assert error < 0.05 * names[targets].var(), block
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https:)([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
