@@ -2,10 +2,12 @@
 
 import copy
 import datetime
+import faulthandler
 import functools
 import importlib
 import multiprocessing
 import os
+import sys
 import tempfile
 import time
 import warnings
@@ -15,11 +17,16 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed import fsdp
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor
 
 TIMEOUT_SECONDS = 60
+
+# In torch 2.6, fully_shard fails on the CPU in its first forward pass, for want of this.
+SHARDS_ON_CPU = hasattr(torch.cpu.Stream, "record_event")
+CANNOT_SHARD = "this torch's fully_shard does not run on the CPU"
+_CANNOT_SHARD_CODE = 77
 
 # Each rank is a fresh process, without the seconds that these imports take.
 _CONTEXT = multiprocessing.get_context("forkserver")
@@ -31,6 +38,8 @@ _CONTEXT.set_forkserver_preload(
 
 def _rank_main(module, name, arguments, rank, size, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    # A rank that hangs shows where, before it is killed.
+    faulthandler.dump_traceback_later(TIMEOUT_SECONDS - 5)
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
@@ -64,6 +73,8 @@ def run_on_ranks(size, function, **arguments):
             for process in filter(lambda one: one.is_alive(), processes):
                 process.kill()
                 process.join()
+        if _CANNOT_SHARD_CODE in codes:
+            pytest.skip(CANNOT_SHARD)
         if codes != [0] * size:
             pytest.fail(f"the ranks' exit codes are {codes}; see their standard error", False)
 
@@ -90,6 +101,13 @@ def layers():
 def twins(make=layers):
     model = make()
     return model, copy.deepcopy(model)
+
+
+def fully_shard(module, mesh):
+    """On a rank. It skips the test if torch cannot."""
+    if not SHARDS_ON_CPU:
+        sys.exit(_CANNOT_SHARD_CODE)
+    return fsdp.fully_shard(module, mesh=mesh)
 
 
 def sharded(model, shape=None):

@@ -15,6 +15,8 @@ import pytest
 import torch
 import torch.distributed as dist
 from ranks import (
+    CANNOT_SHARD,
+    SHARDS_ON_CPU,
     assert_matches,
     collectives,
     layers,
@@ -334,6 +336,7 @@ def test_one_rank_may_fit_a_model_alone():
         assert optimizer.last_step.status is cacute.Status.Moved
 
 
+@pytest.mark.skipif(not SHARDS_ON_CPU, reason=CANNOT_SHARD)
 def test_torchrun_example_resumes_under_another_wrapper(tmp_path):
     def run(wrapper, steps):
         command = [sys.executable, "-m", "torch.distributed.run", "--standalone"]

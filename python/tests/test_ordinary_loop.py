@@ -11,7 +11,12 @@ from conftest import flat, network, ordinary_steps
 from torch.nn.functional import cross_entropy
 from torch.optim import lr_scheduler
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning",
+    # torch 2.6 gives these two under its own optimizers too.
+    "ignore:The epoch parameter in",
+    "ignore:Skipping serialization of",
+)
 
 
 def loss_of(model, data):

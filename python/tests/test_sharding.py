@@ -10,6 +10,7 @@ import torch.distributed as dist
 from ranks import (
     assert_matches,
     collectives,
+    fully_shard,
     layers,
     loss_of,
     of_all_ranks,
@@ -22,7 +23,6 @@ from ranks import (
 )
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Partial, Replicate, distribute_tensor
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
