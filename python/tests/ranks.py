@@ -49,8 +49,8 @@ def _rank_main(module, name, arguments, rank, size, folder):
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, size, rank)
     function = getattr(importlib.import_module(module), name)
     getattr(function, "__wrapped__", function)(**arguments)
+    # The group is left to the process's end: in torch 2.6, destroying it can deadlock on the GIL.
     dist.barrier()
-    dist.destroy_process_group()
 
 
 def run_on_ranks(size, function, **arguments):
