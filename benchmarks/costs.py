@@ -1,10 +1,14 @@
 """The cost of a step and of reading, and how both grow."""
 
+import os
 import statistics
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import cacute
 import numpy as np
@@ -50,10 +54,20 @@ def _binding_seconds() -> tuple[float, float]:
     return statistics.median(seconds_of(idle) for _ in range(201)), whole
 
 
-def steps(harness: Harness) -> None:
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    """For this process, and for the programs that it starts."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    with mock.patch.dict(os.environ, OMP_NUM_THREADS=str(count)):
+        yield
+    torch.set_num_threads(before)
+
+
+def _step_seconds(harness: Harness) -> dict[str, tuple[float, float]]:
     mlp = harness.measure("mlp-step")
     closed = harness.measure("closed-form-step", harness.data_dir / "w8a")
-    pairs = {
+    return {
         "MLP step, over its bare autograd calls": (mlp["step"], mlp["floor"]),
         "w8a step, over its two sparse products": (closed["step"], closed["floor"]),
         "w8a step, over NumPy and SciPy": (
@@ -62,8 +76,18 @@ def steps(harness: Harness) -> None:
         ),
         "Python layer, over an MLP step": _binding_seconds(),
     }
-    rows = [[name, 1e3 * ours, 1e3 * other, ours / other] for name, (ours, other) in pairs.items()]
-    harness.report("steps", ["cost", "ms", "against, ms", "ratio"], rows)
+
+
+def steps(harness: Harness) -> None:
+    with _threads(1):
+        on_one = _step_seconds(harness)
+    with _threads(2):
+        on_two = _step_seconds(harness)
+    rows = [
+        [name, 1e3 * ours, 1e3 * other, ours / other, on_two[name][0] / on_two[name][1]]
+        for name, (ours, other) in on_one.items()
+    ]
+    harness.report("steps", ["cost", "ms", "against, ms", "ratio", "on two threads"], rows)
 
 
 def _write_rows(path: Path, rows: int, features: int) -> None:
