@@ -93,7 +93,9 @@ def _as_rank(rank: int, folder: str, work: Callable[[], Any]) -> Any:
 def _on_fresh_ranks(work: Callable[[], Any]) -> list[Any]:
     # A server that has made this process's imports saves each rank many seconds.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([name for name in sys.modules if name != "__main__"])
+    # The names go into one argument of its command line, which cannot hold every submodule's.
+    names = [name for name in sys.modules if name != "__main__" and name.count(".") < 2]
+    context.set_forkserver_preload(names)
     with (
         tempfile.TemporaryDirectory() as folder,
         ProcessPoolExecutor(RANKS, context) as processes,

@@ -83,7 +83,8 @@ Experiment plan_experiment(const BenchSettings& settings) {
     experiment.steps = settings.quick ? 50 : 200;
     add_data_sets(experiment, settings, {kL2});
     add_log_sum_exp(experiment, {0.05});
-    add_methods(experiment, {"cacuadan", "adan", "cacuadan+", "adan+"}, {kAnyReach});
+    add_methods(experiment, {"cacuadan", "adan", "cacuadan+"}, {kAnyReach});
+    add_methods(experiment, {"adan+"});
     experiment.contenders.push_back(
         {"cacuadan+-printed", "cacuadan+", {"safeguard=false", kAnyReach}});
   } else if (settings.experiment == "first-order") {

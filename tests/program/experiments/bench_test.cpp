@@ -1,3 +1,5 @@
+#include "program/experiments/experiments.h"
+#include "program/training/driver.h"
 #include "support/program.h"
 
 namespace cacute::testing {
@@ -16,6 +18,19 @@ TEST_F(Bench, WritesTracesAndNamesMissingSets) {
       "19\n");
   EXPECT_EQ(shell("grep ordinary o/step-cost.csv | head -2 | cut -d, -f2").out,
             "adamw\ncacuadamw\n");
+}
+
+TEST_F(Bench, EveryContenderTakesItsOptions) {
+  for (const char* name : {"newton", "adaptive", "first-order", "stochastic"}) {
+    cli::BenchSettings settings;
+    settings.experiment = name;
+    const cli::Experiment experiment = cli::plan_experiment(settings);
+    EXPECT_FALSE(experiment.contenders.empty());
+    for (const cli::Contender& contender : experiment.contenders) {
+      EXPECT_NO_THROW(cli::parse_options(contender.optimizer, contender.options))
+          << contender.label;
+    }
+  }
 }
 
 }  // namespace
