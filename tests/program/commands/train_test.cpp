@@ -1,3 +1,4 @@
+#include <fmt/format.h>
 #include <sys/resource.h>
 
 #include "program/training/run.h"
@@ -88,7 +89,7 @@ TEST_F(Train, ClassWeightsReachNetworksAndMiniBatches) {
   for (const std::string flags : {"--data images --model mlp", "--data images --bias"}) {
     const std::string train = "cacute train --json --batch-size 16 --save m " + flags;
     const auto first_loss = [&](const std::string& weights) -> double {
-      return shell(train + " --steps 0 " + weights).json()["loss"];
+      return shell(fmt::format("{} --steps 0 {}", train, weights)).json()["loss"];
     };
     EXPECT_NEAR(first_loss("--class-weight 0=2 1=2 2=2"), 2 * first_loss(""), 1e-5);
     shell(train + " --epochs 30 --class-weight 1=0").json();
