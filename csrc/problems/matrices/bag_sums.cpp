@@ -34,11 +34,11 @@ BagSums::BagSums(const data::SparseRows& rows, at::Device device) {
 
 at::Tensor BagSums::of(const at::Tensor& dense, const at::Tensor& values) const {
   at::Tensor sums = dense;
-  c10::optional<at::Tensor> weights = values;
+  at::Tensor weights = values;
   for (const Round& round : rounds_) {
     sums = std::get<0>(at::embedding_bag(sums, round.indices, round.starts,
                                          /*scale_grad_by_freq=*/false, /*mode=*/0, /*sparse=*/false,
-                                         std::exchange(weights, {})));
+                                         std::exchange(weights, at::Tensor())));
   }
   return sums;
 }
