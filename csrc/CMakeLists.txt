@@ -10,6 +10,7 @@ add_library(cacute STATIC
   gradients/graph_survey.cpp
   gradients/leave_gradients.cpp
   gradients/product_reducer.cpp
+  libtorch/graph_internals.cpp
   methods/first_order/adgd.cpp
   methods/first_order/cacuadgd.cpp
   methods/first_order/nesterovls.cpp

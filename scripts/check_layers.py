@@ -14,6 +14,13 @@ SUFFIXES = {".cpp", ".cu", ".cuh", ".h", ".hpp"}
 ROW = re.compile(r"^\|([^|\n]*`(?:csrc|include)/[^|\n]*)\|[^|\n]*\|([^|\n]*)\|$", re.MULTILINE)
 QUOTED = re.compile(r"`([^`]+)`")
 INCLUDE = re.compile(r'\s*#\s*include\s*["<]([^">]+)[">]')
+PRIVATE_FOLDER = "csrc/libtorch"
+PRIVATE_NAME = re.compile(
+    r"(?:\.|->|::)_[a-z]\w*|unsafe[A-Z]\w*|THP\w+|variable_data|key_set|getIntrusivePtr"
+    r"|\b(?:at|c10|torch|autograd)::(?:detail|impl|internal|native)\b"
+    # These two headers are the documented autograd API.
+    r"|torch/csrc/(?!autograd/(?:autograd|custom_function)\.h)[\w/]+"
+)
 
 
 class Tree:
@@ -32,6 +39,7 @@ class Tree:
         return [
             *self._stale_rows(),
             *self._wrong_includes(),
+            *self._stray_private_names(),
             *self._crowded_folders(),
             *self._stray_tests(),
         ]
@@ -53,6 +61,17 @@ class Tree:
                     yield (
                         f"{self._name(source)}:{line}: includes {self._name(header)}, "
                         f"which is not above it in {TABLE}"
+                    )
+
+    def _stray_private_names(self) -> Iterator[str]:
+        for source in self._sources("csrc", "include", "python/csrc"):
+            if source.parent == self.root / PRIVATE_FOLDER:
+                continue
+            for line, text in enumerate(source.read_text(encoding="utf-8").splitlines(), start=1):
+                if match := PRIVATE_NAME.search(text):
+                    yield (
+                        f"{self._name(source)}:{line}: uses LibTorch's private {match[0]}, "
+                        f"which belongs in {PRIVATE_FOLDER}"
                     )
 
     def _crowded_folders(self) -> Iterator[str]:

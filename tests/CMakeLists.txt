@@ -31,6 +31,7 @@ target_link_libraries(cacute_test_support PUBLIC cacute_commands GTest::gmock GT
 cacute_add_tests(library_tests
   gradients/accumulation_test.cpp
   gradients/differentiator_test.cpp
+  libtorch/private_names_test.cpp
   methods/bounds_test.cpp
   methods/mini_batch/cacuadam_test.cpp
   methods/mini_batch/first_release_test.cpp

@@ -1,14 +1,11 @@
 #include "gradients/backward_watch.h"
 
 #include <ATen/ATen.h>
-#include <torch/csrc/autograd/function.h>
-#include <torch/csrc/autograd/utils/lambda_post_hook.h>
-#include <torch/csrc/autograd/variable.h>
 
-#include <memory>
 #include <utility>
 
 #include "gradients/graph_survey.h"
+#include "libtorch/tensor_internals.h"
 
 namespace cacute::detail {
 namespace {
@@ -27,14 +24,7 @@ BackwardWatch::BackwardWatch(const Tensors& leaves, Keeps keeps,
       delivered_(leaves.size()),
       kept_(leaves.size()) {
   for (std::size_t leaf = 0; leaf < leaves.size(); ++leaf) {
-    // Not `Tensor::register_hook`, whose first use drops the hooks that Python has set.
-    const auto sink = torch::autograd::impl::grad_accumulator(leaves[leaf]);
-    const auto key = sink->add_post_hook(std::make_unique<torch::autograd::utils::LambdaPostHook>(
-        [this, leaf](const Tensors& outputs, const Tensors& /*inputs*/) {
-          receive(leaf);
-          return outputs;
-        }));
-    hook_removers_.emplace_back([sink, key] { sink->del_post_hook(key); });
+    hook_removers_.push_back(hook_delivery(leaves[leaf], [this, leaf] { receive(leaf); }));
   }
 }
 
@@ -44,9 +34,8 @@ BackwardWatch::~BackwardWatch() {
   }
 }
 
-BackwardWatch::Identity BackwardWatch::identity_of(const at::Tensor& gradient) {
-  return gradient.defined() ? Identity(gradient.unsafeGetTensorImpl(), gradient._version())
-                            : Identity();
+BackwardWatch::Edition BackwardWatch::edition_of(const at::Tensor& gradient) {
+  return gradient.defined() ? Edition(identity_of(gradient), version_of(gradient)) : Edition();
 }
 
 void BackwardWatch::receive(std::size_t leaf) {
@@ -56,7 +45,7 @@ void BackwardWatch::receive(std::size_t leaf) {
     on_first_(leaf);
   }
   const at::Tensor& gradient = leaves_[leaf].grad();
-  delivered_[leaf] = identity_of(gradient);
+  delivered_[leaf] = edition_of(gradient);
   if (keeps_ != Keeps::Version && gradient.defined()) {
     kept_[leaf] = keeps_ == Keeps::Norm ? comparable_norm(gradient) : gradient.detach().clone();
   }
@@ -66,7 +55,7 @@ bool BackwardWatch::were_edited(const Tensors& gradients) const {
   for (std::size_t leaf = 0; leaf < leaves_.size(); ++leaf) {
     const at::Tensor& gradient = gradients[leaf];
     if (reached(leaf) && gradient.defined() &&
-        (delivered_[leaf] != identity_of(gradient) ||
+        (delivered_[leaf] != edition_of(gradient) ||
          (keeps_ == Keeps::Norm && !at::equal(kept_[leaf], comparable_norm(gradient))))) {
       return true;
     }

@@ -8,6 +8,7 @@
 #include <utility>
 #include <vector>
 
+#include "libtorch/graph_internals.h"
 #include "vectors/parameter_vector.h"
 
 namespace cacute::detail {
@@ -42,21 +43,21 @@ class BackwardWatch {
 
  private:
   /// Which tensor it is, and how often it has been changed.
-  using Identity = std::pair<const void*, std::int64_t>;
+  using Edition = std::pair<const void*, std::int64_t>;
 
-  static Identity identity_of(const at::Tensor& gradient);
+  static Edition edition_of(const at::Tensor& gradient);
   void receive(std::size_t leaf);
 
   const Tensors& leaves_;
   Keeps keeps_;
   std::function<void(std::size_t)> on_first_;
-  std::vector<std::function<void()>> hook_removers_;
+  std::vector<HookRemover> hook_removers_;
 
   /// Autograd has a thread for each device.
   std::mutex mutex_;
   bool saw_backward_ = false;
   double epsilon_ = 0;
-  std::vector<Identity> delivered_;
+  std::vector<Edition> delivered_;
   Tensors kept_;
 };
 

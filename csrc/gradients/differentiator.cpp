@@ -8,6 +8,7 @@
 
 #include "base/errors.h"
 #include "gradients/failures.h"
+#include "libtorch/tensor_internals.h"
 
 namespace cacute::detail {
 namespace {
@@ -15,12 +16,12 @@ namespace {
 /// `autograd::grad` runs only the nodes that lead to its inputs, and a custom function may hide
 /// parameters. With every leaf of the graph among the inputs, all nodes run.
 Tensors with_other_leaves(Tensors leaves, const GraphSurvey& survey) {
-  std::unordered_set<const c10::TensorImpl*> listed;
+  std::unordered_set<const void*> listed;
   for (std::size_t i = 0; !survey.leaves.empty() && i < leaves.size(); ++i) {
-    listed.insert(leaves[i].unsafeGetTensorImpl());
+    listed.insert(identity_of(leaves[i]));
   }
   for (const at::Tensor& leaf : survey.leaves) {
-    if (leaf.requires_grad() && listed.insert(leaf.unsafeGetTensorImpl()).second) {
+    if (leaf.requires_grad() && listed.insert(identity_of(leaf)).second) {
       leaves.push_back(leaf);
     }
   }

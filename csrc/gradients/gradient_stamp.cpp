@@ -1,5 +1,7 @@
 #include "gradients/gradient_stamp.h"
 
+#include "libtorch/tensor_internals.h"
+
 namespace cacute::detail {
 namespace {
 
@@ -13,15 +15,15 @@ bool has_version(const at::Tensor& tensor) {
 
 void stamp(const at::Tensor& gradient, std::uint32_t changes) {
   if (has_version(gradient)) {
-    gradient.unsafeGetTensorImpl()->set_version_counter(c10::VariableVersion(kStamp + changes));
+    set_version(gradient, kStamp + changes);
   }
 }
 
 std::optional<std::uint32_t> changes_since_stamp(const at::Tensor& gradient) {
-  if (!has_version(gradient) || gradient._version() < kStamp) {
+  if (!has_version(gradient) || version_of(gradient) < kStamp) {
     return std::nullopt;
   }
-  return static_cast<std::uint32_t>(gradient._version()) - kStamp;
+  return static_cast<std::uint32_t>(version_of(gradient)) - kStamp;
 }
 
 }  // namespace cacute::detail

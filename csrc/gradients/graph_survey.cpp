@@ -1,45 +1,28 @@
 #include "gradients/graph_survey.h"
 
-#include <torch/csrc/autograd/function.h>
-#include <torch/csrc/autograd/functions/accumulate_grad.h>
-#include <torch/csrc/autograd/functions/basic_ops.h>
-#include <torch/csrc/autograd/graph_task.h>
-
 #include <algorithm>
-#include <string_view>
-#include <typeinfo>
-#include <unordered_set>
 
-#include "base/compat.h"
+#include "libtorch/compat.h"
+#include "libtorch/graph_internals.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
 namespace {
 
-using torch::autograd::Node;
-
-bool is_custom_function(const Node& node) {
-  const std::string_view type = typeid(node).name();
-  return type.find("CppNode") != std::string_view::npos ||
-         type.find("PyNode") != std::string_view::npos;
-}
-
 /// Whether a GPU may have run the node's float32 operation in TF32, as cuDNN does by default.
 bool may_use_tf32(const Node& node) {
-  const std::string name = node.name();
-  const auto has = [&](const char* part) { return name.find(part) != std::string::npos; };
   const Tf32Switches allowed = tf32_switches();
   // What a compiled function runs cannot be seen.
-  const bool is_compiled = has("CompiledFunction");
-  return (allowed.convolutions && (is_compiled || has("Convolution"))) ||
-         (allowed.recurrences && has("CudnnRnn")) ||
-         (allowed.products && (is_compiled || has("MmBackward") || has("mmBackward")));
+  const bool is_compiled = is_compiled_function(node);
+  return (allowed.convolutions && (is_compiled || is_convolution(node))) ||
+         (allowed.recurrences && is_cudnn_recurrence(node)) ||
+         (allowed.products && (is_compiled || is_matrix_product(node)));
 }
 
 double epsilon_of(const Node& node) {
   double largest = 0;
-  for (std::uint32_t i = 0; i < node.num_inputs(); ++i) {
-    const at::TensorOptions options = node.input_metadata(i).options();
+  for (std::size_t i = 0; i < count_inputs(node); ++i) {
+    const at::TensorOptions options = input_options_of(node, i);
     const at::ScalarType type = options.dtype().toScalarType();
     if (options.has_dtype() && (at::isFloatingType(type) || at::isComplexType(type))) {
       const bool is_on_gpu = !options.device().is_cpu() && !options.device().is_mps();
@@ -53,25 +36,6 @@ double epsilon_of(const Node& node) {
 
 }  // namespace
 
-std::vector<Node*> nodes_behind(const Tensors& outputs) {
-  std::vector<Node*> nodes;
-  std::unordered_set<Node*> seen{nullptr};
-  const auto visit = [&](Node* node) {
-    if (seen.insert(node).second) {
-      nodes.push_back(node);
-    }
-  };
-  for (const at::Tensor& output : outputs) {
-    visit(output.defined() ? output.grad_fn().get() : nullptr);
-  }
-  for (std::size_t done = 0; done < nodes.size();) {
-    for (const auto& edge : nodes[done++]->next_edges()) {
-      visit(edge.function.get());
-    }
-  }
-  return nodes;
-}
-
 GraphSurvey survey_graph(const at::Tensor& output) {
   GraphSurvey survey;
   const std::vector<Node*> nodes = nodes_behind({output});
@@ -80,16 +44,16 @@ GraphSurvey survey_graph(const at::Tensor& output) {
     if (!is_custom_function(*node)) {
       continue;
     }
-    const std::string name = node->name();
+    const std::string name = name_of(*node);
     survey.custom_function = survey.custom_function.value_or(name);
-    if (!survey.compiled_function && name.find("CompiledFunction") != std::string::npos) {
+    if (!survey.compiled_function && is_compiled_function(*node)) {
       survey.compiled_function = name;
     }
-    survey.has_reentrant_checkpoint |= name.find("CheckpointFunction") != std::string::npos;
+    survey.has_reentrant_checkpoint |= is_reentrant_checkpoint(*node);
   }
   for (std::size_t i = 0; survey.custom_function && i < nodes.size(); ++i) {
-    if (const auto* sink = dynamic_cast<const torch::autograd::AccumulateGrad*>(nodes[i])) {
-      survey.leaves.push_back(sink->variable);
+    if (const at::Tensor leaf = leaf_of(*nodes[i]); leaf.defined()) {
+      survey.leaves.push_back(leaf);
     }
   }
   return survey;
@@ -97,17 +61,14 @@ GraphSurvey survey_graph(const at::Tensor& output) {
 
 bool has_error_node(const Tensors& gradients) {
   const std::vector<Node*> nodes = nodes_behind(gradients);
-  return std::any_of(nodes.begin(), nodes.end(), [](const Node* node) {
-    return typeid(*node) == typeid(torch::autograd::Error);
-  });
+  return std::any_of(nodes.begin(), nodes.end(),
+                     [](const Node* node) { return is_error_node(*node); });
 }
 
 double epsilon_of_running_graph() {
   double largest = 0;
-  if (const auto* nodes = torch::autograd::get_current_graph_task_nodes_in_graph()) {
-    for (const Node* node : *nodes) {
-      largest = std::max(largest, epsilon_of(*node));
-    }
+  for (const Node* node : nodes_of_running_graph()) {
+    largest = std::max(largest, epsilon_of(*node));
   }
   return largest;
 }

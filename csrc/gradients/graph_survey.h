@@ -6,13 +6,10 @@
 
 #include <optional>
 #include <string>
-#include <vector>
 
 #include "vectors/parameter_vector.h"
 
 namespace cacute::detail {
-
-std::vector<torch::autograd::Node*> nodes_behind(const Tensors& outputs);
 
 struct GraphSurvey {
   /// The name of the first custom function.

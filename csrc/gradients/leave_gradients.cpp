@@ -4,6 +4,7 @@
 
 #include <utility>
 
+#include "libtorch/tensor_internals.h"
 #include "tensors/tensor_lists.h"
 
 namespace cacute::detail {
@@ -11,7 +12,7 @@ namespace {
 
 bool can_stay(const at::Tensor& gradient, const at::Tensor& leaf) {
   return fits(gradient, leaf, leaf.scalar_type()) && !gradient.is_conj() && !gradient.is_neg() &&
-         !gradient._is_zerotensor() && gradient.use_count() == 1 && gradient.has_storage() &&
+         !is_implied_zero(gradient) && gradient.use_count() == 1 && gradient.has_storage() &&
          gradient.storage().use_count() == 1;
 }
 
@@ -24,7 +25,7 @@ void leave_gradients(const Tensors& leaves, Tensors gradients, bool all_dense) {
       gradient = gradient.to_dense();
     }
     if (gradient.defined() && (gradient.requires_grad() || gradient.is_view())) {
-      gradient = gradient.variable_data();
+      gradient = unlinked(gradient);
     }
   }
   Tensors targets;
@@ -47,7 +48,7 @@ void leave_gradients(const Tensors& leaves, Tensors gradients, bool all_dense) {
 void detach_gradients(const Tensors& leaves) {
   for (const at::Tensor& leaf : leaves) {
     if (leaf.grad().defined() && leaf.grad().requires_grad()) {
-      leaf.mutable_grad() = leaf.grad().variable_data();
+      leaf.mutable_grad() = unlinked(leaf.grad());
     }
   }
 }

@@ -1,23 +1,18 @@
 #include "gradients/product_reducer.h"
 
 #include <ATen/ATen.h>
-#include <torch/csrc/autograd/function.h>
-#include <torch/csrc/autograd/utils/lambda_post_hook.h>
-#include <torch/csrc/autograd/variable.h>
 
 #include <algorithm>
 #include <map>
-#include <memory>
 #include <string>
 #include <unordered_map>
+#include <utility>
 
 #include "tensors/host_pages.h"
 #include "tensors/tensor_lists.h"
 
 namespace cacute::detail {
 namespace {
-
-using torch::autograd::Node;
 
 /// v for the nodes through which large leaves receive their terms, shaped as those terms are.
 std::unordered_map<const Node*, at::Tensor> directions_at(const std::vector<Node*>& nodes,
@@ -26,19 +21,17 @@ std::unordered_map<const Node*, at::Tensor> directions_at(const std::vector<Node
   std::unordered_map<const Node*, at::Tensor> sinks;
   for (std::size_t i = 0; i < leaves.size(); ++i) {
     // A user's hook must see the whole gradient.
-    if (v[i].defined() && v[i].numel() >= kLeastEntries &&
-        torch::autograd::impl::hooks(leaves[i]).empty()) {
-      if (const auto sink = torch::autograd::impl::try_get_grad_accumulator(leaves[i])) {
-        sinks[sink.get()] = v[i];
+    if (v[i].defined() && v[i].numel() >= kLeastEntries && !has_hooks(leaves[i])) {
+      if (const Node* sink = sink_of(leaves[i])) {
+        sinks[sink] = v[i];
       }
     }
   }
   // The weight of a linear layer is transposed first, and its terms meet there.
   std::unordered_map<const Node*, at::Tensor> directions = sinks;
   for (const Node* node : nodes) {
-    const auto sink =
-        node->num_outputs() == 1 ? sinks.find(node->next_edge(0).function.get()) : sinks.end();
-    if (sink != sinks.end() && node->name() == "TBackward0") {
+    const auto sink = count_outputs(*node) == 1 ? sinks.find(successor_of(*node, 0)) : sinks.end();
+    if (sink != sinks.end() && is_transpose(*node)) {
       directions[node] = sink->second.t();
     }
   }
@@ -52,8 +45,8 @@ ProductReducer::ProductReducer(const Tensors& gradients, const Tensors& leaves, 
   const std::vector<Node*> nodes = nodes_behind(gradients);
   const auto directions = directions_at(nodes, leaves, v);
   for (Node* node : nodes) {
-    for (std::size_t output = 0; output < node->num_outputs(); ++output) {
-      const auto direction = directions.find(node->next_edge(output).function.get());
+    for (std::size_t output = 0; output < count_outputs(*node); ++output) {
+      const auto direction = directions.find(successor_of(*node, output));
       if (direction != directions.end()) {
         intercept(*node, output, dense_and_real(direction->second));
       }
@@ -62,14 +55,13 @@ ProductReducer::ProductReducer(const Tensors& gradients, const Tensors& leaves, 
 }
 
 ProductReducer::~ProductReducer() {
-  for (const auto& [node, key] : hooks_) {
-    node->del_post_hook(key);
+  for (const HookRemover& remove : hook_removers_) {
+    remove();
   }
 }
 
 void ProductReducer::intercept(Node& node, std::size_t output, const at::Tensor& direction) {
-  const auto reduce = [&sum = sums_.emplace_back(), output, direction, this](
-                          Tensors terms, const Tensors& /*inputs*/) {
+  const auto reduce = [&sum = sums_.emplace_back(), output, direction, this](Tensors& terms) {
     if (at::Tensor term = std::exchange(terms[output], at::Tensor()); term.defined()) {
       sum = dot_of({direction}, {term});
       // Autograd holds this one until the hook returns, and has let go of the one before.
@@ -78,10 +70,8 @@ void ProductReducer::intercept(Node& node, std::size_t output, const at::Tensor&
         discard(std::exchange(last_host_term_, std::move(term)));
       }
     }
-    return terms;
   };
-  hooks_.emplace_back(
-      &node, node.add_post_hook(std::make_unique<torch::autograd::utils::LambdaPostHook>(reduce)));
+  hook_removers_.push_back(hook_outputs(node, reduce));
 }
 
 at::Tensor ProductReducer::total(const Tensors& rest) const {

@@ -2,13 +2,11 @@
 
 #include <ATen/core/Tensor.h>
 
-#include <cstdint>
 #include <deque>
 #include <mutex>
-#include <utility>
 #include <vector>
 
-#include "gradients/graph_survey.h"
+#include "libtorch/graph_internals.h"
 #include "vectors/parameter_vector.h"
 
 namespace cacute::detail {
@@ -28,10 +26,10 @@ class ProductReducer {
   at::Tensor total(const Tensors& rest) const;
 
  private:
-  void intercept(torch::autograd::Node& node, std::size_t output, const at::Tensor& direction);
+  void intercept(Node& node, std::size_t output, const at::Tensor& direction);
 
   const Tensors& v_;
-  std::vector<std::pair<torch::autograd::Node*, std::uintptr_t>> hooks_;
+  std::vector<HookRemover> hook_removers_;
   /// One for each hook, so that neither threads nor their order matter.
   std::deque<at::Tensor> sums_;
   std::mutex mutex_;

@@ -167,7 +167,7 @@ void ClosureLoss::begin_pass() {
 at::Tensor ClosureLoss::call(const Batches::Closure& closure, bool grad_mode) const {
   // Autocast keeps low-precision copies of the weights, which go stale when the parameters move.
   at::autocast::clear_cache();
-  const c10::impl::ForceDispatchKeyGuard keys(context_.caller_keys);
+  const DispatchModesGuard modes(context_.caller_modes);
   const at::AutoGradMode mode(grad_mode);
   return closure();
 }

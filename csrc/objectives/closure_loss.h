@@ -1,6 +1,5 @@
 #pragma once
 
-#include <c10/core/impl/LocalDispatchKeySet.h>
 #include <cacute/batches.h>
 
 #include <cstdint>
@@ -9,6 +8,7 @@
 
 #include "gradients/accumulation.h"
 #include "gradients/differentiator.h"
+#include "libtorch/dispatch_modes.h"
 #include "objectives/given_gradients.h"
 #include "objectives/replay.h"
 #include "objectives/tensor_loss.h"
@@ -35,8 +35,8 @@ class ClosureLoss : public TensorLoss {
     Replay& replay;
     Accumulation& accumulation;
     ClosureTraits& traits;
-    /// The caller's dispatch keys, which carry its autocast setting.
-    c10::impl::LocalDispatchKeySet caller_keys;
+    /// They carry the caller's autocast setting.
+    DispatchModes caller_modes;
     bool grad_in_trials;
     bool keep_gradients;
     /// Such a step needs no loss. It follows the first evaluation, with what was accumulated and

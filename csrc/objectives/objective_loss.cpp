@@ -7,8 +7,8 @@
 #include <memory>
 #include <utility>
 
-#include "base/compat.h"
 #include "base/errors.h"
+#include "libtorch/compat.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

@@ -7,7 +7,8 @@
 #include <unordered_set>
 #include <utility>
 
-#include "base/compat.h"
+#include "libtorch/compat.h"
+#include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 #include "vectors/multi_tensor.h"
 
@@ -38,7 +39,7 @@ Replay::Replay(const std::vector<at::Tensor>& parameters, const std::vector<at::
     });
     std::vector<at::Tensor>& members = kind == buffers_.end() ? buffers_.emplace_back() : *kind;
     // A module that is used twice lists its buffers twice.
-    if (listed.insert(buffer.unsafeGetTensorImpl()).second) {
+    if (listed.insert(identity_of(buffer)).second) {
       members.push_back(buffer);
     }
   }

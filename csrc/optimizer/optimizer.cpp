@@ -92,8 +92,8 @@ at::Tensor Optimizer::step(const Batches& batches) {
       /*in_place=*/keep_gradients && works_in_place() && batches.terms().size() == 1);
   detail::ClosureLoss loss(
       batches, {options.method(), parameters, replay, accumulation, impl_->traits,
-                c10::impl::tls_local_dispatch_key_set(),
-                std::get<bool>(options.get("grad_in_trials")), keep_gradients, works_in_place()});
+                detail::current_dispatch_modes(), std::get<bool>(options.get("grad_in_trials")),
+                keep_gradients, works_in_place()});
   return impl_->run(*this, parameters, {&loss, nullptr, &replay, &accumulation});
 }
 

@@ -8,10 +8,11 @@
 #include <cmath>
 #include <utility>
 
-#include "base/compat.h"
 #include "base/errors.h"
 #include "gradients/gradient_stamp.h"
 #include "gradients/leave_gradients.h"
+#include "libtorch/compat.h"
+#include "libtorch/dispatch_modes.h"
 #include "objectives/distributed_objective.h"
 #include "objectives/flat_objective.h"
 #include "objectives/objective_loss.h"
@@ -74,7 +75,7 @@ at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameter
                                 const Source& source) {
   const OptionSet& options = optimizer.shared_options();
   const at::NoGradGuard no_grad;
-  const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
+  const detail::NoAutocastGuard no_autocast;
   const detail::VectorPool::Scope pooling(pool, parameters.size());
 
   // Ranks exchange whole vectors, so a distributed loss is an objective for every method.

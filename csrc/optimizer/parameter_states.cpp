@@ -5,17 +5,18 @@
 #include <type_traits>
 #include <utility>
 
-#include "base/compat.h"
+#include "libtorch/compat.h"
+#include "libtorch/tensor_internals.h"
 
 namespace cacute::detail {
 namespace {
 
 struct HeldState : torch::optim::OptimizerCloneableParamState<HeldState> {
-  explicit HeldState(const at::Tensor& owner) : parameter(owner.getIntrusivePtr()) {}
+  explicit HeldState(const at::Tensor& owner) : parameter(owner) {}
 
   ParameterState state;
   /// It keeps the address, which is the key, from being given to another tensor.
-  c10::weak_intrusive_ptr<c10::TensorImpl, c10::UndefinedTensorImpl> parameter;
+  WeakTensor parameter;
 };
 
 auto key_of(const torch::optim::Optimizer& optimizer, const at::Tensor& parameter) {

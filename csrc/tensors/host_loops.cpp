@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "libtorch/tensor_internals.h"
 #include "tensors/threads.h"
 
 namespace cacute::detail {
@@ -33,7 +34,7 @@ void for_each_chunk(const std::vector<Chunk>& chunks, const std::function<void(s
 
 void mark_host_values_written(const Slots& slots) {
   for (std::size_t i = 0; i < slots.on_host().count; ++i) {
-    slots[i].parameter.unsafeGetTensorImpl()->bump_version();
+    bump_version(slots[i].parameter);
   }
 }
 

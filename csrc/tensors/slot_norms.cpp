@@ -6,8 +6,8 @@
 #include <array>
 #include <numeric>
 
-#include "base/compat.h"
 #include "base/simd.h"
+#include "libtorch/compat.h"
 #include "tensors/host_loops.h"
 #include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"

@@ -7,6 +7,8 @@
 #include <tuple>
 #include <utility>
 
+#include "libtorch/foreach.h"
+#include "libtorch/tensor_internals.h"
 #include "tensors/tensor_lists.h"
 
 namespace cacute::detail {
@@ -14,8 +16,8 @@ namespace {
 
 /// False for other devices, Python subclasses, and tensors whose zeros or sign are implied.
 bool is_plain_host_memory(const at::Tensor& tensor) {
-  return tensor.is_cpu() && tensor.has_storage() && !tensor.is_neg() && !tensor._is_zerotensor() &&
-         !tensor.key_set().has(c10::DispatchKey::Python) && tensor.is_non_overlapping_and_dense();
+  return tensor.is_cpu() && tensor.has_storage() && !tensor.is_neg() && !is_implied_zero(tensor) &&
+         !is_python_subclass(tensor) && tensor.is_non_overlapping_and_dense();
 }
 
 void complete(Slot& slot) {
@@ -136,7 +138,7 @@ Tensors Slots::gradients(const Pack& pack) const {
     list[i] = slots_[pack.first + i].gradient;
   }
   const double decay = slots_[pack.first].decay;
-  return decay == 0 ? widened(list) : at::_foreach_add(widened(list), widened(values(pack)), decay);
+  return decay == 0 ? widened(list) : multi::add(widened(list), widened(values(pack)), decay);
 }
 
 void Slots::edit_values(const Pack& pack, const Tensors& remainders,
@@ -148,10 +150,10 @@ void Slots::edit_values(const Pack& pack, const Tensors& remainders,
   }
   // The remainders hold the whole values for a moment.
   const Tensors whole = pack.of(remainders);
-  at::_foreach_add_(whole, widened(held));
+  multi::add_(whole, widened(held));
   edit(whole);
   copy_each(held, whole);
-  at::_foreach_sub_(whole, widened(held));
+  multi::sub_(whole, widened(held));
 }
 
 }  // namespace cacute::detail

@@ -9,6 +9,7 @@
 #include <limits>
 #include <numeric>
 
+#include "libtorch/foreach.h"
 #include "tensors/threads.h"
 #include "vectors/algebra.h"
 
@@ -59,8 +60,7 @@ void add_multiple(const Tensors& targets, const Tensors& terms, const at::Tensor
   if (first.is_cpu() && t.is_cpu()) {
     // An alpha past the range of the dtype would throw.
     const double alpha = read(t);
-    at::_foreach_add_(targets, terms,
-                      std::abs(alpha) < std::numeric_limits<float>::max() ? alpha : 0);
+    multi::add_(targets, terms, std::abs(alpha) < std::numeric_limits<float>::max() ? alpha : 0);
     return;
   }
   const at::Tensor sums = joined(terms, targets) * t.to(first.device());
@@ -84,7 +84,7 @@ void add_each(Tensors& sums, const Tensors& terms, double share) {
   }
   zero_each(fresh);
   for_each_kind(targets, widened(sources), [&](const Tensors& some, const Tensors& their_terms) {
-    at::_foreach_add_(some, their_terms, share);
+    multi::add_(some, their_terms, share);
   });
 }
 

@@ -1,8 +1,6 @@
 #include "vectors/algebra.h"
 
 #include <ATen/ATen.h>
-#include <ATen/ScalarOps.h>
-#include <ATen/TensorIterator.h>
 
 #include <array>
 #include <cmath>
@@ -10,6 +8,7 @@
 #include <numeric>
 
 #include "base/simd.h"
+#include "libtorch/tensor_internals.h"
 #include "vectors/vector_pool.h"
 
 namespace cacute::detail {
@@ -122,8 +121,8 @@ at::Tensor normalized(const at::Tensor& vector, const at::Tensor& length) {
 at::Tensor shifted(const at::Tensor& x, const at::Tensor& d, double t) {
   if (x.scalar_type() == at::kDouble || std::abs(t) <= std::numeric_limits<float>::max()) {
     at::Tensor sum = blank_like(x);
-    // LibTorch uses one thread up to this size, and on small vectors mostly dispatches.
-    if (x.numel() > at::internal::GRAIN_SIZE || !are_host_vectors(x, d)) {
+    // On small vectors LibTorch mostly dispatches.
+    if (x.numel() > kSerialEntries || !are_host_vectors(x, d)) {
       return at::add_out(sum, x, d, t);
     }
     AT_DISPATCH_FLOATING_TYPES(x.scalar_type(), "host_shift", [&] {
@@ -171,7 +170,7 @@ std::vector<double> to_doubles(const at::Tensor& tensor) {
 }
 
 at::Tensor host_scalar(double value) {
-  return at::detail::scalar_tensor_static(value, at::kDouble, at::kCPU);
+  return undispatched_scalar(value);
 }
 
 }  // namespace cacute::detail

@@ -4,6 +4,8 @@
 
 #include <cstring>
 
+#include "libtorch/tensor_internals.h"
+
 namespace cacute::detail {
 namespace {
 
@@ -11,8 +13,7 @@ namespace {
 /// threads.
 bool suits_memcpy(const at::Tensor& tensor, const at::Tensor& vector) {
   constexpr std::size_t kMostBytes = std::size_t{1} << 20;
-  // Other devices, lazy negation and Python subclasses all show in the dispatch keys.
-  return tensor.key_set() == vector.key_set() && tensor.dtype() == vector.dtype() &&
+  return are_dispatched_alike(tensor, vector) && tensor.dtype() == vector.dtype() &&
          tensor.is_contiguous() && vector.is_contiguous() && tensor.nbytes() <= kMostBytes;
 }
 
@@ -37,7 +38,7 @@ void copy_to_stretch(const at::Tensor& source, const at::Tensor& vector, std::in
 void copy_from_stretch(const at::Tensor& vector, std::int64_t offset, const at::Tensor& target) {
   if (suits_memcpy(target, vector)) {
     // So that autograd refuses a graph that saved the old values, as it does after `copy_`.
-    target.unsafeGetTensorImpl()->bump_version();
+    bump_version(target);
     std::memcpy(target.data_ptr(), address_in(vector, offset), target.nbytes());
   } else {
     target.copy_(stretch_like(target, vector, offset));

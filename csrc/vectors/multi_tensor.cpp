@@ -5,7 +5,8 @@
 #include <algorithm>
 #include <tuple>
 
-#include "base/compat.h"
+#include "libtorch/compat.h"
+#include "libtorch/foreach.h"
 
 namespace cacute::detail {
 namespace {
@@ -97,7 +98,7 @@ void copy_each(const Tensors& targets, const Tensors& sources) {
 
 void zero_each(const Tensors& tensors) {
   for_each_kind(tensors, tensors,
-                [](const Tensors& some, const Tensors& /*same*/) { at::_foreach_zero_(some); });
+                [](const Tensors& some, const Tensors& /*same*/) { multi::zero_(some); });
 }
 
 at::ScalarType widened(at::ScalarType type) {

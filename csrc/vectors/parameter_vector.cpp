@@ -8,6 +8,7 @@
 #include <map>
 
 #include "base/errors.h"
+#include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 #include "vectors/host_copy.h"
 #include "vectors/vector_pool.h"
@@ -32,12 +33,11 @@ void check_parameter(const at::Tensor& parameter, std::int64_t position, const c
 // Lazy tensors, and Python's wrappers such as DTensor, have no memory to compare.
 bool has_memory(const at::Tensor& tensor) {
   return tensor.has_storage() && !tensor.is_lazy() && !tensor.is_xla() && tensor.numel() > 0 &&
-         !tensor.key_set().has(c10::DispatchKey::Python);
+         !is_python_subclass(tensor);
 }
 
 const char* address_of(const at::Tensor& tensor) {
-  return static_cast<const char*>(has_memory(tensor) ? tensor.data_ptr()
-                                                     : tensor.unsafeGetTensorImpl());
+  return static_cast<const char*>(has_memory(tensor) ? tensor.data_ptr() : identity_of(tensor));
 }
 
 bool same_view(const at::Tensor& a, const at::Tensor& b) {
@@ -285,8 +285,8 @@ void ParameterVector::set_gradients(const std::vector<at::Tensor>& gradients) co
 void ParameterVector::set_gradient(const at::Tensor& gradient) const {
   std::vector<at::Tensor> pieces = split(gradient);
   for (std::size_t i = 0; i < leaves_.size(); ++i) {
-    // variable_data() is no view to autograd, and `zero_grad` refuses views.
-    pieces[i] = leaves_[i].is_contiguous() ? pieces[i].variable_data()
+    // `zero_grad` refuses views.
+    pieces[i] = leaves_[i].is_contiguous() ? unlinked(pieces[i])
                                            : at::empty_like(leaves_[i]).copy_(pieces[i]);
   }
   set_gradients(pieces);

@@ -5,6 +5,8 @@
 #include <algorithm>
 #include <utility>
 
+#include "libtorch/tensor_internals.h"
+
 namespace cacute::detail {
 namespace {
 
@@ -34,7 +36,7 @@ at::Tensor VectorPool::take(const at::TensorOptions& options) {
   // Each user gets a tensor of its own over the memory, so the storage counts the users.
   for (const Entry& entry : entries_) {
     if (entry.vector.storage().use_count() == 1 && entry.vector.dtype() == options.dtype()) {
-      return entry.vector.variable_data();
+      return unlinked(entry.vector);
     }
   }
   if (entries_.size() == kMostEntries) {
@@ -42,7 +44,7 @@ at::Tensor VectorPool::take(const at::TensorOptions& options) {
   }
   const at::Tensor vector = at::empty({size_}, options);
   entries_.push_back({vector, vector.data_ptr()});
-  return vector.variable_data();
+  return unlinked(vector);
 }
 
 at::Tensor blank_vector(std::int64_t size, const at::TensorOptions& options) {

@@ -1,7 +1,5 @@
 #include "conversions.h"
 
-#include <torch/csrc/autograd/python_variable.h>
-
 #include "optimizer/parameter_states.h"
 
 namespace cacute {
@@ -51,7 +49,7 @@ detail::Groups to_groups(const MethodEntry& method, const py::list& param_groups
 ParameterState to_parameter_state(const py::handle& entry) {
   ParameterState state;
   for (const auto& [key, value] : entry.cast<py::dict>()) {
-    if (THPVariable_Check(value.ptr())) {
+    if (detail::is_tensor(value)) {
       state.tensors[key.cast<std::string>()] = value.cast<at::Tensor>();
     } else if (py::isinstance<py::float_>(value) || py::isinstance<py::int_>(value)) {
       state.numbers[key.cast<std::string>()] = value.cast<double>();

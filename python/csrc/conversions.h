@@ -4,8 +4,8 @@
 
 #include <cacute/registry.h>
 #include <pybind11/stl.h>
-#include <torch/csrc/utils/pybind.h>
 
+#include "libtorch/python_internals.h"
 #include "optimizer/groups.h"
 #include "tensors/sharding.h"
 

@@ -3,14 +3,12 @@
 #include <c10/util/ScopeExit.h>
 #include <cacute/registry.h>
 #include <pybind11/stl.h>
-#include <torch/csrc/Exceptions.h>
-#include <torch/csrc/autograd/python_variable.h>
-#include <torch/csrc/utils/pybind.h>
 
 #include "base/errors.h"
 #include "conversions.h"
 #include "gradients/failures.h"
 #include "gradients/gradient_stamp.h"
+#include "libtorch/python_internals.h"
 #include "optimizer/migration.h"
 #include "optimizer/wrapped.h"
 
@@ -33,14 +31,8 @@ bool type_rules_out(const py::error_already_set& raised, detail::Cause cause) {
 
 bool rules_out(const std::exception& error, detail::Cause cause) {
   const py::gil_scoped_acquire lock;
-  if (const auto* raised = dynamic_cast<const py::error_already_set*>(&error)) {
-    return type_rules_out(*raised, cause);
-  }
-  if (const auto* raised = dynamic_cast<const python_error*>(&error)) {
-    python_error(*raised).restore();
-    return type_rules_out(py::error_already_set(), cause);
-  }
-  return false;
+  const std::optional<py::error_already_set> raised = detail::raised_in_python(error);
+  return raised && type_rules_out(*raised, cause);
 }
 
 /// Refers to the callable, which must outlive it, so that copying it needs no GIL.
@@ -51,7 +43,7 @@ Batches::Closure to_closure(py::handle callable) {
     if (loss.is_none()) {
       return at::Tensor();
     }
-    if (!THPVariable_Check(loss.ptr())) {
+    if (!detail::is_tensor(loss)) {
       detail::refuse("cacute: the closure must return the loss as a tensor, got {}",
                      py::type::of(loss).attr("__name__").cast<std::string>());
     }
@@ -252,8 +244,7 @@ void weigh_shard(Core& core, double shard_size) {
 }  // namespace cacute
 
 PYBIND11_MODULE(_core, extension) {
-  // This turns LibTorch's errors and warnings into Python's.
-  using torch::wrap_pybind_function;
+  using cacute::detail::wrap_pybind_function;
   cacute::detail::set_cause_filter(cacute::rules_out);
   extension.def("method_names", cacute::method_names);
   extension.def("default_options", wrap_pybind_function(cacute::default_options),

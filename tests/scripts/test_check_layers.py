@@ -80,3 +80,20 @@ def test_folder_holds_twelve_units(check):
 def test_tests_mirror_the_folders(check):
     faults = check({"tests/core/errors_test.cpp": ""})
     assert faults.startswith("tests/core/errors_test.cpp: its folder mirrors no folder")
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "tensor._version()",
+        "at::_foreach_add_(a, b)",
+        "tensor.unsafeGetTensorImpl()",
+        "torch::autograd::impl::hooks(leaf)",
+        "#include <torch/csrc/autograd/function.h>",
+    ],
+)
+def test_private_names_of_libtorch_stay_in_their_folder(check, code):
+    table = {"docs/architecture.md": TABLE + "| `csrc/libtorch` | Private names | |\n"}
+    assert check(table | {"csrc/libtorch/names.h": code}) == ""
+    faults = check(table | {"csrc/base/errors.cpp": code})
+    assert faults.startswith("csrc/base/errors.cpp:1: uses LibTorch's private")

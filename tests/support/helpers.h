@@ -12,7 +12,7 @@
 #include <string>
 #include <vector>
 
-#include "base/compat.h"
+#include "libtorch/compat.h"
 
 namespace cacute::testing {
 

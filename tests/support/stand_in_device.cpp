@@ -12,7 +12,7 @@
 #include <atomic>
 #include <map>
 
-#include "base/compat.h"
+#include "libtorch/compat.h"
 
 namespace cacute::testing {
 namespace {

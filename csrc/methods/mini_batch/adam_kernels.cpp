@@ -7,6 +7,7 @@
 #include <cstdint>
 
 #include "base/simd.h"
+#include "libtorch/foreach.h"
 #include "tensors/host_loops.h"
 
 namespace cacute::detail {
@@ -91,12 +92,12 @@ Tensors AdamKernels::scaled_gradients(const Pack& pack,
   }
   const std::vector<AdamScalars> own = pack.of(scalars);
   const Tensors gradients = slots_.gradients(pack);
-  const Tensors denominators = at::_foreach_mul(pack.of(mean_squares_), own[0].beta2);
-  at::_foreach_addcmul_(denominators, gradients, gradients, 1 - own[0].beta2);
-  at::_foreach_sqrt_(denominators);
-  at::_foreach_add_(denominators, listed(own, &AdamScalars::eps));
-  Tensors result = at::_foreach_div(gradients, denominators);
-  at::_foreach_mul_(result, listed(own, &AdamScalars::gain));
+  const Tensors denominators = multi::mul(pack.of(mean_squares_), own[0].beta2);
+  multi::addcmul_(denominators, gradients, gradients, 1 - own[0].beta2);
+  multi::sqrt_(denominators);
+  multi::add_(denominators, listed(own, &AdamScalars::eps));
+  Tensors result = multi::div(gradients, denominators);
+  multi::mul_(result, listed(own, &AdamScalars::gain));
   return result;
 }
 
@@ -126,17 +127,17 @@ void AdamKernels::update_on_device(const Pack& pack,
   const Tensors gradients = slots_.gradients(pack);
   const Tensors means = pack.of(means_);
   const Tensors squares = pack.of(mean_squares_);
-  at::_foreach_mul_(means, beta1);
-  at::_foreach_add_(means, gradients, 1 - beta1);
-  at::_foreach_mul_(squares, beta2);
-  at::_foreach_addcmul_(squares, gradients, gradients, 1 - beta2);
-  const Tensors denominators = at::_foreach_sqrt(squares);
-  at::_foreach_add_(denominators, listed(scalars, &AdamScalars::eps));
+  multi::mul_(means, beta1);
+  multi::add_(means, gradients, 1 - beta1);
+  multi::mul_(squares, beta2);
+  multi::addcmul_(squares, gradients, gradients, 1 - beta2);
+  const Tensors denominators = multi::sqrt(squares);
+  multi::add_(denominators, listed(scalars, &AdamScalars::eps));
   slots_.edit_values(pack, remainders_, [&](const Tensors& values) {
     if (std::any_of(scalars.begin(), scalars.end(), [](auto one) { return one.shrink != 1; })) {
-      at::_foreach_mul_(values, listed(scalars, &AdamScalars::shrink));
+      multi::mul_(values, listed(scalars, &AdamScalars::shrink));
     }
-    at::_foreach_addcdiv_(values, means, denominators, listed(scalars, &AdamScalars::gain, -1));
+    multi::addcdiv_(values, means, denominators, listed(scalars, &AdamScalars::gain, -1));
   });
 }
 

@@ -6,6 +6,7 @@
 #include <cstdint>
 
 #include "base/simd.h"
+#include "libtorch/foreach.h"
 #include "tensors/host_loops.h"
 #include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"
@@ -61,7 +62,7 @@ at::Tensor subtract_gradients(Slots& slots, const Tensors& step_sizes, const at:
               .masked_fill_(moves.logical_not().to(device), 0);
       const at::Tensor before = joined(values);
       has_changed.logical_or_((before - change).ne(before).any().to(slots.home()));
-      at::_foreach_sub_(values, split_like(change, values));
+      multi::sub_(values, split_like(change, values));
     });
   }
   return has_changed;

@@ -6,7 +6,7 @@
 #include <cstdio>
 #include <new>
 
-#include "base/compat.h"
+#include "libtorch/compat.h"
 #include "program/commands/commands.h"
 #include "program/experiments/bench.h"
 #include "program/settings/usage_error.h"

@@ -5,7 +5,7 @@
 
 #include <atomic>
 
-#include "base/compat.h"
+#include "libtorch/compat.h"
 
 namespace cacute::cli {
 namespace {

@@ -3,9 +3,9 @@
 
 #include <sstream>
 
-#include "base/compat.h"
 #include "base/errors.h"
 #include "data/file_error.h"
+#include "libtorch/compat.h"
 #include "program/training/run.h"
 
 namespace cacute::cli {

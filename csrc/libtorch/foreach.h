@@ -1,0 +1,30 @@
+#pragma once
+
+// LibTorch's multi-tensor operations. vectors/multi_tensor.h says when one is a single launch.
+
+#include <ATen/ATen.h>
+
+namespace cacute::detail::multi {
+
+// A template, since each has several overloads.
+#define CACUTE_FOREACH(name)                  \
+  template <typename... Arguments>            \
+  auto name(const Arguments&... arguments) {  \
+    return at::_foreach_##name(arguments...); \
+  }
+
+CACUTE_FOREACH(add)
+CACUTE_FOREACH(add_)
+CACUTE_FOREACH(addcdiv_)
+CACUTE_FOREACH(addcmul_)
+CACUTE_FOREACH(div)
+CACUTE_FOREACH(mul)
+CACUTE_FOREACH(mul_)
+CACUTE_FOREACH(sqrt)
+CACUTE_FOREACH(sqrt_)
+CACUTE_FOREACH(sub_)
+CACUTE_FOREACH(zero_)
+
+#undef CACUTE_FOREACH
+
+}  // namespace cacute::detail::multi
