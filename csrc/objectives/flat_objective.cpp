@@ -8,7 +8,7 @@ namespace cacute::detail {
 
 at::Tensor FlatObjective::loss(const at::Tensor& x) {
   move_to(x);
-  return tilted(loss_.loss(), x);
+  return with_kept_term(loss_.loss(), x);
 }
 
 at::Tensor FlatObjective::hessian_product(const at::Tensor& x, const at::Tensor& v) {
@@ -33,15 +33,18 @@ Evaluation FlatObjective::evaluation(const at::Tensor& x, bool curvature_follows
   if (!origin_.defined()) {
     origin_ = x;
     if (const Tensors kept = loss_.kept_gradients(); !kept.empty()) {
-      tilt_ = parameters_.join(kept);
+      kept_gradient_ = parameters_.join(kept);
     }
   }
   const at::Tensor gradient = parameters_.join(parts.gradients);
-  return {tilted(parts.loss, x), tilt_.defined() ? gradient + tilt_ : gradient};
+  return {with_kept_term(parts.loss, x),
+          kept_gradient_.defined() ? gradient + kept_gradient_ : gradient};
 }
 
-at::Tensor FlatObjective::tilted(const at::Tensor& loss, const at::Tensor& x) const {
-  return tilt_.defined() ? (loss + detail::dot(tilt_, x - origin_)).to(loss.scalar_type()) : loss;
+at::Tensor FlatObjective::with_kept_term(const at::Tensor& loss, const at::Tensor& x) const {
+  return kept_gradient_.defined()
+             ? (loss + detail::dot(kept_gradient_, x - origin_)).to(loss.scalar_type())
+             : loss;
 }
 
 }  // namespace cacute::detail

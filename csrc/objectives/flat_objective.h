@@ -20,13 +20,13 @@ class FlatObjective : public Objective {
  private:
   void move_to(const at::Tensor& x);
   Evaluation evaluation(const at::Tensor& x, bool curvature_follows);
-  at::Tensor tilted(const at::Tensor& loss, const at::Tensor& x) const;
+  at::Tensor with_kept_term(const at::Tensor& loss, const at::Tensor& x) const;
 
   TensorLoss& loss_;
   ParameterVector& parameters_;
-  /// Gradients that were kept add ⟨tilt, x − origin⟩, so that the loss and its gradient agree.
+  /// A gradient that was kept adds ⟨it, x − origin⟩, so that the loss and its gradient agree.
   at::Tensor origin_;
-  at::Tensor tilt_;
+  at::Tensor kept_gradient_;
 };
 
 }  // namespace cacute::detail

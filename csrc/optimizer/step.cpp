@@ -8,9 +8,6 @@ namespace cacute::detail {
 
 std::optional<Status> Step::open(const at::Tensor& x, Opening opening) {
   landscape_.open(x, opening != Opening::Gradient);
-  if (reach_ > 0) {
-    start_.size_on_device = l2_norm(landscape_.learning_rates().masked(x));
-  }
   if (x.numel() > 0 && landscape_.learning_rates().largest() == 0) {
     start_.fetch();
     return start_.is_finite() ? Status::Idle : Status::NonFinite;
@@ -25,7 +22,7 @@ std::optional<Status> Step::open(const at::Tensor& x, Opening opening) {
   if (opening != Opening::Curvature) {
     return std::nullopt;
   }
-  descent_.emplace(landscape_, start_, start_.gradient, /*with_curvature=*/true);
+  make_descent(/*with_curvature=*/true);
   if (const auto status = verdict_on(start_)) {
     return status;
   }
@@ -37,13 +34,33 @@ std::optional<Status> Step::open(const at::Tensor& x, Opening opening) {
 
 Line& Step::descent() {
   if (!descent_) {
-    descent_.emplace(landscape_, start_, start_.gradient, /*with_curvature=*/false);
+    make_descent(/*with_curvature=*/false);
   }
   return *descent_;
 }
 
-double Step::reach() const {
-  return reach_ > 0 ? reach_ * (1 + start_.size) : Range::kInfinity;
+void Step::make_descent(bool with_curvature) {
+  // With the line's scalars, the size costs no read of its own.
+  const bool needs_size = reach_ > 0 && !size_;
+  descent_.emplace(landscape_, start_, start_.gradient, with_curvature,
+                   needs_size ? size_on_device() : at::Tensor());
+  if (needs_size) {
+    size_ = descent_->callers_scalar();
+  }
+}
+
+at::Tensor Step::size_on_device() const {
+  return l2_norm(landscape_.learning_rates().masked(start_.x));
+}
+
+double Step::reach() {
+  if (reach_ == 0) {
+    return Range::kInfinity;
+  }
+  if (!size_) {
+    size_ = read(size_on_device());
+  }
+  return reach_ * (1 + *size_);
 }
 
 std::optional<Status> Step::verdict_on(const Point& point) const {

@@ -34,9 +34,11 @@ class Step {
   Line& descent();
 
   /// How far from the start a search may begin, before `lr`. It may be infinite.
-  double reach() const;
+  double reach();
+  /// The option: that distance over ‖x‖ + 1, or 0 for no limit.
+  double relative_reach() const { return reach_; }
   /// The least M with which `down(M)` stays within that, as `newton(M)` does on a convex loss.
-  double least_coefficient() const { return start_.gradient_norm / reach() / reach(); }
+  double least_coefficient() { return start_.gradient_norm / reach() / reach(); }
 
   /// `NonFinite` or `Converged`, if the point is.
   std::optional<Status> verdict_on(const Point& point) const;
@@ -46,11 +48,16 @@ class Step {
   Move move_scaled(const at::Tensor& x, const at::Tensor& direction, double t, Regime regime);
 
  private:
+  void make_descent(bool with_curvature);
+  /// ‖x‖ at the start, without the frozen entries.
+  at::Tensor size_on_device() const;
+
   Landscape& landscape_;
   Point& start_;
   State& state_;
   double tolerance_;
   double reach_;
+  std::optional<double> size_;
   std::optional<Line> descent_;
 };
 

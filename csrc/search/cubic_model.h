@@ -41,7 +41,7 @@ class DecreaseTest {
       : loss_(loss), epsilon_(epsilon), working_epsilon_(working_epsilon) {}
 
   /// Passes a finite loss that is strictly lower, by `required` up to rounding. `predicted` is the
-  /// decrease that the gradient promises for this trial.
+  /// decrease that the slope predicts for this trial.
   Verdict judge(double trial_loss, double required, double predicted);
 
   /// Whether the trial's loss is finite and exceeds the start's by at most `change`, or rounding

@@ -37,7 +37,7 @@ std::optional<Arrival> search_with_losses(Landscape& landscape, Line& line,
       regime = trial == 0 ? regime : Regime::Cubic;
       // Going further than the first model says pays on this line, and costs later iterations more.
       const bool has_overshot = proposal < 0.8 * distance;
-      if (!has_overshot || line.promise(distance) < 100 * rounding ||
+      if (!has_overshot || line.predicted_decrease(distance) < 100 * rounding ||
           ++refinements > kMaxRefinements) {
         break;
       }
@@ -67,18 +67,45 @@ Arrival try_with_gradient(Landscape& landscape, Line& line, double distance, Reg
   const std::vector<double> dots =
       landscape.fetch(trial.point, {detail::dot(line.origin().gradient, trial.step),
                                     detail::dot(trial.point.gradient, trial.step)});
-  trial.promise = -dots[0];
-  trial.remaining = -dots[1];
+  trial.predicted_decrease = -dots[0];
+  trial.predicted_from_end = -dots[1];
   return trial;
 }
 
 /// The share of a step at which the least loss lies, by the one cubic model that has its slopes and
 /// this change of the loss.
 double best_share(const Arrival& trial, double change) {
-  // In units of the promise, so that nothing underflows.
-  const double fall = 1 - trial.remaining / trial.promise;
-  const CubicModel model{1, 6 * (1 + change / trial.promise) - 2 * fall};
-  return trial.promise > 0 ? model.minimiser(fall - model.curvature) : 0.5;
+  // In units of the predicted decrease, so that nothing underflows.
+  const double fall = 1 - trial.predicted_from_end / trial.predicted_decrease;
+  const CubicModel model{1, 6 * (1 + change / trial.predicted_decrease) - 2 * fall};
+  return trial.predicted_decrease > 0 ? model.minimiser(fall - model.curvature) : 0.5;
+}
+
+/// Whether a decrease is too small for the loss to show it.
+bool is_lost_in_rounding(double decrease, const DecreaseTest& test) {
+  return decrease <= 4 * test.rounding();
+}
+
+/// Whether the least loss seems more than ten times as far.
+bool looks_short(const Arrival& trial) {
+  return trial.predicted_from_end >= 0.9 * std::abs(trial.predicted_decrease);
+}
+
+enum class Finding : std::uint8_t { Best, TooLong, Inconclusive, Hopeless };
+
+Finding judge_by_loss(double loss, Verdict verdict, const std::optional<Arrival>& best) {
+  if (verdict == Verdict::Pass && (!best || loss < best->point.loss)) {
+    return Finding::Best;
+  }
+  return verdict == Verdict::TooShort ? Finding::Hopeless : Finding::TooLong;
+}
+
+Finding judge_by_slopes(const Arrival& trial, Verdict verdict) {
+  if (looks_short(trial)) {
+    return verdict == Verdict::Pass ? Finding::Best : Finding::Inconclusive;
+  }
+  return trial.predicted_from_end > -0.8 * trial.predicted_decrease ? Finding::Best
+                                                                    : Finding::TooLong;
 }
 
 std::optional<Arrival> search_with_gradients(Landscape& landscape, Line& line,
@@ -92,28 +119,27 @@ std::optional<Arrival> search_with_gradients(Landscape& landscape, Line& line,
     Arrival trial = try_with_gradient(landscape, line, distance,
                                       count == 0 ? plan.first_regime : Regime::Cubic);
     const double loss = trial.point.is_finite() ? trial.point.loss : StepReport::kUnknown;
-    const double promise = std::abs(trial.promise);
-    const Verdict verdict = test.judge(loss, kSufficientDecrease * promise, promise);
+    const double predicted = std::abs(trial.predicted_decrease);
+    const Verdict verdict = test.judge(loss, kSufficientDecrease * predicted, predicted);
     const bool is_hidden = plan.trusts_slopes && std::abs(loss - origin.loss) <= test.rounding() &&
-                           trial.promise >= 0 && promise <= 4 * test.rounding();
-    // The step looks too short only if the least loss seems more than ten times as far.
-    const bool is_short = trial.remaining >= 0.9 * promise;
-    const bool passes =
-        is_hidden && !is_short ? trial.remaining > -0.8 * promise : verdict == Verdict::Pass;
-    if (passes && (!best || is_hidden || loss < best->point.loss)) {
-      best = std::move(trial);
-    } else if (best && !is_hidden) {
+                           trial.predicted_decrease >= 0 && is_lost_in_rounding(predicted, test);
+    const Finding finding =
+        is_hidden ? judge_by_slopes(trial, verdict) : judge_by_loss(loss, verdict, best);
+    if (finding == Finding::Hopeless || (finding == Finding::TooLong && best)) {
       break;
-    } else if (!is_hidden || !is_short) {
-      if (best || (!is_hidden && verdict == Verdict::TooShort)) {
-        break;
-      }
-      const double change = is_hidden ? -(promise + trial.remaining) / 2 : loss - origin.loss;
+    }
+    if (finding == Finding::TooLong) {
+      const double change =
+          is_hidden ? -(predicted + trial.predicted_from_end) / 2 : loss - origin.loss;
       distance = shortened(distance, distance * best_share(trial, change));
       extensions_left = 0;
       continue;
     }
-    if (!is_short || extensions_left-- == 0) {
+    const bool goes_further = looks_short(trial) && extensions_left-- > 0;
+    if (finding == Finding::Best) {
+      best = std::move(trial);
+    }
+    if (!goes_further) {
       break;
     }
     distance *= 8;
@@ -125,8 +151,8 @@ std::optional<Arrival> search_with_gradients(Landscape& landscape, Line& line,
 
 std::optional<Arrival> cubic_search(Landscape& landscape, Line& line, const SearchPlan& plan) {
   if (line.has_cheap_trials()) {
-    const bool is_hidden =
-        line.promise(plan.first_distance) <= 4 * line.origin().decrease_test().rounding();
+    const bool is_hidden = is_lost_in_rounding(line.predicted_decrease(plan.first_distance),
+                                               line.origin().decrease_test());
     if (!is_hidden || !plan.trusts_slopes) {
       return search_with_losses(landscape, line, plan);
     }

@@ -21,9 +21,9 @@ struct Arrival {
   Move move;
   /// The step s really taken, after rounding and projection.
   at::Tensor step;
-  /// −⟨g, s⟩ for the gradient at the origin, and at the end. Unknown after cheap trials.
-  double promise = StepReport::kUnknown;
-  double remaining = StepReport::kUnknown;
+  /// −⟨g, s⟩ for the gradient at the origin, and for that at the end. Unknown after cheap trials.
+  double predicted_decrease = StepReport::kUnknown;
+  double predicted_from_end = StepReport::kUnknown;
 };
 
 /// Finds a step along any descent direction by minimising the cubic model, and fits the model

@@ -16,10 +16,8 @@ std::vector<double> Point::fetch(std::vector<at::Tensor> others) {
   if (is_fetched) {
     return read_all(others);
   }
-  others.insert(others.end(), {loss_on_device, gradient_norm_on_device, size_on_device});
+  others.insert(others.end(), {loss_on_device, gradient_norm_on_device});
   std::vector<double> values = read_all(others);
-  size = values.back();
-  values.pop_back();
   gradient_norm = values.back();
   values.pop_back();
   loss = values.back();

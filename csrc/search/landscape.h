@@ -26,12 +26,9 @@ struct Point {
   at::Tensor loss_on_device;
   /// Of the gradient without the held entries.
   at::Tensor gradient_norm_on_device;
-  /// ‖x‖, if anyone has asked for it before `fetch`.
-  at::Tensor size_on_device;
   /// Set by `fetch`.
   double loss = StepReport::kUnknown;
   double gradient_norm = StepReport::kUnknown;
-  double size = StepReport::kUnknown;
   bool is_fetched = false;
   /// The rounding of the narrowest arithmetic that the loss is known to pass through.
   double working_epsilon = 0;

@@ -9,7 +9,7 @@
 namespace cacute::detail {
 
 Line::Line(Landscape& landscape, Point& origin, const at::Tensor& direction, bool with_curvature,
-           std::vector<at::Tensor> riders)
+           const at::Tensor& callers_scalar)
     : landscape_(landscape),
       origin_(origin),
       direction_(landscape.learning_rates().relative(direction)),
@@ -17,13 +17,12 @@ Line::Line(Landscape& landscape, Point& origin, const at::Tensor& direction, boo
       ray_(landscape.ray(origin, direction_)) {
   const bool is_steepest = direction_.is_same(origin.gradient);
   length_on_device_ = is_steepest ? origin.gradient_norm_on_device : l2_norm(direction_);
-  riders.insert(
-      riders.begin(),
+  const std::vector<double> values = origin.fetch(
       {length_on_device_, is_steepest ? at::Tensor() : detail::dot(origin.gradient, direction_),
        with_curvature ? landscape.curvature(origin, direction_, length_on_device_, ray_.get())
-                      : at::Tensor()});
-  const std::vector<double> values = origin.fetch(std::move(riders));
-  riders_.assign(values.begin() + 3, values.end());
+                      : at::Tensor(),
+       callers_scalar});
+  callers_scalar_ = values[3];
   length_ = values[0];
   model_ = {is_steepest ? length_ : values[1] / length_, values[2]};
   test_ = origin.decrease_test();
@@ -37,7 +36,7 @@ bool Line::measure_curvature() {
   return std::isfinite(model_.curvature);
 }
 
-double Line::promise(double distance) const {
+double Line::predicted_decrease(double distance) const {
   return model_.slope * scale_ * distance;
 }
 
@@ -55,7 +54,8 @@ double Line::loss_at(double distance) {
 }
 
 Verdict Line::lowers_at(double distance, double fraction) {
-  return test_.judge(loss_at(distance), fraction * promise(distance), promise(distance));
+  const double predicted = predicted_decrease(distance);
+  return test_.judge(loss_at(distance), fraction * predicted, predicted);
 }
 
 at::Tensor Line::arrive_at(double distance) {

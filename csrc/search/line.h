@@ -18,14 +18,15 @@ namespace cacute::detail {
 /// on the step really taken. Each trial is projected into the bounds.
 class Line {
  public:
-  /// Reads the origin's scalars, the slope, any curvature and the caller's `riders` in one
+  /// Reads the origin's scalars, the slope, any curvature and one scalar of the caller's in one
   /// transfer. The origin must outlive the line.
   Line(Landscape& landscape, Point& origin, const at::Tensor& direction, bool with_curvature,
-       std::vector<at::Tensor> riders = {});
+       const at::Tensor& callers_scalar = {});
 
   const Point& origin() const { return origin_; }
   const CubicModel& model() const { return model_; }
-  const std::vector<double>& riders() const { return riders_; }
+  /// NaN if none was given.
+  double callers_scalar() const { return callers_scalar_; }
   /// Whether the objective answers along the line without a pass over its data.
   bool has_cheap_trials() const { return ray_ != nullptr; }
   void forgo_cheap_trials() { ray_.reset(); }
@@ -36,16 +37,16 @@ class Line {
 
   /// The distance of t = 1.
   double unit_distance() const { return length_; }
-  /// The decrease that the gradient promises.
-  double promise(double distance) const;
+  /// The decrease that the slope predicts.
+  double predicted_decrease(double distance) const;
   double loss_at(double distance);
-  /// Whether the loss falls by this fraction of the promise.
+  /// Whether the loss falls by this fraction of that.
   Verdict lowers_at(double distance, double fraction);
   /// The point, which the objective should expect to evaluate next.
   at::Tensor arrive_at(double distance);
   Move accept_at(double distance, Regime regime);
 
-  // By cubic coefficient M, for the trial `down(M)`, whose promise is `gain(M)`.
+  // By cubic coefficient M, for the trial `down(M)`, whose predicted decrease is `gain(M)`.
 
   Verdict lowers(double coefficient, double fraction);
   /// Whether the cubic model bounds the loss.
@@ -67,7 +68,7 @@ class Line {
   double scale_;
   CubicModel model_{0, StepReport::kUnknown};
   DecreaseTest test_{0, 0};
-  std::vector<double> riders_;
+  double callers_scalar_ = 0;
   std::unique_ptr<Ray> ray_;
   std::vector<std::pair<double, double>> losses_;
   std::pair<double, at::Tensor> last_position_;

@@ -15,11 +15,12 @@ namespace {
 
 /// Biggs's factor, from the cubic that has the losses and slopes of both ends.
 double curvature_growth(const Point& origin, const Arrival& end) {
-  const double fall = end.promise - end.remaining;
+  const double fall = end.predicted_decrease - end.predicted_from_end;
   if (!(fall > 100 * origin.decrease_test().rounding())) {
     return 1;
   }
-  const double excess = 6 * (origin.loss - end.point.loss) - 3 * (end.promise + end.remaining);
+  const double excess =
+      6 * (origin.loss - end.point.loss) - 3 * (end.predicted_decrease + end.predicted_from_end);
   return std::clamp(1 + excess / fall, 0.2, 5.0);
 }
 
@@ -31,7 +32,7 @@ class Iterations {
         state_(step.state()),
         estimate_(estimate),
         cubic_coefficient_(std::get<double>(options.get("cubic_coefficient"))),
-        reach_(std::get<double>(options.get("reach"))),
+        reach_(step.relative_reach()),
         max_trials_(std::get<std::int64_t>(options.get("max_trials"))),
         point_(step.start()),
         sizes_(state_),
@@ -92,8 +93,9 @@ class Iterations {
     if (arrival) {
       // An estimate that overshoots tends to go on doing so, and a first trial that fails is lost.
       // So it follows the running geometric mean of the steps that would have been best.
-      const double fall = arrival->promise - arrival->remaining;
-      const double best = fall > 0 ? arrival->move.report.step_size * arrival->promise / fall : 1;
+      const double fall = arrival->predicted_decrease - arrival->predicted_from_end;
+      const double best =
+          fall > 0 ? arrival->move.report.step_size * arrival->predicted_decrease / fall : 1;
       state_.set("trusted_share", share * std::pow(std::clamp(best, 1e-3, 1.0) / share, 0.3));
     }
     return arrival;
@@ -122,9 +124,9 @@ class Iterations {
 
   Line line_along(const at::Tensor& direction) {
     Line line(landscape_, point_, sizes_.times(direction), /*with_curvature=*/false,
-              {sizes_.are_equal() ? at::Tensor()
-                                  : l2_norm(landscape_.learning_rates().relative(direction))});
-    direction_length_ = sizes_.are_equal() ? line.unit_distance() : line.riders()[0];
+              sizes_.are_equal() ? at::Tensor()
+                                 : l2_norm(landscape_.learning_rates().relative(direction)));
+    direction_length_ = sizes_.are_equal() ? line.unit_distance() : line.callers_scalar();
     return line;
   }
 
