@@ -1,19 +1,15 @@
 """The cost of a step and of reading, and how both grow."""
 
-import os
 import statistics
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import cacute
 import numpy as np
 import torch
-from harness import L2, Harness, seconds_of
+from harness import L2, Harness, seconds_of, using_threads
 from scipy.special import expit
 from sklearn.datasets import load_svmlight_file
 from tasks.images import make_mlp
@@ -54,16 +50,6 @@ def _binding_seconds() -> tuple[float, float]:
     return statistics.median(seconds_of(idle) for _ in range(201)), whole
 
 
-@contextmanager
-def _threads(count: int) -> Iterator[None]:
-    """For this process, and for the programs that it starts."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    with mock.patch.dict(os.environ, OMP_NUM_THREADS=str(count)):
-        yield
-    torch.set_num_threads(before)
-
-
 def _step_seconds(harness: Harness) -> dict[str, tuple[float, float]]:
     mlp = harness.measure("mlp-step")
     closed = harness.measure("closed-form-step", harness.data_dir / "w8a")
@@ -79,9 +65,9 @@ def _step_seconds(harness: Harness) -> dict[str, tuple[float, float]]:
 
 
 def steps(harness: Harness) -> None:
-    with _threads(1):
+    with using_threads(1):
         on_one = _step_seconds(harness)
-    with _threads(2):
+    with using_threads(2):
         on_two = _step_seconds(harness)
     rows = [
         [name, 1e3 * ours, 1e3 * other, ours / other, on_two[name][0] / on_two[name][1]]

@@ -9,15 +9,13 @@ from functools import partial
 
 import cacute
 import torch
-from fits.solvers import ENDLESS, Finished
+from fits.solvers import ENDLESS, LOSS_SCALE, Finished, endless_torch_lbfgs
 from harness import GAP, OPTIMA, Harness
 from log_sum_exp import Loss, log_sum_exp
 from matplotlib import pyplot
 from regression import linear
 
 OURS = "CaCuLBFGS"
-# The peers ignore pairs with <s, y> under 1e-10, and stall short of the target unless it is scaled.
-LOSS_SCALE = 2.0**40
 # news20 has no known optimum here, and no optimizer comes near it within its limit.
 TIME_LIMITS = dict.fromkeys(OPTIMA, 20.0) | {"news20.bz2": 90.0}
 SHARPEST = {"logsumexp-0.1", "logsumexp-0.05"}
@@ -143,16 +141,7 @@ def _stepping(
 
 
 def _torch_lbfgs(history: int) -> Minimize:
-    return _stepping(
-        lambda x: torch.optim.LBFGS(
-            x,
-            max_iter=ENDLESS,
-            history_size=history,
-            tolerance_grad=0,
-            tolerance_change=1e-18,
-            line_search_fn="strong_wolfe",
-        )
-    )
+    return _stepping(partial(endless_torch_lbfgs, history=history))
 
 
 def _torchmin(method: str, loss: Loss, x: torch.Tensor) -> None:

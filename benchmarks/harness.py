@@ -2,13 +2,18 @@
 
 import csv
 import json
+import os
 import re
 import subprocess
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest import mock
+
+import torch
 
 L2 = 1e-7
 GAP = 1e-6
@@ -51,6 +56,16 @@ class Harness:
 
 def _cell(value: object) -> str:
     return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+@contextmanager
+def using_threads(count: int) -> Iterator[None]:
+    """For this process, and for the programs that it starts."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    with mock.patch.dict(os.environ, OMP_NUM_THREADS=str(count)):
+        yield
+    torch.set_num_threads(before)
 
 
 def seconds_of(work: Callable[[], object]) -> float:

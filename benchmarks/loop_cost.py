@@ -12,7 +12,7 @@ from typing import Any
 
 import cacute
 import torch
-from harness import Harness, megabytes_of, seconds_of
+from harness import Harness, megabytes_of, seconds_of, using_threads
 from tasks.tables import news20
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
@@ -121,21 +121,19 @@ def _megabytes(load: Callable[[Path], Problem], data_dir: Path, contender: str) 
 
 def against_fused_adamw(harness: Harness) -> None:
     rows: list[list[object]] = []
-    threads_before = torch.get_num_threads()
     for name, load in PROBLEMS.items():
         problem = load(harness.data_dir)
         runs = {}
+        repeats = 11 if name == "news20" else 1
         for threads in (1, 2):
-            torch.set_num_threads(threads)
-            repeats = 11 if name == "news20" else 1
-            runs[threads] = [_seconds(problem, list(CONTENDERS), STEPS) for _ in range(repeats)]
+            with using_threads(threads):
+                runs[threads] = [_seconds(problem, list(CONTENDERS), STEPS) for _ in range(repeats)]
         memory = {one: _megabytes(load, harness.data_dir, one) for one in CONTENDERS}
         peer = [1000 * statistics.median(run[PEER] for run in runs[n]) / STEPS for n in runs]
         rows.append([name, PEER, *(f"{ms:.3g} ms" for ms in peer), f"{memory[PEER]:.0f} MB"])
         for one in list(CONTENDERS)[1:]:
             times = [statistics.median(run[one] / run[PEER] for run in runs[n]) for n in runs]
             rows.append([name, one, *times, memory[one] / memory[PEER]])
-    torch.set_num_threads(threads_before)
     harness.report("loop", ["model", "loop", "time, one thread", "two", "peak memory"], rows)
 
 

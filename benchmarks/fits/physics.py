@@ -16,7 +16,7 @@ from torch import Tensor, cos, exp, nn, pi, sin
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from fits.broyden import self_scaled_broyden
-from fits.solvers import ENDLESS, Finished, Problem, Vector
+from fits.solvers import ENDLESS, LOSS_SCALE, Finished, Problem, Vector, endless_torch_lbfgs
 
 SECONDS = 10.0
 SEEDS = range(3)
@@ -124,18 +124,11 @@ def _broyden(unit_first_trial: bool, parameters: list[nn.Parameter], loss: Closu
 
 
 def _torch_lbfgs(parameters: list[nn.Parameter], loss: Closure) -> None:
-    optimizer = torch.optim.LBFGS(
-        parameters,
-        max_iter=ENDLESS,
-        tolerance_grad=0,
-        tolerance_change=1e-18,
-        line_search_fn="strong_wolfe",
-    )
+    optimizer = endless_torch_lbfgs(parameters)
 
     def closure() -> Tensor:
         optimizer.zero_grad()
-        # It ignores pairs with <s, y> under 1e-10, and stalls unless the loss is scaled.
-        value = loss() * 2.0**40
+        value = loss() * LOSS_SCALE
         value.backward(inputs=parameters)
         return value
 

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 Vector = NDArray[np.float64]
 Function = Callable[[Vector], tuple[float, Vector]]
 ENDLESS = 1_000_000
+# The peers in torch ignore pairs with <s, y> under 1e-10, and stall unless the loss is scaled.
+LOSS_SCALE = 2.0**40
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,18 @@ class Problem:
 
 Solver = Callable[[Problem], None]
 """Goes on until it can get no further."""
+
+
+def endless_torch_lbfgs(parameters: Iterable[torch.Tensor], history: int = 100) -> Any:
+    """With its line search, and no test that would stop it early. It needs `LOSS_SCALE`."""
+    return torch.optim.LBFGS(
+        parameters,
+        max_iter=ENDLESS,
+        history_size=history,
+        tolerance_grad=0,
+        tolerance_change=1e-18,
+        line_search_fn="strong_wolfe",
+    )
 
 
 class Finished(BaseException):

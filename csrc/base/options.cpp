@@ -6,6 +6,7 @@
 #include <cmath>
 #include <type_traits>
 
+#include "base/bound_options.h"
 #include "base/errors.h"
 #include "base/option_text.h"
 
@@ -122,7 +123,7 @@ const OptionSet::Declaration& OptionSet::find(std::string_view name) const {
       return declaration;
     }
   }
-  if (name == "lower_bound" || name == "upper_bound") {
+  if (detail::is_bound_option(name)) {
     refuse("{}: {} is not supported; CaCuLBFGS takes bounds", method(), name);
   }
   refuse("{}: unknown option '{}'; its options are {}", method(), name, fmt::join(names(), ", "));

@@ -27,7 +27,7 @@ struct ClosureTraits {
 };
 
 /// Answers for the user's closures through autograd, for the length of one step.
-class ClosureLoss : public TensorLoss {
+class ClosureLoss : public AutogradLoss {
  public:
   struct Context {
     const char* method;

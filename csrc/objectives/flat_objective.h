@@ -6,10 +6,11 @@
 
 namespace cacute::detail {
 
-/// A `TensorLoss` as an `Objective`: it writes each x into the parameters, and joins the answers.
+/// An `AutogradLoss` as an `Objective`: it writes each x into the parameters, and joins the
+/// answers.
 class FlatObjective : public Objective {
  public:
-  FlatObjective(TensorLoss& loss, ParameterVector& parameters)
+  FlatObjective(AutogradLoss& loss, ParameterVector& parameters)
       : loss_(loss), parameters_(parameters) {}
 
   Evaluation evaluate(const at::Tensor& x) override { return evaluation(x, false); }
@@ -22,7 +23,7 @@ class FlatObjective : public Objective {
   Evaluation evaluation(const at::Tensor& x, bool curvature_follows);
   at::Tensor with_kept_term(const at::Tensor& loss, const at::Tensor& x) const;
 
-  TensorLoss& loss_;
+  AutogradLoss& loss_;
   ParameterVector& parameters_;
   /// A gradient that was kept adds ⟨it, x − origin⟩, so that the loss and its gradient agree.
   at::Tensor origin_;

@@ -9,7 +9,7 @@ namespace cacute::detail {
 
 /// Answers from what the user's `backward` left in `.grad()`. It knows one point only, the loss
 /// there only if it is told, and has curvature only after `create_graph`.
-class GivenGradients : public TensorLoss {
+class GivenGradients : public AutogradLoss {
  public:
   GivenGradients(const ParameterVector& parameters, Tensors gradients, const char* method,
                  at::Tensor loss = {})

@@ -43,17 +43,12 @@ TensorEvaluation ObjectiveLoss::evaluate(bool curvature_follows) {
   x_ = parameters_.read();
   const Evaluation whole =
       curvature_follows ? objective_.evaluate_for_curvature(x_) : objective_.evaluate(x_);
-  Tensors gradients = pieces_of(whole.gradient, "gradient");
+  Tensors gradients = parameters_.for_owners(
+      parameters_.split(checked(whole.gradient, "gradient", x_.sizes(), x_)));
   if (local_ != nullptr) {
     drop_zero_gradients(parameters_, whole.gradient, gradients);
   }
   return {whole.loss, std::move(gradients)};
-}
-
-std::optional<Tensors> ObjectiveLoss::hessian_product(const Tensors& v) {
-  const at::Tensor product =
-      objective_.hessian_product(x_, parameters_.join(parameters_.for_owners(v)));
-  return product.defined() ? std::optional(pieces_of(product, "Hessian product")) : std::nullopt;
 }
 
 at::Tensor ObjectiveLoss::curvature_along(const Tensors& v) {
@@ -81,10 +76,6 @@ bool ObjectiveLoss::is_repeatable() const {
   // All ranks must evaluate equally often, and only some may have accumulated or clipped. A closure
   // that clips calls `backward`, which leaves no second derivative.
   return local_ == nullptr || (!may_accumulate_ && has_product_);
-}
-
-Tensors ObjectiveLoss::pieces_of(const at::Tensor& answer, const char* name) const {
-  return parameters_.for_owners(parameters_.split(checked(answer, name, x_.sizes(), x_)));
 }
 
 at::Tensor checked(const at::Tensor& answer, const char* name, at::IntArrayRef shape,

@@ -20,7 +20,6 @@ class ObjectiveLoss : public TensorLoss {
 
   TensorEvaluation evaluate(bool curvature_follows) override;
   at::Tensor loss() override { return objective_.loss(parameters_.read()); }
-  std::optional<Tensors> hessian_product(const Tensors& v) override;
   at::Tensor curvature_along(const Tensors& v) override;
   void release_graph() override;
 
@@ -28,8 +27,6 @@ class ObjectiveLoss : public TensorLoss {
   bool is_repeatable() const override;
 
  private:
-  Tensors pieces_of(const at::Tensor& answer, const char* name) const;
-
   Objective& objective_;
   ParameterVector& parameters_;
   TensorLoss* local_;

@@ -23,11 +23,10 @@ class TensorLoss {
 
   virtual TensorEvaluation evaluate(bool curvature_follows) = 0;
   virtual at::Tensor loss() = 0;
-  /// Bv, if the loss has a second derivative. An undefined tensor stands for zeros in both.
-  virtual std::optional<Tensors> hessian_product(const Tensors& v) = 0;
-  /// ⟨v, Bv⟩ in less memory. Undefined if the loss has no second derivative.
+  /// ⟨v, Bv⟩, where an undefined tensor stands for zeros. Undefined if the loss has no second
+  /// derivative.
   virtual at::Tensor curvature_along(const Tensors& v) = 0;
-  /// Frees what was kept for those two. Call it before the parameters change.
+  /// Frees what was kept for the curvature. Call it before the parameters change.
   virtual void release_graph() {}
 
   // What the first evaluation has shown.
@@ -38,6 +37,13 @@ class TensorLoss {
   virtual bool may_have_second_derivative() const { return true; }
   /// False if its gradients were accumulated or edited, and so differ from a second evaluation's.
   virtual bool is_repeatable() const { return true; }
+};
+
+/// A loss that autograd differentiates. It has what a full-batch method needs besides.
+class AutogradLoss : public TensorLoss {
+ public:
+  /// Bv, if the loss has a second derivative. An undefined tensor stands for zeros in both.
+  virtual std::optional<Tensors> hessian_product(const Tensors& v) = 0;
   /// Accumulated gradients that a full-batch step keeps, and that the evaluations do not include.
   virtual Tensors kept_gradients() const { return {}; }
 };

@@ -27,4 +27,8 @@ std::vector<at::Tensor> all_parameters(const Groups& groups);
 /// A real option's value in each group.
 std::vector<double> by_group(const Groups& groups, const char* name);
 
+inline bool keeps_gradients(const OptionSet& options) {
+  return std::get<bool>(options.get("keep_gradients"));
+}
+
 }  // namespace cacute::detail

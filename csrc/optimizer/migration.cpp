@@ -8,12 +8,6 @@
 namespace cacute::detail {
 namespace {
 
-at::Tensor stretch_for(const at::Tensor& parameter, const at::Tensor& vector, std::int64_t offset) {
-  const at::Tensor stretch = vector.narrow(0, offset, real_size(parameter));
-  return (parameter.is_complex() ? at::view_as_complex(stretch.clone().view({-1, 2})) : stretch)
-      .reshape(parameter.sizes());
-}
-
 /// Version 1 kept CaCuAdam's moments as two vectors, with one count for all parameters. Its options
 /// hold a cubic coefficient, so the run keeps its one cap.
 void split_moments(Snapshot& snapshot, const std::vector<at::Tensor>& parameters) {
@@ -28,8 +22,8 @@ void split_moments(Snapshot& snapshot, const std::vector<at::Tensor>& parameters
     snapshot.parameters[position] = {
         {{"step", snapshot.numbers["moment_steps"]},
          {"overall_mean_square", snapshot.numbers["overall_mean_square"]}},
-        {{"exp_avg", stretch_for(parameter, snapshot.tensors.at("mean"), offset)},
-         {"exp_avg_sq", stretch_for(parameter, snapshot.tensors.at("mean_square"), offset)}}};
+        {{"exp_avg", piece_for(parameter, snapshot.tensors.at("mean"), offset)},
+         {"exp_avg_sq", piece_for(parameter, snapshot.tensors.at("mean_square"), offset)}}};
     offset += real_size(parameter);
   }
   snapshot.numbers.erase("moment_steps");

@@ -84,7 +84,7 @@ at::Tensor Optimizer::step(const Batches& batches) {
   if (batches.terms().empty()) {
     detail::refuse("{}: the batches are empty; add a closure", options.method());
   }
-  const bool keep_gradients = std::get<bool>(options.get("keep_gradients"));
+  const bool keep_gradients = detail::keeps_gradients(options);
   detail::Replay replay(parameters.leaves(), impl_->buffers ? impl_->buffers() : detail::Tensors(),
                         impl_->generators);
   detail::Accumulation accumulation(

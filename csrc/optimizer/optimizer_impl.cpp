@@ -8,6 +8,7 @@
 #include <cmath>
 #include <utility>
 
+#include "base/bound_options.h"
 #include "base/errors.h"
 #include "gradients/gradient_stamp.h"
 #include "gradients/leave_gradients.h"
@@ -36,16 +37,12 @@ std::vector<std::int64_t> positions_in(const ParameterVector& parameters) {
   return positions;
 }
 
-bool keeps_gradients(const OptionSet& options) {
-  return std::get<bool>(options.get("keep_gradients"));
-}
-
 detail::Box box_of(const detail::Groups& groups, const ParameterVector& parameters) {
-  if (!detail::options_of(groups.front()).has("lower_bound")) {
+  if (!detail::options_of(groups.front()).has(detail::kLowerBound)) {
     return {};
   }
-  return {parameters, detail::by_group(groups, "lower_bound"),
-          detail::by_group(groups, "upper_bound")};
+  return {parameters, detail::by_group(groups, detail::kLowerBound),
+          detail::by_group(groups, detail::kUpperBound)};
 }
 
 /// The same on every rank, whatever its share of the batch runs through.
@@ -96,7 +93,7 @@ at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameter
       outcome = run_in_place(optimizer, parameters, *source.tensors, source);
     } else {
       detail::ObjectiveLoss loss(*objective, parameters, source.tensors,
-                                 source.replay != nullptr && keeps_gradients(options));
+                                 source.replay != nullptr && detail::keeps_gradients(options));
       outcome = run_in_place(optimizer, parameters, loss, source);
     }
   } catch (...) {
@@ -220,7 +217,7 @@ Optimizer::Impl::Outcome Optimizer::Impl::run_in_place(Optimizer& optimizer,
     }
     // Zeros for an unused parameter would make the next step take it for used.
     const bool all_dense =
-        source.accumulation != nullptr && !keeps_gradients(optimizer.shared_options());
+        source.accumulation != nullptr && !detail::keeps_gradients(optimizer.shared_options());
     detail::leave_gradients(parameters.leaves(), std::move(start.gradients), all_dense);
   }
   return {move, start.loss};

@@ -17,7 +17,7 @@ namespace cacute {
 struct Optimizer::Impl {
   /// Where a step's loss comes from: either `tensors` or `objective`.
   struct Source {
-    detail::TensorLoss* tensors = nullptr;
+    detail::AutogradLoss* tensors = nullptr;
     Objective* objective = nullptr;
     /// Null unless closures are called.
     detail::Replay* replay = nullptr;

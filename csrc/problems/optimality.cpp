@@ -6,6 +6,7 @@
 
 #include "problems/problem_objective.h"
 #include "vectors/algebra.h"
+#include "vectors/box.h"
 
 namespace cacute::problems {
 
@@ -26,8 +27,7 @@ bool is_optimum_to_rounding(const LinearProblem& problem, const at::Tensor& x, d
   const double tolerance = precision * std::abs(detail::read(loss)) + epsilon;
 
   const at::Tensor diagonal = objective->hessian_diagonal(x);
-  const at::Tensor is_held = (x.le(lower_bound) & gradient.gt(0)) |
-                             (x.ge(upper_bound) & gradient.lt(0)) |
+  const at::Tensor is_held = detail::held_by_bounds(x, gradient, lower_bound, upper_bound) |
                              (diagonal.eq(0) & gradient.eq(0));
   // A slope with no curvature makes this infinite, and the answer no.
   const at::Tensor preconditioner = diagonal.reciprocal().masked_fill_(is_held, 0);

@@ -62,11 +62,12 @@ class Probe {
       for (std::size_t i = 0; i < pack.count; ++i) {
         gradients[i] = slots_[pack.first + i].gradient;
       }
-      add_dot(sums.square_length, d, d);
+      const at::Tensor square_length = dot_of(d, d).to(slots_.home());
+      sums.square_length.add_(square_length);
       add_dot(sums.slope, d, gradients);
       if (const double decay = slots_[pack.first].decay; decay != 0) {
         add_dot(sums.decay_slope, d, slots_.values(pack), decay);
-        add_dot(sums.decay_curvature, d, d, decay);
+        sums.decay_curvature.add_(square_length, decay);
       }
       if (!seeds.empty()) {
         keep_as_seeds(pack, d, seeds);
@@ -118,7 +119,8 @@ class Probe {
     const Differences rule = differences_for(parameters_.working_epsilon());
     const at::Tensor square_size = zero();
     for (const Pack& pack : packs_) {
-      add_dot(square_size, widened(slots_.values(pack)), slots_.values(pack));
+      const Tensors values = widened(slots_.values(pack));
+      add_dot(square_size, values, values);
     }
     const at::Tensor t = (square_size.sqrt() + 1) * rule.spacing / square_length.sqrt();
     const Reading behind = read_at(-t, rule.are_central);

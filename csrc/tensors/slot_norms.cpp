@@ -4,9 +4,8 @@
 
 #include <algorithm>
 #include <array>
-#include <numeric>
 
-#include "base/simd.h"
+#include "base/lane_sum.h"
 #include "libtorch/compat.h"
 #include "tensors/host_loops.h"
 #include "tensors/tensor_lists.h"
@@ -15,23 +14,14 @@
 namespace cacute::detail {
 namespace {
 
-/// In float64, so that no square overflows or underflows. The lanes fix the order of the sum.
+/// In float64, so that no square overflows or underflows.
 template <typename Entry>
-CACUTE_VECTORIZED double sum_of_squares(const Entry entry, std::int64_t size) {
-  constexpr std::int64_t kLanes = 32;
-  std::array<double, kLanes> sums{};
-  std::int64_t i = 0;
-  for (; i + kLanes <= size; i += kLanes) {
-    for (std::int64_t lane = 0; lane < kLanes; ++lane) {
-      const double number = entry(i + lane);
-      sums[lane] += number * number;
-    }
-  }
-  for (; i < size; ++i) {
+double sum_of_squares(const Entry entry, std::int64_t size) {
+  const auto square = [=](std::int64_t i) {
     const double number = entry(i);
-    sums[0] += number * number;
-  }
-  return std::accumulate(sums.begin(), sums.end(), 0.0);
+    return number * number;
+  };
+  return sum_in_lanes(square, size);
 }
 
 /// ‖gradient‖² and ‖value‖² for each slot of a pack.

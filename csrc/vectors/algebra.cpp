@@ -2,11 +2,10 @@
 
 #include <ATen/ATen.h>
 
-#include <array>
 #include <cmath>
 #include <limits>
-#include <numeric>
 
+#include "base/lane_sum.h"
 #include "base/simd.h"
 #include "libtorch/tensor_internals.h"
 #include "vectors/vector_pool.h"
@@ -14,21 +13,11 @@
 namespace cacute::detail {
 namespace {
 
-// LibTorch would first copy float32 vectors to float64. The lanes fix the order of the sum.
+// LibTorch would first copy float32 vectors to float64.
 template <typename T>
-CACUTE_VECTORIZED double host_dot(const T* a, const T* b, std::int64_t size) {
-  constexpr std::int64_t kLanes = 32;
-  std::array<double, kLanes> sums{};
-  std::int64_t i = 0;
-  for (; i + kLanes <= size; i += kLanes) {
-    for (std::int64_t lane = 0; lane < kLanes; ++lane) {
-      sums[lane] += static_cast<double>(a[i + lane]) * static_cast<double>(b[i + lane]);
-    }
-  }
-  for (; i < size; ++i) {
-    sums[0] += static_cast<double>(a[i]) * static_cast<double>(b[i]);
-  }
-  return std::accumulate(sums.begin(), sums.end(), 0.0);
+double host_dot(const T* a, const T* b, std::int64_t size) {
+  return sum_in_lanes(
+      [=](std::int64_t i) { return static_cast<double>(a[i]) * static_cast<double>(b[i]); }, size);
 }
 
 template <typename T>

@@ -70,7 +70,7 @@ at::Tensor Box::held(const at::Tensor& x, const at::Tensor& gradient) const {
   if (!has_bounds()) {
     return {};
   }
-  return (x.le(lower_) & gradient.gt(0)) | (x.ge(upper_) & gradient.lt(0));
+  return held_by_bounds(x, gradient, lower_, upper_);
 }
 
 at::Tensor without(const at::Tensor& marked, const at::Tensor& vector) {

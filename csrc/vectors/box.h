@@ -1,5 +1,6 @@
 #pragma once
 
+#include <ATen/TensorOperators.h>
 #include <ATen/core/Tensor.h>
 
 #include <vector>
@@ -29,6 +30,13 @@ class Box {
   at::Tensor lower_;
   at::Tensor upper_;
 };
+
+/// `Box::held`, for bounds that are numbers or vectors.
+template <typename Bound>
+at::Tensor held_by_bounds(const at::Tensor& x, const at::Tensor& gradient, const Bound& lower,
+                          const Bound& upper) {
+  return (x.le(lower) & gradient.gt(0)) | (x.ge(upper) & gradient.lt(0));
+}
 
 /// The vector with zeros in the marked entries, or itself if `marked` is undefined.
 at::Tensor without(const at::Tensor& marked, const at::Tensor& vector);

@@ -62,6 +62,15 @@ std::int64_t real_size(const at::Tensor& parameter) {
   return parameter.numel() * (parameter.is_complex() ? 2 : 1);
 }
 
+at::Tensor piece_for(const at::Tensor& parameter, const at::Tensor& vector, std::int64_t offset) {
+  at::Tensor piece = vector.narrow(0, offset, real_size(parameter));
+  if (parameter.is_complex()) {
+    // A complex view cannot start at an odd offset.
+    piece = at::view_as_complex(piece.clone().view({-1, 2}));
+  }
+  return parameter.dim() == 1 ? piece : piece.view(parameter.sizes());
+}
+
 ParameterVector::ParameterVector(const std::vector<torch::optim::OptimizerParamGroup>& groups,
                                  const char* method, Members members) {
   std::map<const char*, std::size_t> leaf_at;
@@ -225,12 +234,7 @@ std::vector<at::Tensor> ParameterVector::split(const at::Tensor& vector) const {
     if (!source.defined()) {
       source = vector.to(type);
     }
-    at::Tensor piece = source.narrow(0, segment.offset, segment.size);
-    if (leaf.is_complex()) {
-      // A complex view cannot start at an odd offset.
-      piece = at::view_as_complex(piece.clone().view({-1, 2}));
-    }
-    piece = leaf.dim() == 1 ? piece : piece.view(leaf.sizes());
+    const at::Tensor piece = piece_for(leaf, source, segment.offset);
     pieces.push_back(piece.device() == leaf.device() ? piece : piece.to(leaf.device()));
   }
   return pieces;

@@ -100,6 +100,9 @@ class ParameterVector {
 /// The number of real entries of a parameter.
 std::int64_t real_size(const at::Tensor& parameter);
 
+/// A stretch of a real vector in the parameter's shape, and complex if that is.
+at::Tensor piece_for(const at::Tensor& parameter, const at::Tensor& vector, std::int64_t offset);
+
 /// The values alone: with no graph, not sparse, and with a last dimension for complex parts.
 at::Tensor dense_and_real(const at::Tensor& tensor);
 

@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
 _PRINT_FOLDER = (
@@ -68,11 +69,10 @@ def _installer() -> _Installer:
 def locate_torch() -> Path | None:
     """Returns the folder of the torch package, or None if the user has none."""
     installer = _installer()
-    build = _Installer([sys.executable], dict(os.environ), Path.cwd())
+    folder = os.environ.get("CACUTE_TORCH_DIR")
     # A torch in the build's own environment was put there on purpose.
-    folder = os.environ.get("CACUTE_TORCH_DIR") or build.output_of(
-        sys.executable, "-c", _PRINT_FOLDER
-    )
+    if not folder and (spec := find_spec("torch")) and spec.origin:
+        folder = os.path.dirname(spec.origin)
     if not folder and (python := installer.python()):
         folder = installer.output_of(python, "-c", _PRINT_FOLDER)
     return (installer.folder / folder).resolve() if folder else None

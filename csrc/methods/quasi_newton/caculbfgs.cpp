@@ -1,5 +1,6 @@
 #include <cacute/methods/caculbfgs.h>
 
+#include "base/bound_options.h"
 #include "base/errors.h"
 #include "methods/quasi_newton/iterations.h"
 #include "methods/quasi_newton/lbfgs_memory.h"
@@ -7,7 +8,7 @@
 namespace cacute {
 
 OptionSet::Scope CaCuLBFGSOptions::scope_of(std::string_view name) const {
-  return name == "lower_bound" || name == "upper_bound" ? Scope::Group : OptionSet::scope_of(name);
+  return detail::is_bound_option(name) ? Scope::Group : OptionSet::scope_of(name);
 }
 
 void CaCuLBFGSOptions::check_for(std::int64_t /*parameters*/) const {

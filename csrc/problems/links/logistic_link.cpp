@@ -37,20 +37,25 @@ double sum_blocks(std::int64_t rows, Block block) {
   return static_cast<double>(std::accumulate(sums.begin(), sums.end(), 0.0L));
 }
 
-/// Each row's term times the weight of its sign.
-at::Tensor weighted_by_sign(const at::Tensor& terms, const at::Tensor& signs, SignWeights weights) {
-  if (weights.are_ones()) {
-    return terms;
-  }
-  return terms * at::full_like(signs, weights.negative).masked_fill_(signs > 0, weights.positive);
+/// The weight of each row's sign. Undefined if all are 1.
+at::Tensor row_weights_of(const at::Tensor& signs, SignWeights weights) {
+  return weights.are_ones()
+             ? at::Tensor()
+             : at::full_like(signs, weights.negative).masked_fill_(signs > 0, weights.positive);
+}
+
+at::Tensor weighted_rows(const at::Tensor& terms, const at::Tensor& row_weights) {
+  return row_weights.defined() ? terms * row_weights : terms;
 }
 
 class LogisticExpansion : public LinkExpansion {
  public:
-  LogisticExpansion(const Link& link, const at::Tensor& signs, SignWeights weights)
+  LogisticExpansion(const Link& link, const at::Tensor& signs, SignWeights weights,
+                    at::Tensor row_weights)
       : LinkExpansion(link),
         signs_(signs),
         weights_(weights),
+        row_weights_(std::move(row_weights)),
         first_(at::empty_like(signs)),
         second_(at::empty_like(signs)),
         scale_(1 / static_cast<double>(signs.numel())) {
@@ -77,7 +82,7 @@ class LogisticExpansion : public LinkExpansion {
   void differentiate() override {
     if (!has_kernels(signs_)) {
       const at::Tensor margins = signs_ * scores_;
-      const at::Tensor wrong = weighted_by_sign(at::sigmoid(-margins) * scale_, signs_, weights_);
+      const at::Tensor wrong = weighted_rows(at::sigmoid(-margins) * scale_, row_weights_);
       first_ = -signs_ * wrong;
       second_ = at::sigmoid(margins) * wrong;
     }
@@ -106,6 +111,7 @@ class LogisticExpansion : public LinkExpansion {
  private:
   at::Tensor signs_;
   SignWeights weights_;
+  at::Tensor row_weights_;
   at::Tensor first_;
   at::Tensor second_;
   double scale_;
@@ -114,16 +120,18 @@ class LogisticExpansion : public LinkExpansion {
 class LogisticLink : public Link {
  public:
   LogisticLink(at::Tensor signs, SignWeights weights)
-      : signs_(std::move(signs)), weights_(weights) {}
+      : signs_(std::move(signs)),
+        weights_(weights),
+        row_weights_(row_weights_of(signs_, weights)) {}
 
   at::Tensor loss(const at::Tensor& scores) const override {
     // The default threshold of 20 would leave an error of 2e-9 in a term.
     const at::Tensor terms = at::softplus(-signs_ * scores, /*beta=*/1, /*threshold=*/40);
-    return weighted_by_sign(terms, signs_, weights_).mean();
+    return weighted_rows(terms, row_weights_).mean();
   }
 
   std::unique_ptr<LinkExpansion> expansion() const override {
-    return std::make_unique<LogisticExpansion>(*this, signs_, weights_);
+    return std::make_unique<LogisticExpansion>(*this, signs_, weights_, row_weights_);
   }
 
   double cubic_coefficient(const Design& design, const at::TensorOptions& options) const override {
@@ -139,6 +147,7 @@ class LogisticLink : public Link {
  private:
   at::Tensor signs_;
   SignWeights weights_;
+  at::Tensor row_weights_;
 };
 
 }  // namespace

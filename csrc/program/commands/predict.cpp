@@ -50,7 +50,7 @@ std::vector<double> row_of(const at::Tensor& matrix, std::int64_t row) {
 
 void print_json(const Predictions& predictions, const at::Tensor& probabilities) {
   nlohmann::json result{{"rows", predictions.given.size()},
-                        {"predictions", labels_json(predictions.predicted())}};
+                        {"predictions", labels_json(predictions.predicted)}};
   if (const std::optional<double> accuracy = predictions.accuracy()) {
     result["accuracy"] = *accuracy;
   }
@@ -73,7 +73,7 @@ void print_lines(const Predictions& predictions, const at::Tensor& probabilities
     fmt::print("\n");
   }
   std::int64_t row = 0;
-  for (const double label : predictions.predicted()) {
+  for (const double label : predictions.predicted) {
     fmt::print("{}", label_json(label).dump());
     if (probabilities.defined()) {
       fmt::print(" {}", fmt::join(row_of(probabilities, row), " "));

@@ -4,29 +4,32 @@
 #include <fmt/format.h>
 
 #include <cmath>
+#include <utility>
 
 #include "data/file_error.h"
 #include "vectors/algebra.h"
 
 namespace cacute::cli {
 
-std::vector<double> Predictions::predicted() const {
-  return detail::to_doubles(
-      at::tensor(labels, at::kDouble).index_select(0, scores.argmax(1).cpu()));
-}
+Predictions::Predictions(std::vector<double> model_labels, at::Tensor row_scores,
+                         std::vector<double> given_labels)
+    : labels(std::move(model_labels)),
+      scores(std::move(row_scores)),
+      given(std::move(given_labels)),
+      predicted(detail::to_doubles(
+          at::tensor(labels, at::kDouble).index_select(0, scores.argmax(1).cpu()))) {}
 
 at::Tensor Predictions::probabilities() const {
   return at::softmax(scores.cpu().to(at::kDouble), 1).contiguous();
 }
 
 std::optional<double> Predictions::accuracy() const {
-  const std::vector<double> chosen = predicted();
   double right = 0;
   for (std::size_t row = 0; row < given.size(); ++row) {
     if (std::isnan(given[row])) {
       return std::nullopt;
     }
-    right += given[row] == chosen[row] ? 1 : 0;
+    right += given[row] == predicted[row] ? 1 : 0;
   }
   return right / static_cast<double>(given.size());
 }

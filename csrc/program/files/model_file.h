@@ -14,15 +14,18 @@
 namespace cacute::cli {
 
 struct Predictions {
+  Predictions(std::vector<double> model_labels, at::Tensor row_scores,
+              std::vector<double> given_labels);
+
   /// The model's, ascending.
   std::vector<double> labels;
   /// For each row and label, the logarithm of its probability, up to a constant of the row.
   at::Tensor scores;
   /// NaN for a row without a label.
   std::vector<double> given;
-
   /// Each row's likeliest label. A tie goes to the lowest.
-  std::vector<double> predicted() const;
+  std::vector<double> predicted;
+
   /// Rows by labels, as float64 on the host.
   at::Tensor probabilities() const;
   /// Unless a row has no label.

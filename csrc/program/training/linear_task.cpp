@@ -4,6 +4,7 @@
 #include <filesystem>
 #include <limits>
 
+#include "base/bound_options.h"
 #include "data/file_error.h"
 #include "problems/optimality.h"
 #include "problems/problem_objective.h"
@@ -97,8 +98,9 @@ class LinearTask : public Task {
     };
     problems::LinearProblem decayed = problem_;
     decayed.l2 += number("weight_decay", 0);
-    return problems::is_optimum_to_rounding(decayed, x_.detach(), number("lower_bound", -kInfinity),
-                                            number("upper_bound", kInfinity));
+    return problems::is_optimum_to_rounding(decayed, x_.detach(),
+                                            number(detail::kLowerBound, -kInfinity),
+                                            number(detail::kUpperBound, kInfinity));
   }
 
   Bundle model() const override { return linear_model(encoding_.value(), x_); }
