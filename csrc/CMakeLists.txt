@@ -15,12 +15,11 @@ add_library(cacute STATIC
   methods/first_order/cacuadgd.cpp
   methods/first_order/nesterovls.cpp
   methods/first_order/polyak.cpp
+  methods/mini_batch/adam_direction.cpp
   methods/mini_batch/adam_kernels.cpp
   methods/mini_batch/cacuadam.cpp
   methods/mini_batch/cacusgd.cpp
-  methods/mini_batch/layer_caps.cpp
-  methods/mini_batch/layer_sizes.cpp
-  methods/mini_batch/layer_structure.cpp
+  methods/mini_batch/directed_step.cpp
   methods/mini_batch/sgd_kernels.cpp
   methods/quasi_newton/broyden_matrix.cpp
   methods/quasi_newton/broyden_rule.cpp
@@ -39,6 +38,10 @@ add_library(cacute STATIC
   methods/second_order/cacun.cpp
   methods/second_order/cacuregnewton.cpp
   methods/second_order/newton_steps.cpp
+  methods/step_size/layer_caps.cpp
+  methods/step_size/layer_sizes.cpp
+  methods/step_size/layer_structure.cpp
+  methods/step_size/step_size_rule.cpp
   newton/dense_system.cpp
   newton/matrix_free_system.cpp
   newton/newton_system.cpp
@@ -62,9 +65,9 @@ add_library(cacute STATIC
   optimizer/state.cpp
   optimizer/step.cpp
   optimizer/wrapped.cpp
-  search/bend.cpp
   search/cubic_model.cpp
   search/cubic_search.cpp
+  search/directional_derivatives.cpp
   search/landscape.cpp
   search/line.cpp
   search/move.cpp
@@ -72,6 +75,7 @@ add_library(cacute STATIC
   tensors/host_pages.cpp
   tensors/sharding.cpp
   tensors/slot_norms.cpp
+  tensors/slot_state.cpp
   tensors/slots.cpp
   tensors/tensor_lists.cpp
   tensors/threads.cpp

@@ -35,13 +35,15 @@ cacute_add_tests(library_tests
   methods/bounds_test.cpp
   methods/mini_batch/cacuadam_test.cpp
   methods/mini_batch/first_release_test.cpp
-  methods/mini_batch/layer_caps_test.cpp
-  methods/mini_batch/layer_structure_test.cpp
   methods/quasi_newton/box_test.cpp
   methods/quasi_newton/cacubfgs_test.cpp
   methods/quasi_newton/caculbfgs_test.cpp
   methods/quasi_newton/precision_test.cpp
   methods/reference_test.cpp
+  methods/registry_test.cpp
+  methods/step_size/layer_caps_test.cpp
+  methods/step_size/layer_structure_test.cpp
+  methods/step_size/step_size_rule_test.cpp
   newton/newton_system_test.cpp
   objectives/batches_test.cpp
   objectives/closure_test.cpp
@@ -57,6 +59,7 @@ cacute_add_tests(library_tests
   optimizer/wrapped_test.cpp
   search/cubic_model_test.cpp
   support/suites.cpp
+  tensors/slot_state_test.cpp
   vectors/host_copy_test.cpp
   vectors/parameters_test.cpp
   vectors/vector_pool_test.cpp

@@ -7,9 +7,9 @@
 
 namespace cacute::detail {
 
-constexpr const char* kLowerBound = "lower_bound";
-constexpr const char* kUpperBound = "upper_bound";
-constexpr std::array kBoundOptions{kLowerBound, kUpperBound};
+inline constexpr const char* kLowerBound = "lower_bound";
+inline constexpr const char* kUpperBound = "upper_bound";
+inline constexpr std::array kBoundOptions{kLowerBound, kUpperBound};
 
 inline bool is_bound_option(std::string_view name) {
   return name == kLowerBound || name == kUpperBound;

@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "gradients/gradient_stamp.h"
+#include "libtorch/tensor_internals.h"
 
 namespace cacute::detail {
 namespace {
@@ -13,11 +14,16 @@ bool has_values(const at::Tensor& gradient) {
   return gradient.defined() && dense_and_real(gradient).any().item<bool>();
 }
 
+/// To look at another tensor's values would stall a device, or be a collective.
+bool is_free_to_read(const at::Tensor& gradient) {
+  return gradient.is_cpu() && !is_python_subclass(gradient);
+}
+
 Tensors users_among(Tensors gradients) {
   std::replace_if(gradients.begin(), gradients.end(), is_leftover, at::Tensor());
-  // `zero_grad` may leave zeros. To look for them would stall a device.
+  // `zero_grad` may leave zeros.
   const bool are_zeros = std::all_of(gradients.begin(), gradients.end(), [](const at::Tensor& one) {
-    return !one.defined() || (one.is_cpu() && !has_values(one));
+    return !one.defined() || (is_free_to_read(one) && !has_values(one));
   });
   return are_zeros ? Tensors() : gradients;
 }
@@ -111,8 +117,9 @@ Tensors Accumulation::take_in_place(const BackwardWatch& watch) {
 bool Accumulation::has_unclaimed_values() const {
   return std::any_of(unclaimed_.begin(), unclaimed_.end(), [](const at::Tensor& gradient) {
     // One change to the last step's gradient is most likely `zero_grad`.
-    return gradient.defined() && (gradient.is_cpu() || changes_since_stamp(gradient) != 1U) &&
-           has_values(gradient);
+    return gradient.defined() &&
+           (is_free_to_read(gradient) || changes_since_stamp(gradient) != 1U) &&
+           (is_python_subclass(gradient) || has_values(gradient));
   });
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <optional>
+#include <utility>
 
 #include "gradients/backward_watch.h"
 #include "vectors/parameter_vector.h"
@@ -24,6 +25,8 @@ class Accumulation {
   bool was_added_to() const { return was_added_to_; }
   /// The user's gradients that the closure has neither cleared nor added to.
   const Tensors& unclaimed() const { return unclaimed_; }
+  /// Hands them over, for a `backward` to add to.
+  Tensors claim() { return std::exchange(unclaimed_, {}); }
   /// Whether they hold anything. It may wait for the device.
   bool has_unclaimed_values() const;
   /// Whether the user has cleared the last step's gradients, as far as that can be seen.

@@ -16,13 +16,18 @@ at::Tensor comparable_norm(const at::Tensor& gradient) {
 
 }  // namespace
 
-BackwardWatch::BackwardWatch(const Tensors& leaves, Keeps keeps,
+BackwardWatch::BackwardWatch(const Tensors& leaves, Keeps keeps, ReducingWrapper* wrapper,
                              std::function<void(std::size_t)> on_first)
     : leaves_(leaves),
       keeps_(keeps),
       on_first_(std::move(on_first)),
       delivered_(leaves.size()),
       kept_(leaves.size()) {
+  if (wrapper != nullptr) {
+    wrapper->watch(leaves, [this](std::size_t leaf) { receive(leaf); });
+    hook_removers_.emplace_back([wrapper] { wrapper->stop_watching(); });
+    return;
+  }
   for (std::size_t leaf = 0; leaf < leaves.size(); ++leaf) {
     hook_removers_.push_back(hook_delivery(leaves[leaf], [this, leaf] { receive(leaf); }));
   }

@@ -8,6 +8,7 @@
 #include <utility>
 #include <vector>
 
+#include "gradients/reducing_wrapper.h"
 #include "libtorch/graph_internals.h"
 #include "vectors/parameter_vector.h"
 
@@ -24,8 +25,9 @@ class BackwardWatch {
     Copy,
   };
 
-  /// `on_first` gets the leaf of the first delivery, just after it.
-  BackwardWatch(const Tensors& leaves, Keeps keeps, std::function<void(std::size_t)> on_first);
+  /// `on_first` gets the leaf of the first delivery, just after it. `wrapper` may be null.
+  BackwardWatch(const Tensors& leaves, Keeps keeps, ReducingWrapper* wrapper,
+                std::function<void(std::size_t)> on_first);
   BackwardWatch(const BackwardWatch&) = delete;
   BackwardWatch& operator=(const BackwardWatch&) = delete;
   ~BackwardWatch();

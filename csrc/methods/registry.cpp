@@ -7,41 +7,53 @@
 namespace cacute {
 namespace {
 
+constexpr Capabilities kLikeAdam{/*steps_without_closure=*/true, /*takes_shards=*/true,
+                                 /*takes_scaled_loss=*/true, /*takes_bounds=*/false};
+constexpr Capabilities kWithBounds{/*steps_without_closure=*/false, /*takes_shards=*/false,
+                                   /*takes_scaled_loss=*/false, /*takes_bounds=*/true};
+
 template <typename Class>
-MethodEntry entry(const char* name, bool is_baseline = false) {
+MethodEntry entry(const char* name, Capabilities capabilities = {}) {
   using ClassOptions = typename Class::OptionsType;
-  return {name, is_baseline,
+  return {name, /*is_baseline=*/false,
           []() -> std::unique_ptr<OptionSet> { return std::make_unique<ClassOptions>(); },
           [](const std::vector<torch::optim::OptimizerParamGroup>& groups,
              const OptionSet& defaults) -> std::unique_ptr<Optimizer> {
             return std::make_unique<Class>(groups, dynamic_cast<const ClassOptions&>(defaults));
-          }};
+          },
+          capabilities};
+}
+
+template <typename Class>
+MethodEntry baseline_entry(const char* name) {
+  MethodEntry method = entry<Class>(name);
+  method.is_baseline = true;
+  return method;
 }
 
 }  // namespace
 
 const std::vector<MethodEntry>& methods() {
-  constexpr bool kBaseline = true;
   static const std::vector<MethodEntry> table{
       entry<CaCuAdGD>("cacuadgd"),
       entry<CaCuSGD>("cacusgd"),
-      entry<CaCuLBFGS>("caculbfgs"),
+      entry<CaCuLBFGS>("caculbfgs", kWithBounds),
       entry<CaCuBFGS>("cacubfgs"),
-      entry<CaCuAdam>("cacuadam"),
-      entry<CaCuAdamW>("cacuadamw"),
+      entry<CaCuAdam>("cacuadam", kLikeAdam),
+      entry<CaCuAdamW>("cacuadamw", kLikeAdam),
       entry<CaCuN>("cacun"),
       entry<AccCaCuN>("acccacun"),
       entry<CaCuRegNewton>("cacuregnewton"),
       entry<CaCuAdaN>("cacuadan"),
       entry<CaCuAdaNPlus>("cacuadan+"),
-      entry<baselines::Cubic>("cubic", kBaseline),
-      entry<baselines::AccCubic>("acccubic", kBaseline),
-      entry<baselines::RegNewton>("regnewton", kBaseline),
-      entry<baselines::AdaN>("adan", kBaseline),
-      entry<baselines::AdaNPlus>("adan+", kBaseline),
-      entry<baselines::AdGD>("adgd", kBaseline),
-      entry<baselines::Polyak>("polyak", kBaseline),
-      entry<baselines::NesterovLS>("nesterovls", kBaseline),
+      baseline_entry<baselines::Cubic>("cubic"),
+      baseline_entry<baselines::AccCubic>("acccubic"),
+      baseline_entry<baselines::RegNewton>("regnewton"),
+      baseline_entry<baselines::AdaN>("adan"),
+      baseline_entry<baselines::AdaNPlus>("adan+"),
+      baseline_entry<baselines::AdGD>("adgd"),
+      baseline_entry<baselines::Polyak>("polyak"),
+      baseline_entry<baselines::NesterovLS>("nesterovls"),
   };
   return table;
 }

@@ -21,12 +21,14 @@ class WeightedMean {
     }
   }
 
+  double share_of(const Batches::Term& term) const { return term.weight / total_weight_; }
+
   void add(const Batches::Term& term, TensorEvaluation part) {
     if (is_single_) {
       mean_ = std::move(part);
       return;
     }
-    const double share = term.weight / total_weight_;
+    const double share = share_of(term);
     if (part.loss.defined()) {
       mean_.loss = mean_.loss.defined() ? mean_.loss.add_(part.loss, share) : part.loss * share;
     }
@@ -74,19 +76,64 @@ at::Tensor scalar_beside(const at::Tensor& loss, const ParameterVector& paramete
 }  // namespace
 
 TensorEvaluation ClosureLoss::evaluate(bool curvature_follows) {
-  const bool one_graph_serves_both =
-      batches_.terms().size() == 1 && &batches_.curvature_terms() == &batches_.terms();
   curvature_follows_ = curvature_follows;
   begin_pass();
+  ReducingWrapper* wrapper = context_.wrapper;
+  TensorEvaluation result =
+      wrapper != nullptr ? evaluate_by_backward(*wrapper) : evaluate_by_autograd(curvature_follows);
+  if (passes_ == 1 && !given_) {
+    settle_accumulated(result.gradients);
+  }
+  if (wrapper != nullptr) {
+    context_.parameters.set_gradients(result.gradients);
+    result.loss = wrapper->finish(result.loss);
+    result.gradients = context_.parameters.take_gradients();
+  }
+  return result;
+}
+
+TensorEvaluation ClosureLoss::evaluate_by_autograd(bool curvature_follows) {
+  const bool one_graph_serves_both =
+      batches_.terms().size() == 1 && &batches_.curvature_terms() == &batches_.terms();
   WeightedMean mean(batches_.terms());
   for (const Batches::Term& term : batches_.terms()) {
     mean.add(term, differentiate(term.closure, curvature_follows && one_graph_serves_both));
   }
-  TensorEvaluation result = mean.take();
-  if (passes_ == 1 && !given_) {
-    settle_accumulated(result.gradients);
+  return mean.take();
+}
+
+TensorEvaluation ClosureLoss::evaluate_by_backward(ReducingWrapper& wrapper) {
+  const ParameterVector& parameters = context_.parameters;
+  WeightedMean mean(batches_.terms());
+  Tensors sums;
+  for (const Batches::Term& term : batches_.terms()) {
+    Answer answer = answer_of(term.closure);
+    mean.add(term, {scalar_beside(answer.loss, parameters), {}});
+    if (answer.gradients) {
+      if (batches_.terms().size() > 1) {
+        refuse(
+            "{}: under this wrapper, the closures of a Batches must return their loss, and not "
+            "call "
+            "backward",
+            context_.method);
+      }
+      sums = std::move(*answer.gradients);
+      continue;
+    }
+    // Kept gradients may come from `no_sync`, and are reduced only if `backward` adds to them.
+    if (sums.empty() && context_.keep_gradients) {
+      sums = context_.accumulation.claim();
+    }
+    sums.resize(parameters.leaves().size());
+    parameters.set_gradients(std::exchange(sums, {}));
+    const auto run_backward = [&] {
+      wrapper.backward(answer.loss * mean.share_of(term));
+      return at::Tensor();
+    };
+    call(run_backward, /*grad_mode=*/true);
+    sums = parameters.take_gradients();
   }
-  return result;
+  return {mean.take().loss, std::move(sums)};
 }
 
 at::Tensor ClosureLoss::loss() {
@@ -199,11 +246,12 @@ TensorEvaluation ClosureLoss::call_and_watch(const Batches::Closure& closure) {
   if (is_first) {
     accumulation.before_closure();
   }
-  const BackwardWatch watch(context_.parameters.leaves(), keeps, [&](std::size_t leaf) {
-    if (is_first) {
-      accumulation.on_first_delivery(leaf);
-    }
-  });
+  const BackwardWatch watch(context_.parameters.leaves(), keeps, context_.wrapper,
+                            [&](std::size_t leaf) {
+                              if (is_first) {
+                                accumulation.on_first_delivery(leaf);
+                              }
+                            });
   at::Tensor loss = call(closure, /*grad_mode=*/true);
   Tensors gradients = is_first ? accumulation.after_closure(watch, can_be_differentiated(loss))
                                : context_.parameters.take_gradients();
@@ -232,7 +280,7 @@ void ClosureLoss::undo_or_report_clipping(const BackwardWatch& watch, Tensors& g
              "are wrong. Turn gradient clipping off, or use CaCuAdamW.");
 }
 
-TensorEvaluation ClosureLoss::differentiate(const Batches::Closure& closure, bool keep_graph) {
+ClosureLoss::Answer ClosureLoss::answer_of(const Batches::Closure& closure) {
   auto [loss, gradients] = call_and_watch(closure);
   const bool has_gradients = any_defined(gradients);
   if (!has_gradients && stands_in_for_ordinary_step(loss)) {
@@ -247,16 +295,24 @@ TensorEvaluation ClosureLoss::differentiate(const Batches::Closure& closure, boo
   if (context_.is_mini_batch && (has_gradients || can_be_differentiated(loss))) {
     context_.accumulation.drop_leftovers();
   }
-  if (!has_gradients && !given_ && !gradients.empty()) {
-    if (!loss.requires_grad()) {
-      refuse(
-          "{}: the closure returned a detached loss, which does not require grad; return the "
-          "loss without detach(), item() or a no-grad guard",
-          context_.method);
-    }
-    gradients = differentiator_.gradients_of(loss, keep_graph && !calls_backward_);
+  if (has_gradients || given_ || gradients.empty()) {
+    return {std::move(loss), std::move(gradients)};
   }
-  return {scalar_beside(loss, context_.parameters), std::move(gradients)};
+  if (!loss.requires_grad()) {
+    refuse(
+        "{}: the closure made no gradients, and returned a detached loss, which does not require "
+        "grad; return the loss without detach(), item() or a no-grad guard",
+        context_.method);
+  }
+  return {std::move(loss), std::nullopt};
+}
+
+TensorEvaluation ClosureLoss::differentiate(const Batches::Closure& closure, bool keep_graph) {
+  Answer answer = answer_of(closure);
+  Tensors gradients =
+      answer.gradients ? std::move(*answer.gradients)
+                       : differentiator_.gradients_of(answer.loss, keep_graph && !calls_backward_);
+  return {scalar_beside(answer.loss, context_.parameters), std::move(gradients)};
 }
 
 bool ClosureLoss::stands_in_for_ordinary_step(const at::Tensor& loss) {
@@ -269,7 +325,9 @@ bool ClosureLoss::stands_in_for_ordinary_step(const at::Tensor& loss) {
   if (any_defined(accumulation.unclaimed())) {
     return true;
   }
-  const bool is_idle = !loss.defined() && accumulation.was_cleared();
+  // Under a wrapper, a rank that threw would leave the others waiting.
+  const bool is_idle =
+      !loss.defined() && (accumulation.was_cleared() || context_.wrapper != nullptr);
   if (is_idle && !std::exchange(context_.traits.warned_of_idling, true)) {
     TORCH_WARN(context_.method,
                ": skipped a step, since the closure returned no loss and made no gradients");

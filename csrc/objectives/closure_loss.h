@@ -42,6 +42,8 @@ class ClosureLoss : public AutogradLoss {
     /// Such a step needs no loss. It follows the first evaluation, with what was accumulated and
     /// clipped, and uses later ones for the curvature alone.
     bool is_mini_batch;
+    /// If this is set, the gradients come from its `backward`, and one evaluation is all there is.
+    ReducingWrapper* wrapper;
   };
 
   ClosureLoss(const Batches& batches, const Context& context)
@@ -61,12 +63,22 @@ class ClosureLoss : public AutogradLoss {
   Tensors kept_gradients() const override { return kept_; }
 
  private:
+  struct Answer {
+    at::Tensor loss;
+    /// Empty if the loss has yet to be differentiated.
+    std::optional<Tensors> gradients;
+  };
+
+  TensorEvaluation evaluate_by_autograd(bool curvature_follows);
+  TensorEvaluation evaluate_by_backward(ReducingWrapper& wrapper);
   void begin_pass();
   at::Tensor call(const Batches::Closure& closure, bool grad_mode) const;
   BackwardWatch::Keeps what_to_keep(bool is_first) const;
   /// The loss, with the gradients if the closure made them.
   TensorEvaluation call_and_watch(const Batches::Closure& closure);
   void undo_or_report_clipping(const BackwardWatch& watch, Tensors& gradients) const;
+  /// Applies the rules for what a closure may do and return.
+  Answer answer_of(const Batches::Closure& closure);
   TensorEvaluation differentiate(const Batches::Closure& closure, bool keep_graph);
   /// Empty if a curvature term has no second derivative.
   std::optional<TensorEvaluation> mean_from_graphs(

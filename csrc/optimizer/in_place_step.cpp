@@ -22,6 +22,7 @@ void InPlaceStep::open(bool curvature_follows, Decay decay) {
   is_idle_ = std::none_of(segments.begin(), segments.end(), [&](const auto& segment) {
     return gradients[segment.leaf].defined() && rates_[segment.group] > 0;
   });
+  const char* method = options_of(groups_[0]).method();
   std::vector<Slot> slots;
   slots.reserve(segments.size());
   for (const ParameterVector::Segment& segment : segments) {
@@ -34,7 +35,8 @@ void InPlaceStep::open(bool curvature_follows, Decay decay) {
       slot.group = segment.group;
       slot.decay = decay == Decay::Coupled ? decays[segment.group] : 0;
       slot.gradient = gradients[segment.leaf];
-      slot.state = states_.of(slot.parameter);
+      slot.state = SlotState(layout_, states_.draft_for(slot, layout_),
+                             {method, slot.position, slot.parameter, slot.shape()});
     }
   }
   slots_ = Slots(std::move(slots));
@@ -51,9 +53,9 @@ void InPlaceStep::measure(bool with_value_norms) {
   }
 }
 
-StartFigures InPlaceStep::read_figures(const at::Tensor& riders) const {
+StartFigures InPlaceStep::read_figures(const at::Tensor& method_figures) const {
   Tensors figures{norms_.gradient};
-  for (const at::Tensor& figure : {loss_on_device_, norms_.values, riders}) {
+  for (const at::Tensor& figure : {loss_on_device_, norms_.values, method_figures}) {
     if (figure.defined()) {
       figures.push_back(figure.to(norms_.gradient.scalar_type()));
     }
@@ -63,14 +65,14 @@ StartFigures InPlaceStep::read_figures(const at::Tensor& riders) const {
   StartFigures own;
   own.gradient_norm = *next++;
   own.loss = loss_on_device_.defined() ? *next++ : StepReport::kUnknown;
-  const auto first_rider = values.end() - (riders.defined() ? riders.numel() : 0);
-  own.value_norms.assign(next, first_rider);
-  own.riders.assign(first_rider, values.end());
+  const auto end_of_norms = values.end() - (method_figures.defined() ? method_figures.numel() : 0);
+  own.value_norms.assign(next, end_of_norms);
+  own.method_figures.assign(end_of_norms, values.end());
   return sharding_ != nullptr ? over_all_ranks(std::move(own), slots_, *sharding_) : own;
 }
 
-std::optional<Status> InPlaceStep::read_verdict(const at::Tensor& riders) {
-  figures_ = read_figures(riders);
+std::optional<Status> InPlaceStep::read_verdict(const at::Tensor& method_figures) {
+  figures_ = read_figures(method_figures);
   report_.gradient_norm = figures_.gradient_norm;
   report_.loss = figures_.loss;
   if (!std::isfinite(report_.gradient_norm) ||
@@ -94,11 +96,11 @@ double InPlaceStep::largest_lr() const {
   return largest;
 }
 
-Bend InPlaceStep::bend_along(const Direction& direction) {
+DirectionalDerivatives InPlaceStep::derivatives_along(const DirectionByPack& direction) {
   ++report_.evaluations.curvature;
-  Bend bend = measure_bend(loss_, parameters_, slots_, direction);
-  report_.curvature_source = bend.source;
-  return bend;
+  DirectionalDerivatives along = measure_derivatives(loss_, parameters_, slots_, direction);
+  report_.curvature_source = along.source;
+  return along;
 }
 
 Move InPlaceStep::apply(const std::function<void(double)>& update, bool stay_finite,
@@ -117,7 +119,7 @@ Move InPlaceStep::apply_where_finite(const std::function<void(double)>& update,
                                      const std::vector<Tensors>& written) {
   constexpr int kMaxHalvings = 100;
   Tensors position = slots_.values({0, slots_.size()});
-  const Tensors remainders = slots_.remainders();
+  const Tensors remainders = slots_.state(kRemainder);
   position.insert(position.end(), remainders.begin(), remainders.end());
   const Backup start(position);
   const std::vector<Backup> states(written.begin(), written.end());
@@ -162,13 +164,6 @@ Move InPlaceStep::apply_where_finite(const std::function<void(double)>& update,
 double InPlaceStep::counted_loss() {
   ++report_.evaluations.loss;
   return read(loss_.loss());
-}
-
-void InPlaceStep::keep() {
-  for (std::size_t i = 0; i < slots_.size(); ++i) {
-    states_.set(slots_[i].parameter, std::move(slots_[i].state));
-  }
-  states_.drop_orphans();
 }
 
 void InPlaceStep::complete(StepReport& report) const {

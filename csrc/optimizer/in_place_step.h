@@ -11,7 +11,7 @@
 #include "optimizer/groups.h"
 #include "optimizer/parameter_states.h"
 #include "optimizer/state.h"
-#include "search/bend.h"
+#include "search/directional_derivatives.h"
 #include "search/move.h"
 #include "tensors/slot_norms.h"
 #include "tensors/slots.h"
@@ -30,21 +30,25 @@ enum class Decay : std::uint8_t {
 class InPlaceStep {
  public:
   InPlaceStep(TensorLoss& loss, const ParameterVector& parameters, const Groups& groups,
-              ParameterStates states, State& state, const Sharding* sharding)
+              const StateLayout& layout, ParameterStates& states, State& state,
+              const Sharding* sharding)
       : loss_(loss),
         parameters_(parameters),
         groups_(groups),
+        layout_(layout),
         states_(states),
         state_(state),
         sharding_(sharding) {}
 
-  /// Takes the gradients. Each parameter that has one and is not frozen gets a slot.
+  /// Takes the gradients. Each parameter that has one and is not frozen gets a slot. Throws if
+  /// a slot's state does not fit.
   void open(bool curvature_follows, Decay decay);
   /// Takes their norm, and leaves it on the device.
   void measure(bool with_value_norms);
-  /// Brings what was measured to the host in one read, with `riders`, the method's own figure for
-  /// each slot, and adds up the ranks' parts. Returns the status if the step ends here.
-  std::optional<Status> read_verdict(const at::Tensor& riders = {});
+  /// Brings what was measured to the host in one read, with the method's own figure for
+  /// each slot if it has one, and adds up the ranks' parts. Returns the status if the step ends
+  /// here.
+  std::optional<Status> read_verdict(const at::Tensor& method_figures = {});
 
   /// Whether no slot may move. Then the slots are those of the frozen groups.
   bool is_idle() const { return is_idle_; }
@@ -59,11 +63,11 @@ class InPlaceStep {
   double gradient_norm() const { return report_.gradient_norm; }
   /// Empty unless they were measured and read.
   const std::vector<double>& value_norms() const { return figures_.value_norms; }
-  const std::vector<double>& riders() const { return figures_.riders; }
+  const std::vector<double>& method_figures() const { return figures_.method_figures; }
 
   bool has_curvature() const { return loss_.has_curvature(); }
   bool is_repeatable() const { return loss_.is_repeatable(); }
-  Bend bend_along(const Direction& direction);
+  DirectionalDerivatives derivatives_along(const DirectionByPack& direction);
 
   /// Calls `update` with the fraction 1 of the step. With `stay_finite`, it then tries ½, ¼, …
   /// until the loss is finite, each from the same values and `written` state tensors. The move's
@@ -72,14 +76,14 @@ class InPlaceStep {
              const std::vector<Tensors>& written);
 
   /// Makes the slots' states the optimizer's.
-  void keep();
+  void keep() { states_.keep(slots_, layout_); }
   /// Adds the figures of the start, and the counts.
   void complete(StepReport& report) const;
   /// What the loss answered at the start. Call it last.
   TensorEvaluation take_start();
 
  private:
-  StartFigures read_figures(const at::Tensor& riders) const;
+  StartFigures read_figures(const at::Tensor& method_figures) const;
   Move apply_where_finite(const std::function<void(double)>& update,
                           const std::vector<Tensors>& written);
   double counted_loss();
@@ -87,7 +91,8 @@ class InPlaceStep {
   TensorLoss& loss_;
   const ParameterVector& parameters_;
   const Groups& groups_;
-  ParameterStates states_;
+  const StateLayout& layout_;
+  ParameterStates& states_;
   State& state_;
   /// Null where the parameters are whole.
   const Sharding* sharding_;

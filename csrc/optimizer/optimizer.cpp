@@ -1,7 +1,6 @@
 #include <cacute/optimizer.h>
 
 #include <ATen/ATen.h>
-#include <c10/core/InferenceMode.h>
 
 #include <cmath>
 
@@ -22,12 +21,6 @@ void append_group(torch::optim::Optimizer& optimizer,
   optimizer.add_param_group(torch::optim::OptimizerParamGroup(group.params()));
   if (group.has_options()) {
     optimizer.param_groups().back().set_options(group.options().clone());
-  }
-}
-
-void refuse_inference_mode(const char* method) {
-  if (c10::InferenceMode::is_enabled()) {
-    detail::refuse("{}: step cannot run in inference mode, which has no gradients", method);
   }
 }
 
@@ -69,7 +62,7 @@ at::Tensor Optimizer::step(LossClosure closure) {
         "For an ordinary loop, use CaCuAdamW.",
         method);
   }
-  refuse_inference_mode(method);
+  Impl::refuse_inference_mode(method);
   ParameterVector parameters = impl_->prepare(*this, has_gradient_with_graph(param_groups())
                                                          ? detail::Members::RequiringGradient
                                                          : detail::Members::AlsoWithGradient);
@@ -78,28 +71,12 @@ at::Tensor Optimizer::step(LossClosure closure) {
 }
 
 at::Tensor Optimizer::step(const Batches& batches) {
-  ParameterVector parameters = impl_->prepare(*this);
-  const OptionSet& options = shared_options();
-  refuse_inference_mode(options.method());
-  if (batches.terms().empty()) {
-    detail::refuse("{}: the batches are empty; add a closure", options.method());
-  }
-  const bool keep_gradients = detail::keeps_gradients(options);
-  detail::Replay replay(parameters.leaves(), impl_->buffers ? impl_->buffers() : detail::Tensors(),
-                        impl_->generators);
-  detail::Accumulation accumulation(
-      parameters,
-      /*in_place=*/keep_gradients && works_in_place() && batches.terms().size() == 1);
-  detail::ClosureLoss loss(
-      batches, {options.method(), parameters, replay, accumulation, impl_->traits,
-                detail::current_dispatch_modes(), std::get<bool>(options.get("grad_in_trials")),
-                keep_gradients, works_in_place()});
-  return impl_->run(*this, parameters, {&loss, nullptr, &replay, &accumulation});
+  return impl_->step(*this, batches, /*wrapper=*/nullptr);
 }
 
 at::Tensor Optimizer::step(Objective& objective) {
   ParameterVector parameters = impl_->prepare(*this);
-  refuse_inference_mode(shared_options().method());
+  Impl::refuse_inference_mode(shared_options().method());
   detail::Accumulation accumulation(parameters, /*in_place=*/false);
   return impl_->run(*this, parameters, {nullptr, &objective, nullptr, &accumulation});
 }
@@ -167,6 +144,11 @@ detail::Move Optimizer::advance(detail::Step& /*step*/) const {
 
 detail::Move Optimizer::update(detail::InPlaceStep& /*step*/) const {
   TORCH_INTERNAL_ASSERT(false, "a method that works in place must override update");
+}
+
+const detail::StateLayout& Optimizer::state_layout() const {
+  static const detail::StateLayout none;
+  return none;
 }
 
 const OptionSet& Optimizer::shared_options() const {

@@ -4,6 +4,7 @@
 
 #include <ATen/ATen.h>
 #include <ATen/autocast_mode.h>
+#include <c10/core/InferenceMode.h>
 
 #include <cmath>
 #include <utility>
@@ -56,6 +57,35 @@ bool cudnn_may_use_tf32(const ParameterVector& parameters) {
 
 }  // namespace
 
+void Optimizer::Impl::Source::undo() const {
+  if (accumulation != nullptr) {
+    accumulation->restore();
+  }
+  if (replay != nullptr) {
+    replay->cancel();
+  }
+  at::autocast::clear_cache();
+}
+
+Optimizer::Impl::Closures::Closures(Optimizer& optimizer, ParameterVector& parameters,
+                                    const Batches& batches, detail::ReducingWrapper* wrapper)
+    : replay(parameters.leaves(),
+             optimizer.impl_->buffers ? optimizer.impl_->buffers() : detail::Tensors(),
+             optimizer.impl_->generators),
+      accumulation(parameters, /*in_place=*/detail::keeps_gradients(optimizer.shared_options()) &&
+                                   optimizer.works_in_place() && batches.terms().size() == 1),
+      loss(batches, {optimizer.shared_options().method(), parameters, replay, accumulation,
+                     optimizer.impl_->traits, detail::current_dispatch_modes(),
+                     std::get<bool>(optimizer.shared_options().get("grad_in_trials")),
+                     detail::keeps_gradients(optimizer.shared_options()),
+                     optimizer.works_in_place(), wrapper}) {}
+
+void Optimizer::Impl::refuse_inference_mode(const char* method) {
+  if (c10::InferenceMode::is_enabled()) {
+    detail::refuse("{}: step cannot run in inference mode, which has no gradients", method);
+  }
+}
+
 ParameterVector Optimizer::Impl::prepare(Optimizer& optimizer, detail::Members members) {
   const auto& defaults = static_cast<const OptionSet&>(optimizer.defaults());
   detail::inherit_shared_options(optimizer.param_groups(), known_groups, defaults);
@@ -66,6 +96,18 @@ ParameterVector Optimizer::Impl::prepare(Optimizer& optimizer, detail::Members m
     detail::options_of(group).check_for(parameters.size());
   }
   return parameters;
+}
+
+at::Tensor Optimizer::Impl::step(Optimizer& optimizer, const Batches& batches,
+                                 detail::ReducingWrapper* wrapper) {
+  ParameterVector parameters = prepare(optimizer);
+  const char* method = optimizer.shared_options().method();
+  refuse_inference_mode(method);
+  if (batches.terms().empty()) {
+    detail::refuse("{}: the batches are empty; add a closure", method);
+  }
+  Closures closures(optimizer, parameters, batches, wrapper);
+  return run(optimizer, parameters, closures.source());
 }
 
 at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameters,
@@ -97,13 +139,7 @@ at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameter
       outcome = run_in_place(optimizer, parameters, loss, source);
     }
   } catch (...) {
-    if (source.accumulation != nullptr) {
-      source.accumulation->restore();
-    }
-    if (source.replay != nullptr) {
-      source.replay->cancel();
-    }
-    at::autocast::clear_cache();
+    source.undo();
     throw;
   }
 
@@ -199,8 +235,9 @@ Optimizer::Impl::Outcome Optimizer::Impl::run_in_place(Optimizer& optimizer,
                                                        detail::TensorLoss& loss,
                                                        const Source& source) {
   detail::State draft = state;
-  detail::InPlaceStep step(loss, parameters, optimizer.param_groups(),
-                           detail::ParameterStates(optimizer), draft, source.sharding);
+  detail::HeldStates held(optimizer);
+  detail::InPlaceStep step(loss, parameters, optimizer.param_groups(), optimizer.state_layout(),
+                           lent_states != nullptr ? *lent_states : held, draft, source.sharding);
   Move move = optimizer.update(step);
   if (move.moved()) {
     step.keep();

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "objectives/closure_loss.h"
+#include "optimizer/parameter_states.h"
 #include "optimizer/state.h"
 #include "search/move.h"
 #include "tensors/sharding.h"
@@ -25,6 +26,24 @@ struct Optimizer::Impl {
     detail::Accumulation* accumulation = nullptr;
     /// Null where the parameters are whole.
     const detail::Sharding* sharding = nullptr;
+
+    /// Returns `.grad()`, the buffers and the generators to the start of a step that has failed.
+    void undo() const;
+  };
+
+  /// The user's closures, with all that a step keeps around them.
+  struct Closures {
+    /// `wrapper` may be null.
+    Closures(Optimizer& optimizer, detail::ParameterVector& parameters, const Batches& batches,
+             detail::ReducingWrapper* wrapper);
+    Closures(const Closures&) = delete;
+    Closures& operator=(const Closures&) = delete;
+
+    Source source() { return {&loss, nullptr, &replay, &accumulation}; }
+
+    detail::Replay replay;
+    detail::Accumulation accumulation;
+    detail::ClosureLoss loss;
   };
 
   struct Outcome {
@@ -32,9 +51,11 @@ struct Optimizer::Impl {
     at::Tensor loss;
   };
 
+  static void refuse_inference_mode(const char* method);
   /// Takes in groups added since the last step, and checks every option.
   detail::ParameterVector prepare(Optimizer& optimizer,
                                   detail::Members members = detail::Members::RequiringGradient);
+  at::Tensor step(Optimizer& optimizer, const Batches& batches, detail::ReducingWrapper* wrapper);
   /// Takes a step, or throws and undoes it.
   at::Tensor run(Optimizer& optimizer, detail::ParameterVector& parameters, const Source& source);
   Outcome run_flat(const Optimizer& optimizer, detail::ParameterVector& parameters,
@@ -49,6 +70,8 @@ struct Optimizer::Impl {
   void warn_once(const char* method);
 
   detail::State state;
+  /// Where the parameters' states lie, if not in `torch::optim::Optimizer::state`.
+  detail::ParameterStates* lent_states = nullptr;
   /// The positions of the parameters that the vectors of `state` were learned on.
   std::vector<std::int64_t> trained;
   std::size_t known_groups = 0;

@@ -1,6 +1,5 @@
 #include "optimizer/parameter_states.h"
 
-#include <algorithm>
 #include <memory>
 #include <type_traits>
 #include <utility>
@@ -23,23 +22,21 @@ auto key_of(const torch::optim::Optimizer& optimizer, const at::Tensor& paramete
   return state_key<std::decay_t<decltype(optimizer.state())>>(parameter);
 }
 
-}  // namespace
-
-ParameterState ParameterStates::of(const torch::optim::Optimizer& optimizer,
-                                   const at::Tensor& parameter) {
+HeldState* find_held(const torch::optim::Optimizer& optimizer, const at::Tensor& parameter) {
   const auto entry = optimizer.state().find(key_of(optimizer, parameter));
-  const auto* held =
-      entry == optimizer.state().end() ? nullptr : dynamic_cast<HeldState*>(entry->second.get());
-  const auto has_its_shape = [&](const auto& named) {
-    return named.second.sizes() == parameter.sizes();
-  };
-  return held != nullptr &&
-                 std::all_of(held->state.tensors.begin(), held->state.tensors.end(), has_its_shape)
-             ? held->state
-             : ParameterState();
+  return entry == optimizer.state().end() ? nullptr : dynamic_cast<HeldState*>(entry->second.get());
 }
 
-void ParameterStates::set(const at::Tensor& parameter, ParameterState state) {
+}  // namespace
+
+const ParameterState& HeldStates::of(const torch::optim::Optimizer& optimizer,
+                                     const at::Tensor& parameter) {
+  static const ParameterState none;
+  const HeldState* held = find_held(optimizer, parameter);
+  return held != nullptr ? held->state : none;
+}
+
+void HeldStates::set(const at::Tensor& parameter, ParameterState state) {
   if (is_empty(state)) {
     optimizer_.state().erase(key_of(optimizer_, parameter));
     return;
@@ -49,7 +46,20 @@ void ParameterStates::set(const at::Tensor& parameter, ParameterState state) {
   optimizer_.state()[key_of(optimizer_, parameter)] = std::move(held);
 }
 
-void ParameterStates::drop_orphans() {
+FieldValues HeldStates::draft_for(const Slot& slot, const StateLayout& layout) {
+  return {layout, of(optimizer_, slot.parameter)};
+}
+
+void HeldStates::keep(const Slots& slots, const StateLayout& layout) {
+  for (const Slot& slot : slots) {
+    if (HeldState* held = find_held(optimizer_, slot.parameter)) {
+      slot.state.values().write_to(held->state, layout);
+    } else {
+      ParameterState first;
+      slot.state.values().write_to(first, layout);
+      set(slot.parameter, std::move(first));
+    }
+  }
   auto& states = optimizer_.state();
   for (auto entry = states.begin(); entry != states.end();) {
     const auto* held = dynamic_cast<HeldState*>(entry->second.get());

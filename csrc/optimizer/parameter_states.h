@@ -3,20 +3,34 @@
 #include <cacute/parameter_state.h>
 #include <torch/optim/optimizer.h>
 
+#include "tensors/slots.h"
+
 namespace cacute::detail {
 
-/// The states of the parameters, kept in `torch::optim::Optimizer::state` as LibTorch's own are.
+/// Where the parameters' states lie between steps. There they have names, and users may edit them.
 class ParameterStates {
  public:
-  explicit ParameterStates(torch::optim::Optimizer& optimizer) : optimizer_(optimizer) {}
+  virtual ~ParameterStates() = default;
 
-  /// Empty if the parameter has none, or has changed its shape since.
-  static ParameterState of(const torch::optim::Optimizer& optimizer, const at::Tensor& parameter);
-  ParameterState of(const at::Tensor& parameter) const { return of(optimizer_, parameter); }
+  /// What is stored for the slot's parameter, unchecked. A step asks once for each slot.
+  virtual FieldValues draft_for(const Slot& slot, const StateLayout& layout) = 0;
+  /// Stores the states of a step that has moved.
+  virtual void keep(const Slots& slots, const StateLayout& layout) = 0;
+};
 
+/// In `torch::optim::Optimizer::state`, as those of LibTorch's own optimizers are.
+class HeldStates : public ParameterStates {
+ public:
+  explicit HeldStates(torch::optim::Optimizer& optimizer) : optimizer_(optimizer) {}
+
+  /// Empty if the parameter has none.
+  static const ParameterState& of(const torch::optim::Optimizer& optimizer,
+                                  const at::Tensor& parameter);
   void set(const at::Tensor& parameter, ParameterState state);
-  /// Frees the states of parameters that no longer exist.
-  void drop_orphans();
+
+  FieldValues draft_for(const Slot& slot, const StateLayout& layout) override;
+  /// Also frees the states of parameters that no longer exist.
+  void keep(const Slots& slots, const StateLayout& layout) override;
 
  private:
   torch::optim::Optimizer& optimizer_;

@@ -3,15 +3,11 @@
 #include <ATen/ATen.h>
 #include <fmt/ranges.h>
 
-#include <algorithm>
-#include <cmath>
-
 #include "base/errors.h"
 #include "optimizer/groups.h"
 #include "optimizer/migration.h"
 #include "optimizer/optimizer_impl.h"
 #include "optimizer/parameter_states.h"
-#include "optimizer/wrapped.h"
 #include "vectors/algebra.h"
 
 namespace cacute {
@@ -52,21 +48,29 @@ const at::Tensor& parameter_at(std::int64_t position, const detail::Tensors& par
   return parameters[position];
 }
 
-void check_parameter_states(const Snapshot& snapshot, const detail::Tensors& parameters) {
-  for (const auto& [position, state] : snapshot.parameters) {
+/// Throws if the state does not fit.
+detail::SlotState fitted(const ParameterState& state, const detail::StateLayout& layout,
+                         const detail::StateOwner& owner) {
+  return {layout, {layout, state}, owner};
+}
+
+/// Checks the parameters' states, adds the numbers that they lack, and copies their tensors to the
+/// parameters' devices.
+void adopt_parameter_states(Snapshot& snapshot, const detail::Tensors& parameters,
+                            const detail::StateLayout& layout) {
+  for (auto& [position, state] : snapshot.parameters) {
     const at::Tensor& parameter = parameter_at(position, parameters, snapshot);
-    for (const auto& [name, tensor] : state.tensors) {
-      if (!tensor.defined() || tensor.layout() != at::kStrided ||
-          tensor.sizes() != parameter.sizes()) {
-        refuse("{}: the checkpoint's '{}' of parameter {} is not a dense tensor of shape [{}]",
-               snapshot.method, name, position, fmt::join(parameter.sizes(), ", "));
-      }
+    if (!detail::is_empty(state)) {
+      const detail::StateOwner owner{snapshot.method.c_str(), static_cast<std::size_t>(position),
+                                     parameter, parameter.sizes(), /*is_from_checkpoint=*/true};
+      fitted(state, layout, owner).values().write_to(state, layout);
     }
-    for (const auto& [name, number] : state.numbers) {
-      if (!(number >= 0) || std::isinf(number)) {
-        refuse("{}: the checkpoint is damaged: '{}' of parameter {} is {}", snapshot.method, name,
-               position, number);
+    for (auto& [name, tensor] : state.tensors) {
+      if (!tensor.defined()) {
+        refuse("{}: the checkpoint is damaged: '{}' of parameter {} is undefined", snapshot.method,
+               name, position);
       }
+      tensor = tensor.detach().to(parameter.device(), tensor.scalar_type(), false, /*copy=*/true);
     }
   }
 }
@@ -119,8 +123,12 @@ Snapshot Optimizer::snapshot() const {
   snapshot.tensors = cloned(impl_->state.tensors);
   std::int64_t position = 0;
   for (const at::Tensor& parameter : detail::all_parameters(groups)) {
-    const ParameterState state = detail::ParameterStates::of(*this, parameter);
+    const ParameterState& state = detail::HeldStates::of(*this, parameter);
     if (!detail::is_empty(state)) {
+      // Otherwise the checkpoint could not be loaded.
+      fitted(state, state_layout(),
+             {snapshot.method.c_str(), static_cast<std::size_t>(position), parameter,
+              parameter.sizes()});
       snapshot.parameters[position] = {state.numbers, cloned(state.tensors)};
     }
     ++position;
@@ -143,7 +151,6 @@ void Optimizer::restore(const Snapshot& snapshot) {
   check_shapes(snapshot, param_groups());
   const detail::Tensors parameters = detail::all_parameters(param_groups());
   check_tensors(snapshot, parameters);
-  check_parameter_states(snapshot, parameters);
   detail::Groups groups = param_groups();
   for (std::size_t group = 0; group < groups.size(); ++group) {
     for (const auto& [name, value] : snapshot.groups[group].options) {
@@ -152,16 +159,7 @@ void Optimizer::restore(const Snapshot& snapshot) {
   }
   detail::check_groups(groups, default_options);
   Snapshot present = detail::migrated(snapshot, parameters, works_in_place());
-  const auto blank_numbers = detail::Wrapped::blank_state(*this, at::zeros({1})).numbers;
-  for (auto& [position, learned] : present.parameters) {
-    if (!detail::is_empty(learned)) {
-      learned.numbers.insert(blank_numbers.begin(), blank_numbers.end());
-    }
-    for (auto& [name, tensor] : learned.tensors) {
-      tensor = tensor.detach().to(parameters[position].device(), tensor.scalar_type(), false,
-                                  /*copy=*/true);
-    }
-  }
+  adopt_parameter_states(present, parameters, state_layout());
   detail::State state;
   state.numbers = present.numbers;
   for (const auto& [name, values] : present.series) {
@@ -180,7 +178,7 @@ void Optimizer::restore(const Snapshot& snapshot) {
   impl_->state = std::move(state);
   this->state().clear();
   for (auto& [position, learned] : present.parameters) {
-    detail::ParameterStates(*this).set(parameters[position], std::move(learned));
+    detail::HeldStates(*this).set(parameters[position], std::move(learned));
   }
 }
 

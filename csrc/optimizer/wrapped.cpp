@@ -41,27 +41,62 @@ void Wrapped::step(Optimizer& optimizer, const Sharding* sharding, std::optional
   optimizer.impl_->run(optimizer, parameters, source);
 }
 
-at::Tensor Wrapped::step(Optimizer& optimizer, const Batches& batches) {
+at::Tensor Wrapped::step(Optimizer& optimizer, const Batches& batches, ReducingWrapper& wrapper) {
   const SetAside unused(optimizer.impl_->communicator);
-  return optimizer.step(batches);
+  return optimizer.impl_->step(optimizer, batches, &wrapper);
+}
+
+at::Tensor Wrapped::make_gradients(Optimizer& optimizer, Tensors parameters, const Batches& batches,
+                                   ReducingWrapper& wrapper) {
+  const char* method = optimizer.shared_options().method();
+  Optimizer::Impl::refuse_inference_mode(method);
+  // A parameter that was frozen may still have the last step's gradient, which must go too.
+  ParameterVector leaves({torch::optim::OptimizerParamGroup(std::move(parameters))}, method,
+                         Members::AlsoWithGradient);
+  Optimizer::Impl::Closures closures(optimizer, leaves, batches, &wrapper);
+  const at::NoGradGuard no_grad;
+  try {
+    const TensorEvaluation start = closures.loss.evaluate(/*curvature_follows=*/false);
+    leaves.set_gradients(start.gradients);
+    return start.loss;
+  } catch (...) {
+    closures.source().undo();
+    throw;
+  }
 }
 
 bool Wrapped::evaluates_once(const Optimizer& optimizer) {
   return optimizer.evaluates_once(optimizer.impl_->state);
 }
 
-ParameterState Wrapped::blank_state(const Optimizer& optimizer, const at::Tensor& parameter) {
+const StateLayout& Wrapped::state_layout(const Optimizer& optimizer) {
+  return optimizer.state_layout();
+}
+
+ParameterStates* Wrapped::lend(Optimizer& optimizer, ParameterStates* states) {
+  return std::exchange(optimizer.impl_->lent_states, states);
+}
+
+ParameterState Wrapped::blank_state(const Optimizer& optimizer, const at::Tensor& part,
+                                    at::IntArrayRef whole_shape) {
   if (!optimizer.works_in_place()) {
     return {};
   }
   const at::NoGradGuard no_grad;
-  std::vector<Slot> one(1);
-  one[0].parameter = parameter;
-  one[0].gradient = parameter;
-  Slots slots(std::move(one));
-  slots.remainders();
-  optimizer.complete_states(slots);
-  return slots[0].state;
+  const StateLayout& layout = optimizer.state_layout();
+  const Shard shard{whole_shape.vec(), 1, {}};
+  Slot slot;
+  slot.parameter = part;
+  slot.gradient = part;
+  slot.shard = &shard;
+  slot.state = SlotState(layout, FieldValues(layout), {"", 0, part, whole_shape});
+  Slots slots({slot});
+  for (const TensorField* field : layout.tensors) {
+    slots.state(*field);
+  }
+  ParameterState blank;
+  slots[0].state.values().write_to(blank, layout);
+  return blank;
 }
 
 }  // namespace cacute::detail

@@ -4,22 +4,33 @@
 
 #include <optional>
 
+#include "gradients/reducing_wrapper.h"
+#include "optimizer/parameter_states.h"
 #include "tensors/sharding.h"
 
 namespace cacute::detail {
 
-/// What PyTorch's wrappers for several processes need of an optimizer. They exist only in Python.
+/// What Python needs of an optimizer, for its `state` and for the wrappers of several processes.
 struct Wrapped {
   /// An ordinary step on gradients that are already reduced, so no communicator is used. With
   /// `sharding`, the parameters are this rank's parts, and `loss` is its own.
   static void step(Optimizer& optimizer, const Sharding* sharding, std::optional<double> loss);
-  /// A step without the communicator, for closures whose `backward` reduces.
-  static at::Tensor step(Optimizer& optimizer, const Batches& batches);
+  /// A step that `evaluates_once`, in which the wrapper reduces and not the communicator.
+  static at::Tensor step(Optimizer& optimizer, const Batches& batches, ReducingWrapper& wrapper);
+  /// Calls the closures as that step would, and leaves the gradients in `.grad()`. The parameters
+  /// are the wrapper's, of which the optimizer may step on parts. Returns the loss.
+  static at::Tensor make_gradients(Optimizer& optimizer, Tensors parameters, const Batches& batches,
+                                   ReducingWrapper& wrapper);
   /// Whether the next step needs no more than the loss and the gradient at its start.
   static bool evaluates_once(const Optimizer& optimizer);
 
-  /// A state that counts as none, and has every name that a step gives this parameter.
-  static ParameterState blank_state(const Optimizer& optimizer, const at::Tensor& parameter);
+  static const StateLayout& state_layout(const Optimizer& optimizer);
+  /// Has the following steps keep the parameters' states there, or in the optimizer if it is null.
+  /// Returns the place that was lent before.
+  static ParameterStates* lend(Optimizer& optimizer, ParameterStates* states);
+  /// A state that counts as none, and has every name that a step gives this part of a parameter.
+  static ParameterState blank_state(const Optimizer& optimizer, const at::Tensor& part,
+                                    at::IntArrayRef whole_shape);
 };
 
 }  // namespace cacute::detail

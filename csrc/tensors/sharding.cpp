@@ -11,7 +11,7 @@ namespace {
 // A message is the totals, then a row for each parameter. Its length does not depend on the slots,
 // so that ranks which disagree get an error, and do not hang.
 enum Total : std::uint8_t { kGradientSquare, kLoss, kTotals };
-enum Column : std::uint8_t { kHasSlot, kValueSquare, kRider, kColumns };
+enum Column : std::uint8_t { kHasSlot, kValueSquare, kMethodFigure, kColumns };
 
 std::size_t row_of(std::size_t position) {
   return kTotals + kColumns * position;
@@ -40,7 +40,7 @@ StartFigures over_all_ranks(StartFigures own, const Slots& slots, const Sharding
     const double norm = own.value_norms.empty() ? 0 : own.value_norms[i];
     row[kHasSlot] = 1;
     row[kValueSquare] = slots[i].weight() * norm * norm;
-    row[kRider] = own.riders.empty() ? 0 : slots[i].weight() * own.riders[i];
+    row[kMethodFigure] = own.method_figures.empty() ? 0 : slots[i].weight() * own.method_figures[i];
   }
 
   const std::vector<double> sums = sharding.sum(message);
@@ -50,8 +50,8 @@ StartFigures over_all_ranks(StartFigures own, const Slots& slots, const Sharding
   for (std::size_t i = 0; i < own.value_norms.size(); ++i) {
     own.value_norms[i] = std::sqrt(sums[row_of(slots[i].position) + kValueSquare]);
   }
-  for (std::size_t i = 0; i < own.riders.size(); ++i) {
-    own.riders[i] = sums[row_of(slots[i].position) + kRider];
+  for (std::size_t i = 0; i < own.method_figures.size(); ++i) {
+    own.method_figures[i] = sums[row_of(slots[i].position) + kMethodFigure];
   }
   return own;
 }

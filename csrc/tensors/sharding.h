@@ -36,11 +36,12 @@ struct StartFigures {
   double loss = 0;
   /// These have a number for each slot, or none.
   std::vector<double> value_norms;
-  std::vector<double> riders;
+  std::vector<double> method_figures;
 };
 
 /// The figures of the whole tensors, for one sum over the ranks. The gradient's norm and the loss
-/// come weighted, and riders are added up by weight. Throws on all ranks if their slots differ.
+/// come weighted, and the method's figures are added up by weight. Throws on all ranks if their
+/// slots differ.
 StartFigures over_all_ranks(StartFigures own, const Slots& slots, const Sharding& sharding);
 
 }  // namespace cacute::detail

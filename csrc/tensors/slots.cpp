@@ -33,6 +33,21 @@ void complete(Slot& slot) {
   }
 }
 
+at::Tensor blank_for(const TensorField& field, const Slot& slot) {
+  return field.placement == Placement::Split
+             ? at::empty_like(slot.parameter, widened(slot.parameter.scalar_type()))
+             : at::empty(field.replicated_shape(slot.shape()),
+                         slot.value.options().dtype(widened(slot.value.scalar_type())));
+}
+
+/// Whether it has the dtype, device and layout that `blank_for` gives.
+bool is_in_working_form(const at::Tensor& held, const TensorField& field, const Slot& slot) {
+  return field.placement == Placement::Split
+             ? fits(held, slot.parameter, widened(slot.parameter.scalar_type()))
+             : held.scalar_type() == widened(slot.value.scalar_type()) &&
+                   held.device() == slot.value.device() && held.is_contiguous();
+}
+
 auto pack_key(const Slot& slot) {
   const at::Device device = slot.value.device();
   return std::tuple(!slot.on_host, device.type(), device.index(), slot.value.scalar_type(),
@@ -41,9 +56,8 @@ auto pack_key(const Slot& slot) {
 
 }  // namespace
 
-double Slot::number(const char* name, double initial) const {
-  const auto entry = state.numbers.find(name);
-  return entry == state.numbers.end() ? initial : entry->second;
+bool is_narrow(const at::Tensor& parameter) {
+  return c10::elementSize(c10::toRealValueType(parameter.scalar_type())) < 4;
 }
 
 std::int64_t Slot::entries() const {
@@ -90,28 +104,18 @@ std::vector<Pack> Slots::all_packs() const {
   return packs;
 }
 
-Tensors Slots::state(const char* name) {
-  return state_where(name, [](const Slot& /*slot*/) { return true; });
-}
-
-Tensors Slots::remainders() {
-  return state_where("remainder", std::mem_fn(&Slot::is_narrow));
-}
-
-Tensors Slots::state_where(const char* name, const std::function<bool(const Slot&)>& is_needed) {
+Tensors Slots::state(const TensorField& field) {
   Tensors real(slots_.size());
   Tensors fresh;
   for (std::size_t i = 0; i < slots_.size(); ++i) {
     Slot& slot = slots_[i];
-    if (!is_needed(slot)) {
-      slot.state.tensors.erase(name);
+    at::Tensor& held = slot.state[field];
+    if (!field.applies_to(slot.parameter)) {
+      held.reset();
       continue;
     }
-    const at::ScalarType type = widened(slot.parameter.scalar_type());
-    at::Tensor& held = slot.state.tensors[name];
-    // The parameter may have been converted or moved since the last step, or the state loaded.
-    if (!held.defined() || !fits(held, slot.parameter, type)) {
-      const at::Tensor earlier = std::exchange(held, at::empty_like(slot.parameter, type));
+    if (!held.defined() || !is_in_working_form(held, field, slot)) {
+      const at::Tensor earlier = std::exchange(held, blank_for(field, slot));
       if (earlier.defined()) {
         held.copy_(earlier);
       } else {
@@ -144,7 +148,7 @@ Tensors Slots::gradients(const Pack& pack) const {
 void Slots::edit_values(const Pack& pack, const Tensors& remainders,
                         const std::function<void(const Tensors&)>& edit) const {
   const Tensors held = values(pack);
-  if (!slots_[pack.first].is_narrow()) {
+  if (!is_narrow(slots_[pack.first].parameter)) {
     edit(held);
     return;
   }

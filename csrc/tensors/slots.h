@@ -1,16 +1,23 @@
 #pragma once
 
 #include <ATen/core/Tensor.h>
-#include <cacute/parameter_state.h>
 
 #include <cstdint>
 #include <functional>
 #include <vector>
 
 #include "tensors/sharding.h"
+#include "tensors/slot_state.h"
 #include "vectors/parameter_vector.h"
 
 namespace cacute::detail {
+
+/// Whether it has 16 bits, and so needs a remainder to keep small updates.
+bool is_narrow(const at::Tensor& parameter);
+
+/// What the values of a narrow parameter lack to their float32 ones. A method's kernels need it.
+inline constexpr TensorField kRemainder =
+    TensorField::like_parameter("remainder", IfMissing::StartAtZero, is_narrow);
 
 /// A parameter that a step updates in place.
 struct Slot {
@@ -25,15 +32,14 @@ struct Slot {
   double decay = 0;
   /// Dense and real, with the dtype of `value`, and its layout where that has no gaps.
   at::Tensor gradient;
-  /// A copy, which shares its tensors with the optimizer's.
-  ParameterState state;
+  /// A draft, which is kept only if the step moves. It shares its tensors with the kept one.
+  SlotState state;
 
   /// The parameter's memory, as real numbers.
   at::Tensor value;
   /// Whether a plain loop over its memory can serve.
   bool on_host = false;
 
-  double number(const char* name, double initial = 0) const;
   /// The shape and the number of real entries of the whole layer.
   at::IntArrayRef shape() const {
     return shard != nullptr ? shard->whole_shape : parameter.sizes();
@@ -41,8 +47,6 @@ struct Slot {
   std::int64_t entries() const;
   /// What its entries count for in a sum over ranks.
   double weight() const { return shard != nullptr ? shard->weight : 1; }
-  /// Whether it has 16 bits, and so needs a remainder to keep small updates.
-  bool is_narrow() const { return value.element_size() < 4; }
 };
 
 /// A run of slots that are handled together.
@@ -81,11 +85,9 @@ class Slots {
   /// Where sums over the slots are kept.
   at::Device home() const { return slots_.front().value.device(); }
 
-  /// A tensor of each slot's state: real, laid out like its value, of at least float32, and zero
-  /// at first.
-  Tensors state(const char* name);
-  /// What the values of narrow slots lack to their float32 ones. Undefined for the others.
-  Tensors remainders();
+  /// A field of each slot's state, as real numbers. It is made if it is new, and follows a
+  /// parameter that was converted or moved. Undefined for a slot that does not need it.
+  Tensors state(const TensorField& field);
 
   Tensors values(const Pack& pack) const;
   /// With the decay, in at least float32. Not to be written to.
@@ -95,8 +97,6 @@ class Slots {
                    const std::function<void(const Tensors&)>& edit) const;
 
  private:
-  Tensors state_where(const char* name, const std::function<bool(const Slot&)>& is_needed);
-
   std::vector<Slot> slots_;
   std::size_t host_count_ = 0;
   std::vector<Pack> device_packs_;

@@ -19,10 +19,10 @@ namespace cacute {
 
 namespace detail {
 class InPlaceStep;
-class Slots;
 class State;
 class Step;
 struct Move;
+struct StateLayout;
 struct Wrapped;
 
 /// What a method needs at the start of a step.
@@ -83,6 +83,7 @@ class Optimizer : public torch::optim::Optimizer {
   /// Changes this rank's weight for the following steps.
   void set_shard_size(double shard_size);
 
+  /// Throws if a parameter has changed its shape, and its state has not.
   Snapshot snapshot() const;
   /// Throws and changes nothing if the snapshot is for another method or other shapes.
   void restore(const Snapshot& snapshot);
@@ -113,8 +114,7 @@ class Optimizer : public torch::optim::Optimizer {
   // A mini-batch method overrides these.
   virtual bool works_in_place() const { return false; }
   virtual detail::Move update(detail::InPlaceStep& step) const;
-  /// Adds to each slot's state, as zeros, the names that it lacks.
-  virtual void complete_states(detail::Slots& /*slots*/) const {}
+  virtual const detail::StateLayout& state_layout() const;
   /// Whether its next step needs only the loss and the gradient at the start.
   virtual bool evaluates_once(const detail::State& /*state*/) const { return false; }
 

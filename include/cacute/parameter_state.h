@@ -10,7 +10,7 @@ namespace cacute {
 /// What a mini-batch method has learned about one parameter.
 struct ParameterState {
   std::map<std::string, double> numbers;
-  /// Each has the parameter's shape.
+  /// The method declares their shapes. Adam's moments have the parameter's.
   std::map<std::string, at::Tensor> tensors;
 };
 

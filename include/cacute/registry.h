@@ -8,6 +8,18 @@
 
 namespace cacute {
 
+/// The training set-ups that a method can serve.
+struct Capabilities {
+  /// It steps on the gradients in `.grad()`, with no closure and no graph.
+  bool steps_without_closure = false;
+  /// Each rank may hold only a part of its parameters, or of their state.
+  bool takes_shards = false;
+  /// It works under a `GradScaler`, which unscales only the gradients in `.grad()`.
+  bool takes_scaled_loss = false;
+  /// It has the options `lower_bound` and `upper_bound`.
+  bool takes_bounds = false;
+};
+
 /// A method, for programs that choose one by name.
 struct MethodEntry {
   /// Lower case, such as "cacuadan+".
@@ -17,6 +29,7 @@ struct MethodEntry {
   /// `defaults` must come from this entry's `make_options`.
   std::unique_ptr<Optimizer> (*make)(const std::vector<torch::optim::OptimizerParamGroup>& groups,
                                      const OptionSet& defaults);
+  Capabilities capabilities = {};
 };
 
 const std::vector<MethodEntry>& methods();

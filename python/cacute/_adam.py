@@ -25,9 +25,6 @@ class AdamOptimizer(Optimizer):
     Whichever has changed since the last step is copied to the other.
     """
 
-    # GradScaler then unscales the gradients and skips overflows itself.
-    _step_supports_amp_scaling = False
-    _is_adam = True
     _follows_torch: ClassVar[bool] = False
     """Whether `state_dict` shares its tensors, and a rate meant for AdamW is pointed out."""
 

@@ -7,13 +7,13 @@ from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import torch
-from torch._compile import _disable_dynamo
 from torch.optim.optimizer import ParamsT
 
-from cacute import _core, _saved
+from cacute import _core, _saved, _torch_private
 from cacute._batches import Batches, Closure
 from cacute._buffers import PreservedBuffers
 from cacute._distributed.ranks import Ranks
+from cacute._distributed.strategies.base import Member
 from cacute._distributed.wrapping import check_parameters
 from cacute._report import StepReport, report_from
 from cacute._types import parameters_in
@@ -32,15 +32,16 @@ class Optimizer(torch.optim.Optimizer):
     """
 
     _method: ClassVar[str]
-    _is_adam: ClassVar[bool] = False
-    # This makes GradScaler hand its scale to `step`, which can then refuse it with the reason.
-    _step_supports_amp_scaling = True
+    _capabilities: ClassVar[_core.Capabilities]
 
     def __init_subclass__(cls, method: str | None = None) -> None:
         """Derives a method's signature, for `help` and editors, from its options in C++."""
         if method is None:
             return
         cls._method = method
+        cls._capabilities = _core.capabilities(method)
+        # A method that cannot take a scaled loss asks for the scale, so that it can refuse it.
+        _torch_private.set_unscales_itself(cls, not cls._capabilities.takes_scaled_loss)
         parameter = inspect.Parameter
         signature = [parameter("params", parameter.POSITIONAL_OR_KEYWORD)]
         for name, default in _core.default_options(method).items():
@@ -58,7 +59,7 @@ class Optimizer(torch.optim.Optimizer):
     def __init__(self, params: ParamsT, lr: float | None = None, **options: OptionValue) -> None:
         defaults = _core.default_options(self._method)
         # The core refuses bounds itself, and says which method takes them.
-        if unknown := sorted(options.keys() - defaults.keys() - {"lower_bound", "upper_bound"}):
+        if unknown := sorted(options.keys() - defaults.keys() - set(_core.BOUND_OPTIONS)):
             raise TypeError(
                 f"{type(self).__name__}: unknown option '{unknown[0]}'; "
                 f"its options are {', '.join(defaults)}"
@@ -70,13 +71,11 @@ class Optimizer(torch.optim.Optimizer):
     def _connect(self) -> None:
         self._core = _core.make(self._method, self.param_groups)
         self._buffers: PreservedBuffers | None = None
-        self._generators: list[torch.Generator] = []
-        self._ranks = Ranks(
-            type(self).__name__, self._method, self._core, self.param_groups, self._is_adam
-        )
+        member = Member(type(self).__name__, self._method, self._capabilities, self._core)
+        self._ranks = Ranks(member, self.param_groups)
 
     # torch.compile cannot trace the core, and would warn of that.
-    @_disable_dynamo
+    @_torch_private.hidden_from_dynamo
     def step(self, closure: Closure | Batches | None = None) -> Any:
         """Takes one step, and returns the closure's loss before it, detached.
 
@@ -84,8 +83,7 @@ class Optimizer(torch.optim.Optimizer):
         `.grad`. If the closure raises, parameters and state are as before the step. CaCuAdam and
         CaCuAdamW need no closure, and CaCuSGD needs none after `backward(create_graph=True)`.
         """
-        if self._step_supports_amp_scaling and "found_inf" in vars(self):
-            del vars(self)["found_inf"], vars(self)["grad_scale"]
+        if not self._capabilities.takes_scaled_loss and _torch_private.drop_handed_scale(self):
             raise RuntimeError(
                 f"{type(self).__name__} cannot work with GradScaler: a step evaluates the loss "
                 "and its curvature itself, and GradScaler unscales only the first gradient. "
@@ -94,11 +92,11 @@ class Optimizer(torch.optim.Optimizer):
         self._reconcile()
         batches = self._terms_of(closure)
         if batches.terms:
-            buffers = self._buffers.current(self._first_parameter()) if self._buffers else []
-            self._core.preserve(buffers, self._generators)
+            if self._buffers:
+                self._core.preserve_buffers(self._buffers.current(self._first_parameter()))
         elif _saved.is_asked_for_state(self.param_groups, self.state):
             self.state.update(_saved.blank_states(self._core, parameters_in(self.param_groups)))
-            if not self._is_adam:
+            if not self._capabilities.steps_without_closure:
                 return None
         return self._ranks.step(self.param_groups, self.state, batches)
 
@@ -130,7 +128,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def preserve_generators(self, generators: Iterable[torch.Generator]) -> None:
         """Replays these generators within a step, as the default ones are."""
-        self._generators = list(generators)
+        self._core.preserve_generators(list(generators))
 
     def distribute(
         self, group: "torch.distributed.ProcessGroup | None" = None, shard_size: float | None = None
@@ -145,7 +143,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def keep_local(self) -> None:
         """Says that each rank trains a model of its own, so that they may drift apart."""
-        self._ranks.may_drift = True
+        self._ranks.keep_local()
 
     def set_shard_size(self, shard_size: float) -> None:
         """Sets this rank's weight in the mean over ranks, which is 1 at first."""
@@ -166,7 +164,9 @@ class Optimizer(torch.optim.Optimizer):
             self._complete_group(param_group)
         super().add_param_group(param_group)
         try:
-            check_parameters(type(self).__name__, self.param_groups[-1]["params"], self._is_adam)
+            check_parameters(
+                type(self).__name__, self.param_groups[-1]["params"], self._capabilities
+            )
             _core.make(self._method, self.param_groups)
         except Exception:
             self.param_groups.pop()
@@ -177,7 +177,7 @@ class Optimizer(torch.optim.Optimizer):
         self._reconcile()
         live = self.state
         saved, group_keys = _saved.entries_to_save(
-            self._core, self.param_groups, live, self._is_adam, self._saved_tensor
+            self._core, self.param_groups, live, self._capabilities, self._saved_tensor
         )
 
         def add_group_keys(_: torch.optim.Optimizer, state_dict: dict[str, Any]) -> None:
@@ -205,9 +205,8 @@ class Optimizer(torch.optim.Optimizer):
         # As the last hook, it sees what the user's hooks made, and keeps the state from being cast.
         def load_into_core(_: torch.optim.Optimizer, loaded: dict[str, Any]) -> dict[str, Any]:
             saved = loaded.get("state", {})
-            fresh = self._core.save(self.param_groups)
             whole = _saved.whole_in(
-                list(saved.values()), loaded["param_groups"], fresh, self._is_adam
+                self._core, self.param_groups, list(saved.values()), loaded["param_groups"]
             )
             if whole is None:
                 raise ValueError(

@@ -2,8 +2,8 @@
 
 That loads into the `state_dict` of a fresh optimizer. It fills only the keys that are there, and
 tensors only of the same size, but it takes a tuple as one value. So what grows in training is kept
-in a tuple of fixed length. Its flattened form takes neither tuples nor text in `state`, so the Adam
-methods, which can be sharded, keep only numbers there.
+in a tuple of fixed length. Its flattened form takes neither tuples nor text in `state`, so the
+methods that can be sharded keep only numbers there.
 """
 
 import json
@@ -15,12 +15,13 @@ import torch
 
 from cacute import _core
 from cacute._distributed.dtensors import is_dtensor, local_part, spread_like
-from cacute._types import Groups, State, parameters_in
+from cacute._types import Groups, State, StateLayout, parameters_in
 
 Entry = dict[str, Any]
 
 GROUP_KEY = "cacute"
-_ADAM_NUMBERS = ("steps", "slope", "curvature")
+# The keys of the whole method, which ZeRO loads into the live state of some parameter.
+_METHOD_KEYS = ("format_version", "numbers")
 
 
 def is_asked_for_state(groups: Groups, state: State) -> bool:
@@ -34,12 +35,17 @@ def is_asked_for_state(groups: Groups, state: State) -> bool:
 def blank_states(core: _core.Core, parameters: Iterable[torch.Tensor]) -> State:
     """States that count as none, for a checkpoint to load into."""
     trained = (p for p in parameters if p.requires_grad and p.numel() > 0)
-    blanks = {p: spread_like(p, core.blank_state(local_part(p))) for p in trained}
+    layout = StateLayout(**core.state_layout())
+    blanks = {p: spread_like(p, core.blank_state(local_part(p), p.shape), layout) for p in trained}
     return {parameter: blank for parameter, blank in blanks.items() if blank}
 
 
 def entries_to_save(
-    core: _core.Core, groups: Groups, state: State, is_adam: bool, keep: Callable[[Any], Any]
+    core: _core.Core,
+    groups: Groups,
+    state: State,
+    capabilities: _core.Capabilities,
+    keep: Callable[[Any], Any],
 ) -> tuple[State, Entry]:
     """Each parameter's entry, and the keys to add to the first group. Tensors go through `keep`."""
     parameters = parameters_in(groups)
@@ -56,26 +62,30 @@ def entries_to_save(
         ),
     )
     for parameter in filter(state.get, parameters):
-        own = state[parameter].items()
+        own = ((k, v) for k, v in state[parameter].items() if k not in _METHOD_KEYS)
         saved[parameter] = {k: keep(v) if isinstance(v, torch.Tensor) else v for k, v in own}
 
     # As in torch.optim.LBFGS, the state of the whole method stands under one parameter.
     # Distributed checkpoints drop the entry of a frozen one, and insist on all others.
     holders = [p for p in parameters if p.requires_grad] or parameters[:1]
     whole = core.save(groups)
-    for parameter in holders[:1] if is_adam else holders:
+    for parameter in holders[:1] if capabilities.takes_shards else holders:
         saved.setdefault(parameter, {})["format_version"] = whole["format_version"]
     first, group_keys = saved[holders[0]], {}
-    if is_adam:
-        first["numbers"] = {name: whole["numbers"].get(name, 0.0) for name in _ADAM_NUMBERS}
+    if capabilities.takes_shards:
+        names = StateLayout(**core.state_layout()).method_numbers
+        first["numbers"] = {name: whole["numbers"].get(name, 0.0) for name in names}
         group_keys[GROUP_KEY] = json.dumps({name: whole[name] for name in ("method", "shapes")})
     else:
         first["learned"] = _to_tuple(whole, holders[0].device)
     return {p: saved[p] for p in parameters if p in saved}, group_keys
 
 
-def whole_in(entries: list[Entry], groups: Groups, fresh: Entry, is_adam: bool) -> Entry | None:
-    """What `Core.load` takes, or None for another optimizer's state. `fresh` fills the gaps."""
+def whole_in(
+    core: _core.Core, groups: Groups, entries: list[Entry], saved_groups: Groups
+) -> Entry | None:
+    """What `Core.load` takes, or None for another optimizer's state."""
+    fresh = core.save(groups)
     version = fresh["format_version"]
     for entry in entries:
         # Version 1 is in that form already, and the core refuses versions that it does not know.
@@ -83,9 +93,12 @@ def whole_in(entries: list[Entry], groups: Groups, fresh: Entry, is_adam: bool) 
             return entry
         if "learned" in entry:
             return _from_tuple(*entry["learned"])
-    identity = json.loads(groups[0][GROUP_KEY]) if groups and GROUP_KEY in groups[0] else {}
-    # The flattened form, and ZeRO, bring back only what the parameters hold.
-    if identity or (is_adam and any("overall_mean_square" in entry for entry in entries)):
+    identity = json.loads(saved_groups[0].get(GROUP_KEY, "{}")) if saved_groups else {}
+    # The flattened form, and ZeRO, bring back only what the parameters hold. Our state is then told
+    # from that of torch.optim by the numbers that only we keep.
+    layout = StateLayout(**core.state_layout())
+    only_ours = set(layout.optional) & set(layout.replicated)
+    if identity or any(only_ours & entry.keys() for entry in entries):
         numbers: Entry = next((entry["numbers"] for entry in entries if "numbers" in entry), {})
         return fresh | identity | {"numbers": numbers}
     return None

@@ -1,11 +1,24 @@
 """The forms in which `torch.optim` keeps an optimizer's parameters and state."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 Groups = list[dict[str, Any]]
 State = dict[torch.Tensor, dict[str, Any]]
+
+
+class StateLayout(NamedTuple):
+    """The names in a mini-batch method's state, as the core declares them."""
+
+    method_numbers: list[str]
+    """These belong to the whole method, and all others to each parameter."""
+    split: list[str]
+    """Tensors of which a rank has the entries for its own part of the parameter."""
+    replicated: list[str]
+    """Numbers and tensors that every rank has whole."""
+    optional: list[str]
+    """Those that start at zero if a state lacks them."""
 
 
 def parameters_in(groups: Groups) -> list[torch.Tensor]:

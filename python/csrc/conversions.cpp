@@ -1,6 +1,6 @@
 #include "conversions.h"
 
-#include "optimizer/parameter_states.h"
+#include "base/bound_options.h"
 
 namespace cacute {
 
@@ -28,7 +28,9 @@ std::unique_ptr<OptionSet> to_options(const MethodEntry& method, const py::handl
   std::unique_ptr<OptionSet> options = method.make_options();
   // A group may have keys of the user's own, but a method without bounds must refuse these.
   std::vector<std::string> names = options->names();
-  names.insert(names.end(), {"lower_bound", "upper_bound"});
+  if (!method.capabilities.takes_bounds) {
+    names.insert(names.end(), detail::kBoundOptions.begin(), detail::kBoundOptions.end());
+  }
   for (const std::string& name : names) {
     if (group.contains(name)) {
       options->set(name, to_option(group[name.c_str()]));
@@ -83,39 +85,25 @@ detail::Sharding to_sharding(const py::handle& sharding) {
   return result;
 }
 
-BorrowedStates::BorrowedStates(Optimizer& optimizer, const py::list& param_groups,
-                               const py::dict& state)
-    : optimizer_(optimizer), state_(state) {
-  for (const py::handle group : param_groups) {
-    parameters_ += group["params"];
-  }
-  if (state.empty()) {
-    return;
-  }
-  for (const py::handle parameter : parameters_) {
-    if (state.contains(parameter)) {
-      detail::ParameterStates(optimizer).set(parameter.cast<at::Tensor>(),
-                                             to_parameter_state(state[parameter]));
-    }
-  }
+void PythonWrapper::watch(const detail::Tensors& leaves, std::function<void(std::size_t)> receive) {
+  const py::gil_scoped_acquire lock;
+  backward_.attr("watch")(leaves, py::cpp_function(std::move(receive)));
 }
 
-void BorrowedStates::write_back() const {
-  if (optimizer_.state().empty()) {
-    return;
-  }
-  for (const py::handle parameter : parameters_) {
-    const ParameterState held =
-        detail::ParameterStates::of(optimizer_, parameter.cast<at::Tensor>());
-    if (detail::is_empty(held)) {
-      continue;
-    }
-    // The same dict, since users may hold it.
-    const auto entry = state_.attr("setdefault")(parameter, py::dict()).cast<py::dict>();
-    const py::dict fresh = to_dict(held);
-    entry.attr("clear")();
-    entry.attr("update")(fresh);
-  }
+void PythonWrapper::stop_watching() {
+  const py::gil_scoped_acquire lock;
+  backward_.attr("stop_watching")();
+}
+
+void PythonWrapper::backward(const at::Tensor& loss) {
+  const py::gil_scoped_acquire lock;
+  backward_.attr("run")(loss);
+}
+
+at::Tensor PythonWrapper::finish(const at::Tensor& loss) {
+  const py::gil_scoped_acquire lock;
+  const py::object result = backward_.attr("finish")(loss);
+  return result.is_none() ? at::Tensor() : result.cast<at::Tensor>();
 }
 
 }  // namespace cacute

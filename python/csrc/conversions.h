@@ -1,10 +1,11 @@
 #pragma once
 
-// Python's `param_groups` and `state` in the core's terms, and back.
+// Python's objects in the core's terms, and back.
 
 #include <cacute/registry.h>
 #include <pybind11/stl.h>
 
+#include "gradients/reducing_wrapper.h"
 #include "libtorch/python_internals.h"
 #include "optimizer/groups.h"
 #include "tensors/sharding.h"
@@ -29,21 +30,18 @@ py::dict to_dict(const ParameterState& state);
 /// From Python's `Sharding`, which must outlive the result.
 detail::Sharding to_sharding(const py::handle& sharding);
 
-/// Python's `state` is what counts, since users edit it. The core borrows it while this lives.
-class BorrowedStates {
+/// Python's `Backward`, which must outlive it. Its calls take the GIL.
+class PythonWrapper : public detail::ReducingWrapper {
  public:
-  BorrowedStates(Optimizer& optimizer, const py::list& param_groups, const py::dict& state);
-  BorrowedStates(const BorrowedStates&) = delete;
-  BorrowedStates& operator=(const BorrowedStates&) = delete;
-  ~BorrowedStates() { optimizer_.state().clear(); }
+  explicit PythonWrapper(py::handle backward) : backward_(backward) {}
 
-  /// Writes what the core holds now into Python's.
-  void write_back() const;
+  void watch(const detail::Tensors& leaves, std::function<void(std::size_t)> receive) override;
+  void stop_watching() override;
+  void backward(const at::Tensor& loss) override;
+  at::Tensor finish(const at::Tensor& loss) override;
 
  private:
-  Optimizer& optimizer_;
-  py::list parameters_;
-  py::dict state_;
+  py::handle backward_;
 };
 
 }  // namespace cacute

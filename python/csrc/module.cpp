@@ -4,10 +4,12 @@
 #include <cacute/registry.h>
 #include <pybind11/stl.h>
 
+#include "base/bound_options.h"
 #include "base/errors.h"
 #include "conversions.h"
 #include "gradients/failures.h"
 #include "gradients/gradient_stamp.h"
+#include "lent_states.h"
 #include "libtorch/python_internals.h"
 #include "optimizer/migration.h"
 #include "optimizer/wrapped.h"
@@ -35,11 +37,11 @@ bool rules_out(const std::exception& error, detail::Cause cause) {
   return raised && type_rules_out(*raised, cause);
 }
 
-/// Refers to the callable, which must outlive it, so that copying it needs no GIL.
-Batches::Closure to_closure(py::handle callable) {
-  return [callable] {
+/// Its copies share one reference, so only the last of them needs the GIL to end.
+Batches::Closure to_closure(const py::object& given) {
+  return [callable = std::make_shared<py::object>(given)] {
     const py::gil_scoped_acquire lock;
-    const py::object loss = callable();
+    const py::object loss = (*callable)();
     if (loss.is_none()) {
       return at::Tensor();
     }
@@ -60,7 +62,7 @@ class Core {
   /// The optimizer, with the groups as Python has them now.
   Optimizer& synced(const py::list& param_groups) {
     // A closure may ask for the `state_dict`, while the step that called it refers to the groups.
-    if (!is_stepping) {
+    if (!is_stepping_) {
       detail::Groups groups = to_groups(method_, param_groups);
       optimizer_->param_groups().swap(groups);
     }
@@ -69,50 +71,69 @@ class Core {
 
   Optimizer& optimizer() { return *optimizer_; }
 
-  bool is_stepping = false;
+  /// Runs `work` without the GIL, and keeps the groups as they are meanwhile.
+  template <typename Work>
+  auto stepping(const Work& work) {
+    is_stepping_ = true;
+    const auto end_of_step = c10::make_scope_exit([&] { is_stepping_ = false; });
+    const py::gil_scoped_release unlock;
+    return work();
+  }
 
  private:
   const MethodEntry& method_;
   std::unique_ptr<Optimizer> optimizer_;
+  bool is_stepping_ = false;
 };
 
-at::Tensor take_step(Core& core, const py::list& param_groups, const py::dict& state,
-                     const std::vector<std::pair<py::object, double>>& terms,
-                     const py::object& curvature, bool closures_reduce) {
-  Optimizer& optimizer = core.synced(param_groups);
+Batches to_batches(const py::handle& given) {
   Batches batches;
-  for (const auto& [closure, weight] : terms) {
+  for (const auto& [closure, weight] :
+       given.attr("terms").cast<std::vector<std::pair<py::object, double>>>()) {
     batches.add(to_closure(closure), weight);
   }
-  if (!curvature.is_none()) {
+  if (const py::object curvature = given.attr("curvature"); !curvature.is_none()) {
     batches.curvature_from(to_closure(curvature));
   }
-  const BorrowedStates states(optimizer, param_groups, state);
-  core.is_stepping = true;
-  const auto end_of_step = c10::make_scope_exit([&] { core.is_stepping = false; });
-  at::Tensor loss;
-  {
-    const py::gil_scoped_release unlock;
-    if (terms.empty()) {
-      loss = optimizer.step();
-    } else {
-      loss = closures_reduce ? detail::Wrapped::step(optimizer, batches) : optimizer.step(batches);
+  return batches;
+}
+
+/// With a `backward`, that reduces the gradients.
+at::Tensor take_step(Core& core, const py::list& param_groups, const py::dict& state,
+                     const py::object& closures, const py::object& backward) {
+  Optimizer& optimizer = core.synced(param_groups);
+  const Batches batches = to_batches(closures);
+  const bool is_wrapped = !backward.is_none();
+  PythonWrapper wrapper(backward);
+  LentStates states(optimizer, param_groups, state);
+  at::Tensor loss = core.stepping([&] {
+    if (batches.terms().empty()) {
+      return optimizer.step();
     }
-  }
+    return is_wrapped ? detail::Wrapped::step(optimizer, batches, wrapper)
+                      : optimizer.step(batches);
+  });
   states.write_back();
   return loss;
+}
+
+at::Tensor make_gradients(Core& core, const py::list& param_groups,
+                          const std::vector<at::Tensor>& parameters, const py::object& closures,
+                          const py::object& backward) {
+  Optimizer& optimizer = core.synced(param_groups);
+  const Batches batches = to_batches(closures);
+  PythonWrapper wrapper(backward);
+  return core.stepping(
+      [&] { return detail::Wrapped::make_gradients(optimizer, parameters, batches, wrapper); });
 }
 
 void take_wrapped_step(Core& core, const py::list& param_groups, const py::dict& state,
                        const py::object& sharding, std::optional<double> loss) {
   Optimizer& optimizer = core.synced(param_groups);
   const detail::Sharding parts = sharding.is_none() ? detail::Sharding() : to_sharding(sharding);
-  const BorrowedStates states(optimizer, param_groups, state);
-  {
-    const detail::Sharding* given = sharding.is_none() ? nullptr : &parts;
-    const py::gil_scoped_release unlock;
-    detail::Wrapped::step(optimizer, given, loss);
-  }
+  const detail::Sharding* given = sharding.is_none() ? nullptr : &parts;
+  LentStates states(optimizer, param_groups, state);
+  core.stepping([&] { detail::Wrapped::step(optimizer, given, loss); });
   states.write_back();
 }
 
@@ -120,8 +141,32 @@ bool evaluates_once(Core& core, const py::list& param_groups) {
   return detail::Wrapped::evaluates_once(core.synced(param_groups));
 }
 
-py::dict blank_state(Core& core, const at::Tensor& parameter) {
-  return to_dict(detail::Wrapped::blank_state(core.optimizer(), parameter));
+py::dict blank_state(Core& core, const at::Tensor& part,
+                     const std::vector<std::int64_t>& whole_shape) {
+  return to_dict(detail::Wrapped::blank_state(core.optimizer(), part, whole_shape));
+}
+
+/// The fields of Python's `StateLayout`.
+py::dict state_layout(Core& core) {
+  using py::literals::operator""_a;
+  const detail::StateLayout& layout = detail::Wrapped::state_layout(core.optimizer());
+  py::list split;
+  py::list replicated;
+  py::list optional;
+  const auto enter = [&](const auto& field, py::list& by_placement) {
+    by_placement.append(field.name);
+    if (field.if_missing != detail::IfMissing::Refuse) {
+      optional.append(field.name);
+    }
+  };
+  for (const detail::NumberField* field : layout.numbers) {
+    enter(*field, replicated);
+  }
+  for (const detail::TensorField* field : layout.tensors) {
+    enter(*field, field->placement == detail::Placement::Split ? split : replicated);
+  }
+  return py::dict("method_numbers"_a = layout.method_numbers, "split"_a = split,
+                  "replicated"_a = replicated, "optional"_a = optional);
 }
 
 /// All but the options and the parameters' own states, which Python holds.
@@ -168,10 +213,17 @@ py::dict load_state(Core& core, const py::list& param_groups, const py::dict& st
   for (const auto& [position, entry] : entries) {
     snapshot.parameters[position] = to_parameter_state(entry);
   }
-  py::dict loaded;
-  const BorrowedStates states(optimizer, param_groups, loaded);
   optimizer.restore(snapshot);
-  states.write_back();
+  const auto hand_over = c10::make_scope_exit([&] { optimizer.state().clear(); });
+  py::dict loaded;
+  for (const py::handle group : param_groups) {
+    for (const py::handle parameter : group["params"]) {
+      const ParameterState& held = detail::HeldStates::of(optimizer, parameter.cast<at::Tensor>());
+      if (!detail::is_empty(held)) {
+        loaded[parameter] = to_dict(held);
+      }
+    }
+  }
   return loaded;
 }
 
@@ -226,10 +278,16 @@ std::unique_ptr<Core> make_core(const std::string& name, const py::list& param_g
   return std::make_unique<Core>(name, param_groups);
 }
 
-void preserve_in(Core& core, const std::vector<at::Tensor>& buffers,
-                 const std::vector<at::Generator>& generators) {
+void set_buffers(Core& core, const std::vector<at::Tensor>& buffers) {
   core.optimizer().preserve_buffers(buffers);
+}
+
+void set_generators(Core& core, const std::vector<at::Generator>& generators) {
   core.optimizer().preserve_generators(generators);
+}
+
+Capabilities capabilities_of(const std::string& method) {
+  return find_method(method).capabilities;
 }
 
 void mark_leftover(const at::Tensor& gradient) {
@@ -247,6 +305,13 @@ PYBIND11_MODULE(_core, extension) {
   using cacute::detail::wrap_pybind_function;
   cacute::detail::set_cause_filter(cacute::rules_out);
   extension.def("method_names", cacute::method_names);
+  extension.attr("BOUND_OPTIONS") = cacute::detail::kBoundOptions;
+  pybind11::class_<cacute::Capabilities>(extension, "Capabilities")
+      .def_readonly("steps_without_closure", &cacute::Capabilities::steps_without_closure)
+      .def_readonly("takes_shards", &cacute::Capabilities::takes_shards)
+      .def_readonly("takes_scaled_loss", &cacute::Capabilities::takes_scaled_loss)
+      .def_readonly("takes_bounds", &cacute::Capabilities::takes_bounds);
+  extension.def("capabilities", wrap_pybind_function(cacute::capabilities_of));
   extension.def("default_options", wrap_pybind_function(cacute::default_options),
                 pybind11::arg("method"), pybind11::arg("given") = pybind11::dict());
   extension.def("inherited_options", wrap_pybind_function(cacute::inherited_options));
@@ -255,13 +320,16 @@ PYBIND11_MODULE(_core, extension) {
   extension.def("make", wrap_pybind_function(cacute::make_core));
   pybind11::class_<cacute::Core>(extension, "Core")
       .def("step", wrap_pybind_function(cacute::take_step))
+      .def("make_gradients", wrap_pybind_function(cacute::make_gradients))
       .def("wrapped_step", wrap_pybind_function(cacute::take_wrapped_step))
       .def("evaluates_once", wrap_pybind_function(cacute::evaluates_once))
       .def("blank_state", wrap_pybind_function(cacute::blank_state))
+      .def("state_layout", wrap_pybind_function(cacute::state_layout))
       .def("last_step", wrap_pybind_function(cacute::report_of))
       .def("save", wrap_pybind_function(cacute::save_state))
       .def("load", wrap_pybind_function(cacute::load_state))
-      .def("preserve", wrap_pybind_function(cacute::preserve_in))
+      .def("preserve_buffers", wrap_pybind_function(cacute::set_buffers))
+      .def("preserve_generators", wrap_pybind_function(cacute::set_generators))
       .def("distribute", wrap_pybind_function(cacute::distribute_over))
       .def("set_shard_size", wrap_pybind_function(cacute::weigh_shard));
 }

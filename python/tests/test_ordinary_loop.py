@@ -162,6 +162,41 @@ def test_state_may_be_edited_as_when_a_table_grows(adam):
     assert optimizer.state[new]["step"] == 1
 
 
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda state: state.update(exp_avg=torch.zeros(3)), r"'exp_avg' .* shape \[2\]"),
+        (lambda state: state.update(exp_avg=1.0), "'exp_avg' of parameter 1 is not a tensor"),
+        (lambda state: state.pop("exp_avg_sq"), "'exp_avg_sq' of parameter 1 is missing"),
+        (lambda state: state.update(step="3"), "'step' of parameter 1 is not a number"),
+        (lambda state: state.update(step=-1), "'step' of parameter 1 is -1"),
+    ],
+)
+def test_a_state_that_does_not_fit_raises_and_changes_nothing(adam, edit, message):
+    x, y = torch.ones(2, requires_grad=True), torch.ones(2, requires_grad=True)
+    optimizer = adam([x, y])
+    ordinary_steps(optimizer, lambda: x @ y, 3)
+    before = x.detach().clone()
+    edit(optimizer.state[y])
+    with pytest.raises(ValueError, match=message):
+        ordinary_steps(optimizer, lambda: x @ y, 1)
+    assert torch.equal(x, before)
+    assert optimizer.state[x]["step"] == 3
+    del optimizer.state[y]
+    ordinary_steps(optimizer, lambda: x @ y, 1)
+    assert [optimizer.state[p]["step"] for p in (x, y)] == [4, 1]
+
+
+def test_a_users_own_keys_in_the_state_are_left_alone(adam):
+    x = torch.ones(2, requires_grad=True)
+    optimizer = adam([x])
+    own = {"name": "table", "histogram": torch.zeros(7)}
+    optimizer.state[x].update(own)
+    ordinary_steps(optimizer, x.sum, 3)
+    assert optimizer.state[x]["step"] == 3
+    assert all(optimizer.state[x][key] is value for key, value in own.items())
+
+
 def test_state_dict_of_cacuadam_stays_as_it_was_taken():
     x = torch.ones(2, requires_grad=True)
     optimizer = cacute.CaCuAdam([x])

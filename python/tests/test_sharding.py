@@ -1,6 +1,8 @@
 """Ranks that each hold a part of the parameters, or of the state."""
 
 import copy
+import warnings
+from contextlib import nullcontext
 from functools import partial
 
 import cacute
@@ -225,6 +227,57 @@ def test_a_closure_adds_to_accumulated_gradients():
             (loss_of(alone, 100 + step, True) + loss_of(alone, step, True)).backward()
             peer.step()
     assert_matches(model, alone)
+
+
+def accumulate_then_step(model, optimizer, step, whole, way):
+    """Leaves a gradient before the step, in one of the ways that trainers do."""
+
+    def with_backward():
+        loss = loss_of(model, step, whole)
+        loss.backward()
+        return loss
+
+    def clears_first():
+        optimizer.zero_grad()
+        return with_backward()
+
+    if way != "on the last step's":
+        optimizer.zero_grad(set_to_none=step % 2 == 0)
+    with model.no_sync() if hasattr(model, "no_sync") and way != "idle" else nullcontext():
+        loss_of(model, 100 + step, whole).backward()
+    closures = {"backward": with_backward, "clears": clears_first, "idle": lambda: None}
+    optimizer.step(closures.get(way, partial(loss_of, model, step, whole)))
+
+
+@pytest.mark.parametrize("wrapper", ["fsdp", "zero", "tp"])
+@on_ranks(2)
+def test_earlier_gradients_meet_the_rules_of_one_process(wrapper, adam):
+    for way in ["returns", "backward", "clears", "idle", "on the last step's"]:
+        model, alone = twins()
+        # With no curvature, the wrapper's steps are those of one process.
+        method = partial(adam, overshoot=1e9, warmup_steps=50)
+        peer = method(in_groups(alone))
+        peer.keep_local()
+        runs = [(*wrap(wrapper, model, method), wrapper == "tp"), (alone, peer, True)]
+        discards = []
+        for module, optimizer, whole in runs:
+            with warnings.catch_warnings(record=True) as seen:
+                warnings.simplefilter("always")
+                for step in range(4):
+                    accumulate_then_step(module, optimizer, step, whole, way)
+            discards.append(sum("discards the gradients" in str(one.message) for one in seen))
+        assert discards[0] == discards[1], way
+        assert_matches(model, alone)
+
+
+@on_ranks(2)
+def test_a_sharded_state_of_another_shape_is_refused():
+    model, optimizer = wrap("fsdp", layers(), cacute.CaCuAdamW)
+    train(model, optimizer, range(1))
+    # This is the shape of a rank's part.
+    optimizer.state[model[2].weight]["exp_avg"] = torch.zeros(7, 14)
+    with pytest.raises(ValueError, match=r"'exp_avg' has shape \[7, 14\].*\[14, 14\]"):
+        train(model, optimizer, range(1))
 
 
 @pytest.mark.parametrize("wrapper", ["fsdp", "tp"])

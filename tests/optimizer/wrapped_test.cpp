@@ -99,13 +99,13 @@ TEST(WrappedStep, ABlankStateHasEveryNameAndChangesNoStep) {
       const Tensor twin = start.clone().requires_grad_();
       const auto primed = make_optimizer(method, {x});
       const auto plain = make_optimizer(method, {twin});
-      const ParameterState blank = detail::Wrapped::blank_state(*primed, x);
-      detail::ParameterStates(*primed).set(x, blank);
+      const ParameterState blank = detail::Wrapped::blank_state(*primed, x, x.sizes());
+      detail::HeldStates(*primed).set(x, blank);
       losses_of(
           *primed, [&] { return bowl(x); }, 3);
       losses_of(
           *plain, [&] { return bowl(twin); }, 3);
-      EXPECT_EQ(names_in(blank), names_in(detail::ParameterStates::of(*plain, twin))) << method;
+      EXPECT_EQ(names_in(blank), names_in(detail::HeldStates::of(*plain, twin))) << method;
       EXPECT_TRUE(same_state(primed->snapshot(), plain->snapshot())) << method;
     }
   }

@@ -68,16 +68,10 @@ std::vector<at::Scalar> listed(const std::vector<AdamScalars>& scalars, double A
 
 }  // namespace
 
-AdamKernels::AdamKernels(Slots& slots)
-    : slots_(slots),
-      means_(slots.state("exp_avg")),
-      mean_squares_(slots.state("exp_avg_sq")),
-      remainders_(slots.remainders()) {}
-
 Tensors AdamKernels::scaled_gradients(const Pack& pack,
                                       const std::vector<AdamScalars>& scalars) const {
   if (slots_[pack.first].on_host) {
-    const at::Tensor& squares = mean_squares_[pack.first];
+    const at::Tensor& squares = tensors_.mean_squares[pack.first];
     const at::Tensor result = at::empty_like(squares);
     const std::vector<Chunk> chunks = chunks_of(slots_, pack);
     for_each_chunk(chunks, [&](std::size_t i) {
@@ -92,7 +86,7 @@ Tensors AdamKernels::scaled_gradients(const Pack& pack,
   }
   const std::vector<AdamScalars> own = pack.of(scalars);
   const Tensors gradients = slots_.gradients(pack);
-  const Tensors denominators = multi::mul(pack.of(mean_squares_), own[0].beta2);
+  const Tensors denominators = multi::mul(pack.of(tensors_.mean_squares), own[0].beta2);
   multi::addcmul_(denominators, gradients, gradients, 1 - own[0].beta2);
   multi::sqrt_(denominators);
   multi::add_(denominators, listed(own, &AdamScalars::eps));
@@ -107,10 +101,10 @@ void AdamKernels::update(const std::vector<AdamScalars>& scalars) const {
   const auto update_one = [&](std::size_t i) {
     const Chunk& chunk = chunks[i];
     const std::size_t slot = chunk.slot;
-    with_entries(slots_[slot], chunk, remainders_[slot], [&](const auto entries) {
+    with_entries(slots_[slot], chunk, tensors_.remainders[slot], [&](const auto entries) {
       using T = typename decltype(entries)::Number;
-      update_chunk(entries, AdamFormulas<T>(scalars[slot]), chunk.in<T>(means_[slot]),
-                   chunk.in<T>(mean_squares_[slot]), chunk.size);
+      update_chunk(entries, AdamFormulas<T>(scalars[slot]), chunk.in<T>(tensors_.means[slot]),
+                   chunk.in<T>(tensors_.mean_squares[slot]), chunk.size);
     });
   };
   for_each_chunk(chunks, update_one, /*backwards=*/true);
@@ -125,15 +119,15 @@ void AdamKernels::update_on_device(const Pack& pack,
   const double beta1 = scalars[0].beta1;
   const double beta2 = scalars[0].beta2;
   const Tensors gradients = slots_.gradients(pack);
-  const Tensors means = pack.of(means_);
-  const Tensors squares = pack.of(mean_squares_);
+  const Tensors means = pack.of(tensors_.means);
+  const Tensors squares = pack.of(tensors_.mean_squares);
   multi::mul_(means, beta1);
   multi::add_(means, gradients, 1 - beta1);
   multi::mul_(squares, beta2);
   multi::addcmul_(squares, gradients, gradients, 1 - beta2);
   const Tensors denominators = multi::sqrt(squares);
   multi::add_(denominators, listed(scalars, &AdamScalars::eps));
-  slots_.edit_values(pack, remainders_, [&](const Tensors& values) {
+  slots_.edit_values(pack, tensors_.remainders, [&](const Tensors& values) {
     if (std::any_of(scalars.begin(), scalars.end(), [](auto one) { return one.shrink != 1; })) {
       multi::mul_(values, listed(scalars, &AdamScalars::shrink));
     }

@@ -17,26 +17,28 @@ struct AdamScalars {
   double shrink = 1;
 };
 
+/// The state tensors, with one in each list for each slot.
+struct AdamTensors {
+  Tensors means;
+  Tensors mean_squares;
+  Tensors remainders;
+};
+
 /// Adam's arithmetic. On the host it is one pass in place, since the passes are most of a step
 /// where the gradient is cheap. Devices get multi-tensor operations.
 class AdamKernels {
  public:
-  /// Gives the slots their state tensors.
-  explicit AdamKernels(Slots& slots);
+  AdamKernels(const Slots& slots, const AdamTensors& tensors) : slots_(slots), tensors_(tensors) {}
 
   /// gain·g / (√v + eps), with v as `update` would leave it. Nothing is written.
   Tensors scaled_gradients(const Pack& pack, const std::vector<AdamScalars>& scalars) const;
   void update(const std::vector<AdamScalars>& scalars) const;
 
-  std::vector<Tensors> moments() const { return {means_, mean_squares_}; }
-
  private:
   void update_on_device(const Pack& pack, const std::vector<AdamScalars>& scalars) const;
 
   const Slots& slots_;
-  Tensors means_;
-  Tensors mean_squares_;
-  Tensors remainders_;
+  const AdamTensors& tensors_;
 };
 
 }  // namespace cacute::detail

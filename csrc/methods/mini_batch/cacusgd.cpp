@@ -28,14 +28,15 @@ void require_curvature(const detail::InPlaceStep& step) {
 /// ⟨u, Bu⟩ for the unit vector u along the gradient.
 at::Tensor curvature_along_gradient(detail::InPlaceStep& step) {
   const at::Tensor& norm = step.gradient_norm_on_device();
-  const detail::Bend bend = step.bend_along([&](const detail::Pack& pack) {
-    const detail::Tensors gradients = step.slots().gradients(pack);
-    const at::Tensor vector = detail::joined(gradients);
-    return detail::split_like(detail::normalized(vector, norm.to(vector.device())), gradients);
-  });
+  const detail::DirectionalDerivatives along =
+      step.derivatives_along([&](const detail::Pack& pack) {
+        const detail::Tensors gradients = step.slots().gradients(pack);
+        const at::Tensor vector = detail::joined(gradients);
+        return detail::split_like(detail::normalized(vector, norm.to(vector.device())), gradients);
+      });
   // The closure's share of an accumulated gradient is taken for its share of the curvature.
-  return step.is_repeatable() ? bend.curvature
-                              : (bend.curvature * norm / bend.slope.abs()).nan_to_num_(0.0);
+  return step.is_repeatable() ? along.curvature
+                              : (along.curvature * norm / along.slope.abs()).nan_to_num_(0.0);
 }
 
 detail::DeviceDecision decide(detail::InPlaceStep& step, const CaCuSGDOptions& options) {
@@ -56,6 +57,11 @@ detail::DeviceDecision decide(detail::InPlaceStep& step, const CaCuSGDOptions& o
 }
 
 }  // namespace
+
+const detail::StateLayout& CaCuSGD::state_layout() const {
+  static const detail::StateLayout layout{{}, {}, {&detail::kRemainder}};
+  return layout;
+}
 
 detail::Move CaCuSGD::update(detail::InPlaceStep& step) const {
   step.open(/*curvature_follows=*/true, detail::Decay::Coupled);

@@ -47,7 +47,7 @@ bool subtract_on_host(const Slots& slots, const Tensors& remainders,
 }  // namespace
 
 at::Tensor subtract_gradients(Slots& slots, const Tensors& step_sizes, const at::Tensor& moves) {
-  const Tensors remainders = slots.remainders();
+  const Tensors remainders = slots.state(kRemainder);
   at::Tensor has_changed = at::zeros_like(moves);
   // With any slot on the host, that is the home, and reading is free.
   if (slots.on_host().count > 0 && read(moves) != 0) {

@@ -75,7 +75,7 @@ class CaCuAdam : public Method<CaCuAdamOptions> {
  private:
   bool works_in_place() const override { return true; }
   detail::Move update(detail::InPlaceStep& step) const override;
-  void complete_states(detail::Slots& slots) const override;
+  const detail::StateLayout& state_layout() const override;
 };
 
 }  // namespace cacute

@@ -21,7 +21,7 @@ class CaCuAdamW : public Method<CaCuAdamWOptions> {
  private:
   bool works_in_place() const override { return true; }
   detail::Move update(detail::InPlaceStep& step) const override;
-  void complete_states(detail::Slots& slots) const override;
+  const detail::StateLayout& state_layout() const override;
   bool evaluates_once(const detail::State& state) const override;
 };
 

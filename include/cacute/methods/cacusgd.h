@@ -24,6 +24,7 @@ class CaCuSGD : public Method<CaCuSGDOptions> {
  private:
   bool works_in_place() const override { return true; }
   detail::Move update(detail::InPlaceStep& step) const override;
+  const detail::StateLayout& state_layout() const override;
 };
 
 }  // namespace cacute

@@ -1,15 +1,16 @@
-"""Finds `DistributedDataParallel`, which `replicate` uses too, and keeps it from reducing."""
+"""Finds `DistributedDataParallel`, which `replicate` uses too."""
 
 import gc
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.hooks import RemovableHandle
+
+from cacute import _torch_private
 
 # A parameter has no link to its module, so the wrappers are noted as they are made.
 _known: "weakref.WeakSet[DistributedDataParallel]" = weakref.WeakSet()
@@ -50,7 +51,7 @@ def find(parameters: Sequence[torch.Tensor], search: bool) -> list[DistributedDa
         places = {
             one: (-one.process_group.size(), min(own))
             for one in _known
-            if hasattr(one, "reducer")
+            if _torch_private.is_ddp_complete(one)
             and (own := [positions[p] for p in one.parameters() if p in positions])
         }
         return sorted(places, key=places.__getitem__)
@@ -60,19 +61,9 @@ def find(parameters: Sequence[torch.Tensor], search: bool) -> list[DistributedDa
     return holders()
 
 
-def is_from_replicate(wrapped: nn.Module) -> bool:
-    """Takes the module inside a wrapper."""
-    return isinstance(wrapped, nn.ParameterList)
-
-
-def reduced_by(wrapper: DistributedDataParallel) -> list[torch.Tensor]:
-    """The parameters that are not on its ignore list."""
-    return [*wrapper._module_parameters, *wrapper._delay_all_reduce_params]
-
-
 def refuse_graphs_in(wrappers: Sequence[DistributedDataParallel]) -> None:
     """Raises if one of them reduces the gradients of its last forward pass."""
-    if any(wrapper.require_forward_param_sync for wrapper in wrappers):
+    if any(map(_torch_private.reduces_last_forward, wrappers)):
         raise RuntimeError(
             "cacute: DDP cannot reduce gradients that have a graph. Drop create_graph, or, for the "
             "curvature, drop backward and write\n"
@@ -92,54 +83,17 @@ def explain_graphs(parameters: Sequence[torch.Tensor]) -> list[RemovableHandle]:
 
 
 @contextmanager
-def _replaced(wrapper: DistributedDataParallel, name: str, value: object) -> Iterator[None]:
-    attributes = vars(wrapper)
-    before = {name: attributes[name]} if name in attributes else {}
-    attributes[name] = value
-    try:
-        yield
-    finally:
-        del attributes[name]
-        attributes.update(before)
-
-
-def watch_for_sync(wrapper: DistributedDataParallel) -> Callable[[], bool]:
-    """Returns a test of whether it has since run a forward pass whose gradients it reduces."""
-    # Such a pass sets this to True. An integer means the same to DDP, and can be told from that.
-    vars(wrapper)["require_forward_param_sync"] = int(wrapper.require_forward_param_sync)
-    return lambda: wrapper.require_forward_param_sync is True
-
-
-@contextmanager
-def bypassed(wrapper: DistributedDataParallel) -> Iterator[None]:
-    """`no_sync`, also for the two cases that ignore it."""
-    with ExitStack() as stack:
-        stack.enter_context(wrapper.no_sync())
-        if wrapper.static_graph:
-            stack.enter_context(_replaced(wrapper, "_static_graph_delay_allreduce_enqueued", True))
-        if is_from_replicate(wrapper.module):
-            pre_forward = wrapper._pre_forward
-
-            def without_sync(*args: Any, **kwargs: Any) -> Any:
-                wrapper.require_backward_grad_sync = False
-                return pre_forward(*args, **kwargs)
-
-            stack.enter_context(_replaced(wrapper, "_pre_forward", without_sync))
-        yield
-
-
-@contextmanager
 def stopping_at_new_wrappers(parameters: Sequence[torch.Tensor]) -> Iterator[None]:
     """Raises `WrappedMeanwhile` if `replicate` wraps the parameters, before its forward pass."""
 
-    def stop(*_: Any, **__: Any) -> None:
+    def stop() -> None:
         raise WrappedMeanwhile
 
     def arm(wrapper: DistributedDataParallel, module: nn.Module) -> None:
-        if is_from_replicate(module) and not set(map(id, parameters)).isdisjoint(
+        if _torch_private.is_from_replicate(module) and not set(map(id, parameters)).isdisjoint(
             map(id, module.parameters())
         ):
-            stack.enter_context(_replaced(wrapper, "_pre_forward", stop))
+            stack.enter_context(_torch_private.before_ddp_forward(wrapper, stop))
 
     with ExitStack() as stack:
         _listeners.append(arm)

@@ -15,6 +15,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from cacute._torch_private import default_store
+
 _PATIENCE_SECONDS = 5.0
 _POLL_SECONDS = 0.005
 
@@ -65,7 +67,7 @@ class DriftCheck:
         self._steps += 1
         if self._steps.bit_count() != 1:
             return
-        store = dist.distributed_c10d._get_default_store()
+        store = default_store()
         everyone = f"{self._prefix}/{self._steps}"
         same_start = f"{everyone}/{self._start}"
         same_now = f"{same_start}/{_checksum(parameters)}"

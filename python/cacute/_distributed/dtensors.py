@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 
 from cacute._distributed.shards import Shard, Sharding
-from cacute._types import Groups, State, parameters_in
+from cacute._types import Groups, State, StateLayout, parameters_in
 
 # Making a group costs a connection between all its ranks.
 _groups: dict[tuple[Any, frozenset[int]], Any] = {}
@@ -27,7 +27,7 @@ def local_part(tensor: Any) -> torch.Tensor:
     return part
 
 
-def spread_like(parameter: Any, entry: dict[str, Any]) -> dict[str, Any]:
+def spread_like(parameter: Any, entry: dict[str, Any], layout: StateLayout) -> dict[str, Any]:
     """Makes the state of this rank's part of a parameter into that of the parameter."""
     if not is_dtensor(parameter):
         return entry
@@ -35,7 +35,7 @@ def spread_like(parameter: Any, entry: dict[str, Any]) -> dict[str, Any]:
     whole = {"shape": parameter.shape, "stride": parameter.stride()}
     return {
         name: dist.tensor.DTensor.from_local(value, mesh, placements, run_check=False, **whole)
-        if isinstance(value, torch.Tensor)
+        if name in layout.split
         else value
         for name, value in entry.items()
     }
@@ -73,23 +73,36 @@ class _DTensorShard(Shard):
             part.grad = self._placed(self.parameter.grad).to_local().to(part.dtype)
         return part
 
-    def borrow_state(self, state: State) -> dict[str, Any]:
-        entry = super().borrow_state(state)
+    def borrow_state(self, state: State, layout: StateLayout) -> dict[str, Any]:
+        entry = super().borrow_state(state, layout)
         self._lent = {}
-        for name, value in entry.items():
-            if isinstance(value, torch.Tensor) and value.shape == self.parameter.shape:
+        for name in layout.split:
+            value = entry.get(name)
+            if not isinstance(value, torch.Tensor):
+                continue
+            if value.shape == self.parameter.shape:
                 entry[name] = self._placed(value)
                 self._lent[name] = entry[name].to_local()
+            elif self.parameter.grad is not None:
+                # The core sees only the parts, which may fit on some ranks.
+                raise ValueError(
+                    f"cacute: the state does not fit: '{name}' has shape {list(value.shape)}, and "
+                    f"its parameter has {list(self.parameter.shape)}"
+                )
         return entry | self._lent
 
-    def return_state(self, state: State, entry: dict[str, Any]) -> None:
+    def return_state(self, state: State, entry: dict[str, Any], layout: StateLayout) -> None:
         lent, self._lent = self._lent, {}
         if entry:
             held = state[self.parameter]
             for name in held.keys() - entry.keys():
                 del held[name]
-            changed = {name: value for name, value in entry.items() if value is not lent.get(name)}
-            held.update(spread_like(self.parameter, changed))
+            changed = {
+                name: value
+                for name, value in entry.items()
+                if value is not lent.get(name, held.get(name))
+            }
+            held.update(spread_like(self.parameter, changed, layout))
             torch.autograd.graph.increment_version(self.parameter)
 
 

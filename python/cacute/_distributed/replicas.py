@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch.utils._pytree import tree_map_only
 
 from cacute import _core
 from cacute._distributed.shards import message_device
+from cacute._torch_private import tree_map_only
 from cacute._types import Groups, State, parameters_in
 
 

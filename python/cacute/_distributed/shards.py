@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 
 from cacute import _core
-from cacute._types import Groups, State
+from cacute._types import Groups, State, StateLayout
 
 
 class Shard:
@@ -24,11 +24,11 @@ class Shard:
         """A plain tensor over this rank's entries, with their gradient."""
         return self.parameter
 
-    def borrow_state(self, state: State) -> dict[str, Any]:
+    def borrow_state(self, state: State, layout: StateLayout) -> dict[str, Any]:
         """The state of that part."""
         return state.get(self.parameter, {})
 
-    def return_state(self, state: State, entry: dict[str, Any]) -> None:
+    def return_state(self, state: State, entry: dict[str, Any], layout: StateLayout) -> None:
         if entry:
             state[self.parameter] = entry
 
@@ -52,11 +52,20 @@ class Sharding:
         return message.tolist()
 
     @torch.no_grad()
-    def step(self, core: _core.Core, groups: Groups, state: State, loss: float | None) -> None:
+    def step(
+        self,
+        core: _core.Core,
+        layout: StateLayout,
+        groups: Groups,
+        state: State,
+        loss: float | None,
+    ) -> None:
         # A parameter that is listed twice has one part.
         once = {shard.parameter: shard for shard in self.shards}
         parts = {parameter: shard.part() for parameter, shard in once.items()}
-        states = {parts[parameter]: shard.borrow_state(state) for parameter, shard in once.items()}
+        states = {
+            parts[parameter]: shard.borrow_state(state, layout) for parameter, shard in once.items()
+        }
         local_groups = [
             group | {"params": [parts[shard.parameter] for shard in shards]}
             for group, shards in zip(groups, self._by_group, strict=True)
@@ -69,7 +78,7 @@ class Sharding:
                 if part is not parameter:
                     part.grad = None
         for parameter, shard in once.items():
-            shard.return_state(state, states[parts[parameter]])
+            shard.return_state(state, states[parts[parameter]], layout)
 
 
 def message_device(group: "dist.ProcessGroup | None", parameter: torch.Tensor) -> torch.device:

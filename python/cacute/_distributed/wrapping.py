@@ -6,6 +6,7 @@ import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
+from cacute import _core, _torch_private
 from cacute._distributed import ddp
 from cacute._distributed.dtensors import dtensor_sharding, is_dtensor
 from cacute._distributed.shards import Sharding
@@ -18,6 +19,7 @@ class Wrapping:
     parameters: list[torch.Tensor]
     """Under ZeRO, those of all ranks."""
     sharding: Sharding | None = None
+    zero: Zero | None = None
     wrappers: list[DistributedDataParallel] = field(default_factory=list)
     unreduced: set[torch.Tensor] = field(default_factory=set)
     """Under DDP, those whose gradients may differ between its ranks."""
@@ -29,21 +31,27 @@ class Wrapping:
         group: dist.ProcessGroup = self.wrappers[0].process_group
         return group
 
+    def with_graph(self) -> list[torch.Tensor]:
+        """The parameters whose gradients have a graph."""
+        return [p for p in self.parameters if p.grad is not None and p.grad.requires_grad]
 
-def check_parameters(name: str, parameters: list[torch.Tensor], is_adam: bool) -> None:
+
+def check_parameters(
+    name: str, parameters: list[torch.Tensor], capabilities: _core.Capabilities
+) -> None:
     """Refuses the kinds of sharding that the method cannot serve."""
     for parameter in parameters:
-        if type(parameter).__name__ == "FlatParameter" or hasattr(parameter, "_fsdp_flattened"):
+        if _torch_private.is_from_fsdp_class(parameter):
             raise ValueError(
                 f"{name} cannot work with the FSDP class FullyShardedDataParallel, whose shards "
                 "hide the shapes of the layers. Use fully_shard, with CaCuAdamW."
             )
-        if hasattr(parameter, "_st_info"):
+        if _torch_private.is_local_part_under_ddp(parameter):
             raise ValueError(
                 f"{name} cannot work with DistributedDataParallel around tensor parallelism, which "
                 "hides the shapes of the layers. Use fully_shard around it, with CaCuAdamW."
             )
-        if is_dtensor(parameter) and not is_adam:
+        if is_dtensor(parameter) and not capabilities.takes_shards:
             raise ValueError(
                 f"{name} cannot work with FSDP or DTensor parameters: a step needs all parameters, "
                 "and their curvature, on each rank. Use CaCuAdamW, or DistributedDataParallel."
@@ -53,7 +61,7 @@ def check_parameters(name: str, parameters: list[torch.Tensor], is_adam: bool) -
 def survey(groups: Groups, zero: Zero | None, search: bool) -> Wrapping:
     """`search` is as in `ddp.find`."""
     if zero:
-        return Wrapping(zero.parameters(), zero.sharding(groups))
+        return Wrapping(zero.parameters(), zero.sharding(groups), zero)
     parameters = parameters_in(groups)
     if sharding := dtensor_sharding(groups):
         return Wrapping(parameters, sharding)
@@ -61,11 +69,13 @@ def survey(groups: Groups, zero: Zero | None, search: bool) -> Wrapping:
     if wrapping.wrappers and wrapping.process_group.size() > 1:
         size = wrapping.process_group.size()
         widest = [one for one in wrapping.wrappers if one.process_group.size() == size]
-        reduced = {parameter for wrapper in widest for parameter in ddp.reduced_by(wrapper)}
+        reduced = {
+            parameter for wrapper in widest for parameter in _torch_private.reduced_by_ddp(wrapper)
+        }
         wrapping.unreduced = set(parameters) - reduced
         for wrapper in wrapping.wrappers:
             # `replicate` never shows its wrapper the modules that it ignores.
-            is_blind = ddp.is_from_replicate(wrapper.module)
+            is_blind = _torch_private.is_from_replicate(wrapper.module)
             inside = wrapping.unreduced if is_blind else set(wrapper.parameters())
             wrapping.ignored |= wrapping.unreduced & inside
     return wrapping

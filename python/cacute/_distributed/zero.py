@@ -1,6 +1,5 @@
 """`ZeroRedundancyOptimizer`, which gives each rank's optimizer only some of the parameters."""
 
-import inspect
 import weakref
 from typing import Any
 
@@ -8,11 +7,12 @@ import torch
 import torch.distributed as dist
 
 from cacute._distributed.shards import Shard, Sharding
-from cacute._types import Groups, State, parameters_in
+from cacute._torch_private import calling_zero_wrapper, tree_map_only
+from cacute._types import Groups, State, StateLayout, parameters_in
 
 
 class _ForeignShard(Shard):
-    """Another rank's parameter. Its numbers are followed here too, as they bear on every step."""
+    """Another rank's parameter. Its replicated state is followed here, as it bears on all steps."""
 
     def __init__(self, parameter: torch.Tensor, states: State) -> None:
         super().__init__(parameter)
@@ -24,11 +24,11 @@ class _ForeignShard(Shard):
             part.grad = torch.empty_like(part)
         return part
 
-    def borrow_state(self, state: State) -> dict[str, Any]:
-        return super().borrow_state(self._states)
+    def borrow_state(self, state: State, layout: StateLayout) -> dict[str, Any]:
+        return super().borrow_state(self._states, layout)
 
-    def return_state(self, state: State, entry: dict[str, Any]) -> None:
-        super().return_state(self._states, entry)
+    def return_state(self, state: State, entry: dict[str, Any], layout: StateLayout) -> None:
+        super().return_state(self._states, entry, layout)
 
 
 class Zero:
@@ -43,13 +43,8 @@ class Zero:
     @staticmethod
     def calling() -> "Zero | None":
         """The wrapper that is making an optimizer just now, which tells it nothing of itself."""
-        frame = inspect.currentframe()
-        while frame is not None and frame.f_code.co_name != "_init_local_optimizer":
-            frame = frame.f_back
-        if frame is None or not frame.f_globals["__name__"].startswith("torch.distributed.optim"):
-            return None
-        wrapper = frame.f_locals["self"]
-        return Zero(wrapper) if wrapper.world_size > 1 else None
+        wrapper = calling_zero_wrapper()
+        return Zero(wrapper) if wrapper is not None and wrapper.world_size > 1 else None
 
     def note_load(self) -> None:
         self._was_loaded = True
@@ -65,19 +60,20 @@ class Zero:
         ]
         return Sharding(shards, self._wrapper.process_group)
 
-    def share_loaded_numbers(self, own_state: State) -> None:
+    def share_loaded_state(self, own_state: State, layout: StateLayout) -> None:
         """A load gives each rank the states of its own parameters alone."""
         if not self._was_loaded:
             return
         parameters = self.parameters()
         own = {
-            position: {k: v for k, v in own_state[p].items() if isinstance(v, int | float)}
+            position: {k: v for k, v in own_state[p].items() if k in layout.replicated}
             for position, p in enumerate(parameters)
             if p in own_state
         }
         gathered: list[Any] = [None] * self._wrapper.world_size
+        own = tree_map_only(torch.Tensor, torch.Tensor.cpu, own)
         dist.all_gather_object(gathered, own, group=self._wrapper.process_group)
         self._foreign_states.clear()
-        for numbers in gathered:
-            self._foreign_states.update({parameters[k]: entry for k, entry in numbers.items()})
+        for entries in gathered:
+            self._foreign_states.update({parameters[k]: entry for k, entry in entries.items()})
         self._was_loaded = False

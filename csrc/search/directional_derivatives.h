@@ -12,10 +12,11 @@ namespace cacute::detail {
 
 /// A direction d over the slots. It is made pack by pack, so that it need not all be in memory.
 /// Its tensors are real, and have at least float32.
-using Direction = std::function<Tensors(const Pack&)>;
+using DirectionByPack = std::function<Tensors(const Pack&)>;
 
-/// How the loss, with its decay, bends along d. The scalars are on the slots' home device.
-struct Bend {
+/// The slope and curvature along d of the loss with its decay. The scalars are on the slots' home
+/// device.
+struct DirectionalDerivatives {
   /// ⟨g, d⟩ and ⟨d, Bd⟩ of one and the same loss: the closure's own, without what was accumulated
   /// before it, and before clipping.
   at::Tensor slope;
@@ -26,7 +27,7 @@ struct Bend {
 };
 
 /// Measures at the point of the loss's first evaluation, and leaves the parameters there.
-Bend measure_bend(TensorLoss& loss, const ParameterVector& parameters, const Slots& slots,
-                  const Direction& direction);
+DirectionalDerivatives measure_derivatives(TensorLoss& loss, const ParameterVector& parameters,
+                                           const Slots& slots, const DirectionByPack& direction);
 
 }  // namespace cacute::detail

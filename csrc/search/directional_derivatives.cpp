@@ -1,4 +1,4 @@
-#include "search/bend.h"
+#include "search/directional_derivatives.h"
 
 #include <ATen/ATen.h>
 
@@ -16,14 +16,14 @@ namespace {
 class Probe {
  public:
   Probe(TensorLoss& loss, const ParameterVector& parameters, const Slots& slots,
-        const Direction& direction)
+        const DirectionByPack& direction)
       : loss_(loss),
         parameters_(parameters),
         slots_(slots),
         direction_(direction),
         packs_(slots.all_packs()) {}
 
-  Bend measure() {
+  DirectionalDerivatives measure() {
     Tensors seeds(loss_.may_have_second_derivative() ? parameters_.leaves().size() : 0);
     const Sums sums = sum_up(seeds);
     at::Tensor curvature = seeds.empty() ? at::Tensor() : exact_curvature(std::move(seeds));
@@ -173,14 +173,14 @@ class Probe {
   TensorLoss& loss_;
   const ParameterVector& parameters_;
   const Slots& slots_;
-  const Direction& direction_;
+  const DirectionByPack& direction_;
   std::vector<Pack> packs_;
 };
 
 }  // namespace
 
-Bend measure_bend(TensorLoss& loss, const ParameterVector& parameters, const Slots& slots,
-                  const Direction& direction) {
+DirectionalDerivatives measure_derivatives(TensorLoss& loss, const ParameterVector& parameters,
+                                           const Slots& slots, const DirectionByPack& direction) {
   return Probe(loss, parameters, slots, direction).measure();
 }
 

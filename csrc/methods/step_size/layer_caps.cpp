@@ -1,4 +1,4 @@
-#include "methods/mini_batch/layer_caps.h"
+#include "methods/step_size/layer_caps.h"
 
 #include <c10/util/accumulate.h>
 
@@ -6,7 +6,8 @@
 #include <cmath>
 #include <utility>
 
-#include "methods/mini_batch/layer_sizes.h"
+#include "methods/step_size/direction.h"
+#include "methods/step_size/layer_sizes.h"
 
 namespace cacute::detail {
 namespace {
@@ -106,7 +107,7 @@ std::vector<double> layer_caps(const Slots& slots) {
                                        : std::clamp(kVectorShareOfGrowth * growth_of(slot),
                                                     vector_cap, kMostGrowth * vector_cap);
     // The longer a run, the lower its best rate.
-    caps.push_back(cap / std::cbrt(1 + slot.number("step") / kStepsOfYouth));
+    caps.push_back(cap / std::cbrt(1 + slot.state[kStepCount] / kStepsOfYouth));
   }
   return caps;
 }

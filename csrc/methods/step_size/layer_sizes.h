@@ -12,8 +12,7 @@ namespace cacute::detail {
 
 bool is_matrix(const Slot& slot);
 
-/// Adds, as zeros, the names of this record that the slot's state lacks.
-void complete_layer_record(Slot& slot);
+StateLayout layer_record_layout();
 
 /// Whether step `number`, counted from 1, needs the norms of the values.
 bool layer_sizes_are_due(const Slots& slots, std::int64_t number);

@@ -1,4 +1,4 @@
-#include "methods/mini_batch/layer_structure.h"
+#include "methods/step_size/layer_structure.h"
 
 #include <torch/nn/init.h>
 

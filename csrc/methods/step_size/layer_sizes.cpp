@@ -1,26 +1,33 @@
-#include "methods/mini_batch/layer_sizes.h"
+#include "methods/step_size/layer_sizes.h"
 
 #include <algorithm>
 #include <cmath>
 #include <map>
 
-#include "methods/mini_batch/layer_structure.h"
+#include "methods/step_size/layer_structure.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
 namespace {
 
+constexpr NumberField kFirstSize{"first_size"};
+constexpr NumberField kLargestSize{"size"};
+constexpr NumberField kLrSum{"lr_sum"};
+constexpr NumberField kSquareStepSum{"square_step_sum"};
+constexpr NumberField kCameTrained{"came_trained"};
+
+/// The layers' norms cost a pass over their values, so they are taken once in so many steps.
 constexpr std::int64_t kStepsBetweenSizes = 10;
 
 /// Where classes are separable, or a layer is normalised, weights grow for ever. Steps that kept
 /// following them would feed on their own noise.
 bool may_still_grow(const Slot& slot) {
   constexpr double kStepsOfGrowth = 300;
-  return slot.number("lr_sum") < kStepsOfGrowth;
+  return slot.state[kLrSum] < kStepsOfGrowth;
 }
 
 bool is_new(const Slot& slot) {
-  return slot.number("lr_sum") == 0;
+  return slot.state[kLrSum] == 0;
 }
 
 bool is_new_matrix(const Slot& slot) {
@@ -33,10 +40,8 @@ bool is_matrix(const Slot& slot) {
   return slot.shape().size() >= 2;
 }
 
-void complete_layer_record(Slot& slot) {
-  for (const char* name : {"first_size", "size", "lr_sum", "square_step_sum", "came_trained"}) {
-    slot.state.numbers.try_emplace(name, 0);
-  }
+StateLayout layer_record_layout() {
+  return {{}, {&kFirstSize, &kLargestSize, &kLrSum, &kSquareStepSum, &kCameTrained}, {}};
 }
 
 bool layer_sizes_are_due(const Slots& slots, std::int64_t number) {
@@ -55,19 +60,19 @@ void measure_layer_sizes(Slots& slots, const std::vector<double>& value_norms) {
     // A layer may hold an infinite entry, as a mask.
     const double rms = std::isfinite(value_norms[i]) ? value_norms[i] / root_count : 0;
     if (is_new(slot)) {
-      slot.state.numbers["first_size"] = rms;
+      slot.state[kFirstSize] = rms;
     }
     // Steps would feed on growth by chance, which scatters more in a small tensor.
     const double margin = 1.2 + 3 / root_count;
-    const double earned = rms * rms - margin * margin * slot.number("square_step_sum");
-    double& size = slot.state.numbers["size"];
+    const double earned = rms * rms - margin * margin * slot.state[kSquareStepSum];
+    double& size = slot.state[kLargestSize];
     size = std::max({size, first_size_of(slot), std::sqrt(std::max(earned, 0.0))});
   }
 }
 
 void note_layer_step(Slot& slot, double step_size, double lr) {
-  slot.state.numbers["lr_sum"] += lr;
-  slot.state.numbers["square_step_sum"] += step_size * step_size;
+  slot.state[kLrSum] += lr;
+  slot.state[kSquareStepSum] += step_size * step_size;
 }
 
 at::Tensor examine_new_layers(const Slots& slots) {
@@ -88,7 +93,7 @@ void record_new_layers(Slots& slots, const std::vector<double>& answers) {
   for (std::size_t i = 0; i < answers.size(); ++i) {
     Slot& slot = slots[i];
     if (is_new_matrix(slot)) {
-      slot.state.numbers["came_trained"] = answers[i] > 0 ? 1 : 0;
+      slot.state[kCameTrained] = answers[i] > 0 ? 1 : 0;
       if (has_vote && slot.shard != nullptr && slot.shard->gather) {
         split[slot.position] = &slot;
       }
@@ -96,20 +101,20 @@ void record_new_layers(Slots& slots, const std::vector<double>& answers) {
   }
   for (const auto& [position, slot] : split) {
     const at::Tensor whole = dense_and_real(slot->shard->gather());
-    slot->state.numbers["came_trained"] = read(look_trained({whole}, whole.device()));
+    slot->state[kCameTrained] = read(look_trained({whole}, whole.device()));
   }
 }
 
 double first_size_of(const Slot& slot) {
-  return slot.number("first_size");
+  return slot.state[kFirstSize];
 }
 
 double growth_of(const Slot& slot) {
-  return slot.number("size") - first_size_of(slot);
+  return slot.state[kLargestSize] - first_size_of(slot);
 }
 
 bool came_trained(const Slot& slot) {
-  return slot.number("came_trained") != 0;
+  return slot.state[kCameTrained] != 0;
 }
 
 }  // namespace cacute::detail

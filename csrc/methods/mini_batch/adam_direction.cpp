@@ -1,0 +1,80 @@
+#include "methods/mini_batch/adam_direction.h"
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+#include <utility>
+
+namespace cacute::detail {
+namespace {
+
+constexpr TensorField kGradientMean = TensorField::like_parameter("exp_avg", IfMissing::Refuse);
+constexpr TensorField kGradientMeanSquare =
+    TensorField::like_parameter("exp_avg_sq", IfMissing::Refuse);
+/// The moving average of the mean square over all slots, to which ε is relative.
+constexpr NumberField kOverallMeanSquare{"overall_mean_square"};
+
+bool is_float64(const Slot& slot) {
+  return slot.value.scalar_type() == at::kDouble;
+}
+
+}  // namespace
+
+StateLayout AdamDirection::state_layout() {
+  return {{}, {&kOverallMeanSquare}, {&kGradientMean, &kGradientMeanSquare, &kRemainder}};
+}
+
+bool AdamDirection::prepare() {
+  // A square that overflowed would freeze its parameter for good.
+  const double largest = std::all_of(slots_.begin(), slots_.end(), is_float64)
+                             ? std::numeric_limits<double>::max()
+                             : std::numeric_limits<float>::max();
+  const double norm = step_.gradient_norm();
+  if (norm > std::sqrt(largest)) {
+    return false;
+  }
+  tensors_ = {slots_.state(kGradientMean), slots_.state(kGradientMeanSquare),
+              slots_.state(kRemainder)};
+
+  const double mean_square = norm * norm / static_cast<double>(slots_.entries());
+  const std::vector<double> beta1 = by_group(step_.groups(), "beta1");
+  const std::vector<double> beta2 = by_group(step_.groups(), "beta2");
+  const std::vector<double> eps = by_group(step_.groups(), "eps");
+  scalars_.resize(slots_.size());
+  for (std::size_t i = 0; i < slots_.size(); ++i) {
+    const std::size_t group = slots_[i].group;
+    double& overall = slots_[i].state[kOverallMeanSquare];
+    overall = beta2[group] * overall + (1 - beta2[group]) * mean_square;
+    // Below this, squares underflow, and the root no longer bounds the mean.
+    const double least = is_float64(slots_[i]) ? 1e-150 : 1e-19;
+    scalars_[i] = {beta1[group], beta2[group], std::max(eps[group] * std::sqrt(overall), least)};
+  }
+  return true;
+}
+
+DirectionByPack AdamDirection::without_momentum(const std::vector<double>& weights,
+                                                double divisor) const {
+  std::vector<AdamScalars> scalars = scalars_;
+  for (std::size_t i = 0; i < scalars.size(); ++i) {
+    scalars[i].gain = weights[i] * std::sqrt(correction(i, scalars[i].beta2)) / divisor;
+  }
+  return [this, scalars = std::move(scalars)](const Pack& pack) {
+    return AdamKernels(slots_, tensors_).scaled_gradients(pack, scalars);
+  };
+}
+
+void AdamDirection::move(const std::vector<double>& step_sizes,
+                         const std::vector<double>& shrinks) {
+  for (std::size_t i = 0; i < scalars_.size(); ++i) {
+    AdamScalars& own = scalars_[i];
+    own.gain = step_sizes[i] * std::sqrt(correction(i, own.beta2)) / correction(i, own.beta1);
+    own.shrink = shrinks[i];
+  }
+  AdamKernels(slots_, tensors_).update(scalars_);
+}
+
+double AdamDirection::correction(std::size_t slot, double beta) const {
+  return 1 - std::pow(beta, slots_[slot].state[kStepCount]);
+}
+
+}  // namespace cacute::detail

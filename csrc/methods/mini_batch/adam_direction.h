@@ -1,0 +1,37 @@
+#pragma once
+
+#include <vector>
+
+#include "methods/mini_batch/adam_kernels.h"
+#include "methods/step_size/direction.h"
+#include "optimizer/in_place_step.h"
+
+namespace cacute::detail {
+
+/// Adam's direction: the moving average of the gradient, over the root of that of its square. The
+/// method must have the options `beta1`, `beta2` and `eps`.
+class AdamDirection : public Direction {
+ public:
+  static StateLayout state_layout();
+
+  explicit AdamDirection(InPlaceStep& step) : step_(step), slots_(step.slots()) {}
+
+  bool prepare() override;
+  DirectionByPack without_momentum(const std::vector<double>& weights,
+                                   double divisor) const override;
+  void move(const std::vector<double>& step_sizes, const std::vector<double>& shrinks) override;
+  std::vector<Tensors> written_state() const override {
+    return {tensors_.means, tensors_.mean_squares};
+  }
+
+ private:
+  /// What undoes the bias of a slot's moving average, which started at zero.
+  double correction(std::size_t slot, double beta) const;
+
+  InPlaceStep& step_;
+  Slots& slots_;
+  AdamTensors tensors_;
+  std::vector<AdamScalars> scalars_;
+};
+
+}  // namespace cacute::detail

@@ -1,0 +1,80 @@
+#pragma once
+
+// How a mini-batch method declares its state. Each part of the method has a constant for each of
+// its fields, and lists them in a `StateLayout`. Checking, saving, sharding and Python's `state`
+// read that list, and know no name themselves.
+
+#include <ATen/core/Tensor.h>
+
+#include <cstdint>
+#include <vector>
+
+namespace cacute::detail {
+
+/// What it means if a state has some fields, but not this one.
+enum class IfMissing : std::uint8_t {
+  /// Zero would silently undo what the other fields have learned.
+  Refuse,
+  StartAtZero,
+};
+
+/// A number for each parameter: finite, not negative, and the same on every rank.
+struct NumberField {
+  const char* name;
+  IfMissing if_missing = IfMissing::StartAtZero;
+};
+
+enum class Placement : std::uint8_t {
+  /// A rank has the entries for its own part of the parameter.
+  Split,
+  /// Every rank has all of it. The method must keep the copies equal.
+  Replicated,
+};
+
+/// A tensor for each parameter, on its device, of at least float32, and zero at first.
+struct TensorField {
+  using Shape = std::vector<std::int64_t>;
+
+  /// With the parameter's shape and layout, and complex if that is.
+  static constexpr TensorField like_parameter(const char* name, IfMissing if_missing,
+                                              bool (*is_needed)(const at::Tensor&) = nullptr) {
+    return {name, Placement::Split, nullptr, if_missing, is_needed};
+  }
+  /// Real and contiguous, with a shape that follows from that of the whole parameter.
+  static constexpr TensorField replicated(const char* name, Shape (*shape)(at::IntArrayRef),
+                                          IfMissing if_missing,
+                                          bool (*is_needed)(const at::Tensor&) = nullptr) {
+    return {name, Placement::Replicated, shape, if_missing, is_needed};
+  }
+
+  bool applies_to(const at::Tensor& parameter) const {
+    return is_needed == nullptr || is_needed(parameter);
+  }
+
+  const char* name;
+  Placement placement;
+  Shape (*replicated_shape)(at::IntArrayRef whole_shape);
+  IfMissing if_missing;
+  /// Null if every parameter has the field.
+  bool (*is_needed)(const at::Tensor& parameter);
+};
+
+struct StateLayout {
+  /// The names in the method's own `State`. Every rank has them, and a missing one counts as 0.
+  std::vector<const char*> method_numbers;
+  std::vector<const NumberField*> numbers;
+  std::vector<const TensorField*> tensors;
+};
+
+/// The state of a method that has both parts.
+inline StateLayout operator+(StateLayout sum, const StateLayout& part) {
+  const auto append = [](auto& list, const auto& more) {
+    list.insert(list.end(), more.begin(), more.end());
+  };
+  append(sum.method_numbers, part.method_numbers);
+  append(sum.numbers, part.numbers);
+  append(sum.tensors, part.tensors);
+  return sum;
+}
+
+}  // namespace cacute::detail

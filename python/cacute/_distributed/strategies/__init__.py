@@ -1,0 +1,1 @@
+"""How a step is taken under each of PyTorch's wrappers."""

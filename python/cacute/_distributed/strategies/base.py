@@ -1,0 +1,106 @@
+"""What all strategies share."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from cacute import _core
+from cacute._batches import Batches
+from cacute._distributed import backward, ddp, replicas
+from cacute._distributed.wrapping import Wrapping
+from cacute._torch_private import ddp_bypassed
+from cacute._types import Groups, State, parameters_in
+
+
+@dataclass
+class Member:
+    """One rank's optimizer, with what lasts when its model is wrapped anew."""
+
+    name: str
+    method: str
+    capabilities: _core.Capabilities
+    core: _core.Core
+    shard_size: float | None = None
+    may_drift: bool = False
+    has_learned_alone: bool = False
+    """Whether its state may differ from that of the other ranks."""
+    _warned: set[str] = field(default_factory=set)
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(f"{self.name}: {message}", stacklevel=2)
+
+    def connect(
+        self,
+        groups: Groups,
+        state: State,
+        group: "dist.ProcessGroup | None",
+        but: set[torch.Tensor],
+    ) -> None:
+        """Has the core reduce over the ranks, from the values and the state of rank 0."""
+        replicas.connect(self.core, without(groups, but), group)
+        self.core.set_shard_size(1 if self.shard_size is None else self.shard_size)
+        if replicas.mean_over_ranks(self.has_learned_alone, parameters_in(groups)[0], group) > 0:
+            replicas.share_state(self.core, groups, state, group, but)
+        self.has_learned_alone = False
+
+
+class Strategy(ABC):
+    def __init__(self, member: Member) -> None:
+        self._member = member
+
+    @abstractmethod
+    def step(self, wrapping: Wrapping, groups: Groups, state: State, batches: Batches) -> Any:
+        """Returns what `Optimizer.step` does."""
+
+    def _step_past_ddp(
+        self, wrapping: Wrapping, groups: Groups, state: State, batches: Batches
+    ) -> Any:
+        """The core's own step, in which no wrapper reduces."""
+        with ExitStack() as stack:
+            stack.enter_context(ddp.stopping_at_new_wrappers(wrapping.parameters))
+            for wrapper in wrapping.wrappers:
+                stack.enter_context(ddp_bypassed(wrapper))
+            return self._member.core.step(groups, state, batches, None)
+
+    @contextmanager
+    def _reduced_gradients(
+        self, wrapping: Wrapping, groups: Groups, batches: Batches
+    ) -> Iterator[torch.Tensor | None]:
+        """For a step without curvature, on what the wrapper reduces. Yields this rank's loss."""
+        member, with_graph = self._member, wrapping.with_graph()
+        if member.shard_size is not None:
+            member.warn_once(
+                "the wrapper ignores set_shard_size here; scale each rank's loss instead"
+            )
+        if groups[0]["stay_finite"]:
+            raise ValueError(
+                f"{member.name}: stay_finite evaluates the loss again, so step needs a closure, "
+                "and the same parameters on each rank"
+            )
+        if batches.terms or with_graph:
+            member.warn_once(
+                "under this wrapper the curvature cannot be measured, so steps go on without it, "
+                "as in an ordinary loop"
+            )
+        for parameter in with_graph:
+            parameter.grad = None if parameter.grad is None else parameter.grad.detach()
+        if not batches.terms:
+            yield None
+            return
+        backward.show_local_changes(wrapping.parameters)
+        yield member.core.make_gradients(groups, wrapping.parameters, batches, backward.Backward())
+        backward.mark_leftovers(wrapping.parameters)
+
+
+def without(groups: Groups, parameters: set[torch.Tensor]) -> Groups:
+    if not parameters:
+        return groups
+    return [g | {"params": [p for p in g["params"] if p not in parameters]} for g in groups]

@@ -1,0 +1,135 @@
+"""Every private name of PyTorch that the package uses.
+
+A release may drop or rename any of them, so tests/test_torch_private.py tries each on the real
+classes.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch._compile import _disable_dynamo as hidden_from_dynamo
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils._pytree import tree_map_only
+
+__all__ = ["hidden_from_dynamo", "tree_map_only"]
+
+
+def set_unscales_itself(optimizer_class: type[Any], does: bool) -> None:
+    """If it does, GradScaler hands its scale to `step` and leaves the gradients scaled."""
+    optimizer_class._step_supports_amp_scaling = does
+
+
+def drop_handed_scale(optimizer: torch.optim.Optimizer) -> bool:
+    """Returns whether GradScaler had handed one over for this step."""
+    if "found_inf" not in vars(optimizer):
+        return False
+    del vars(optimizer)["found_inf"], vars(optimizer)["grad_scale"]
+    return True
+
+
+def default_store() -> Any:
+    return dist.distributed_c10d._get_default_store()
+
+
+def is_from_fsdp_class(parameter: torch.Tensor) -> bool:
+    """Whether `FullyShardedDataParallel` has made it, or has flattened it."""
+    return hasattr(parameter, "_fsdp_flattened")
+
+
+def is_local_part_under_ddp(parameter: torch.Tensor) -> bool:
+    """DDP around tensor parallelism replaces each DTensor by such a plain tensor."""
+    return hasattr(parameter, "_st_info")
+
+
+def calling_zero_wrapper() -> Any:
+    """The `ZeroRedundancyOptimizer` that is making its optimizer just now, or None."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_name != "_init_local_optimizer":
+        frame = frame.f_back
+    if frame is None or not frame.f_globals["__name__"].startswith("torch.distributed.optim"):
+        return None
+    return frame.f_locals["self"]
+
+
+def is_ddp_complete(wrapper: DistributedDataParallel) -> bool:
+    """False while it is being made, and if that failed."""
+    return hasattr(wrapper, "reducer")
+
+
+def is_from_replicate(wrapped: nn.Module) -> bool:
+    """Takes the module inside a DDP, which `replicate` makes too."""
+    return isinstance(wrapped, nn.ParameterList)
+
+
+def reduced_by_ddp(wrapper: DistributedDataParallel) -> list[torch.Tensor]:
+    """The parameters that are not on its ignore list."""
+    return [*wrapper._module_parameters, *wrapper._delay_all_reduce_params]
+
+
+def reduces_last_forward(wrapper: DistributedDataParallel) -> bool:
+    """Whether it will reduce the gradients of its last forward pass. True before the first."""
+    return wrapper.require_forward_param_sync
+
+
+@contextmanager
+def _replaced(wrapper: DistributedDataParallel, name: str, value: object) -> Iterator[None]:
+    attributes = vars(wrapper)
+    before = {name: attributes[name]} if name in attributes else {}
+    attributes[name] = value
+    try:
+        yield
+    finally:
+        del attributes[name]
+        attributes.update(before)
+
+
+@contextmanager
+def before_ddp_forward(wrapper: DistributedDataParallel, act: Callable[[], None]) -> Iterator[None]:
+    """A module hook would not do, since `replicate` never calls its DDP's `forward`."""
+
+    def pre_forward(*args: Any, **kwargs: Any) -> Any:
+        act()
+        return original(*args, **kwargs)
+
+    original = wrapper._pre_forward
+    with _replaced(wrapper, "_pre_forward", pre_forward):
+        yield
+
+
+@contextmanager
+def after_ddp_forward(
+    wrapper: DistributedDataParallel, tell: Callable[[bool], None]
+) -> Iterator[None]:
+    """Tells after each forward pass whether DDP's reducer has been readied for its gradients."""
+
+    @hidden_from_dynamo
+    def post_forward(output: Any) -> Any:
+        output = original(output)
+        has_no_reducer = wrapper._use_python_reducer or wrapper._delay_all_reduce_all_params
+        tell(not has_no_reducer and reduces_last_forward(wrapper))
+        return output
+
+    original = wrapper._post_forward
+    with _replaced(wrapper, "_post_forward", post_forward):
+        yield
+
+
+@contextmanager
+def ddp_bypassed(wrapper: DistributedDataParallel) -> Iterator[None]:
+    """`no_sync`, also for the two cases that ignore it."""
+
+    def turn_sync_off() -> None:
+        wrapper.require_backward_grad_sync = False
+
+    with ExitStack() as stack:
+        stack.enter_context(wrapper.no_sync())
+        if wrapper.static_graph:
+            stack.enter_context(_replaced(wrapper, "_static_graph_delay_allreduce_enqueued", True))
+        if is_from_replicate(wrapper.module):
+            stack.enter_context(before_ddp_forward(wrapper, turn_sync_off))
+        yield
