@@ -3,6 +3,25 @@
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 export CCACHE_BASEDIR=$root
 
+# Usage: require_one_of WORD CHOICE...
+require_one_of() {
+  local word=$1 choice
+  shift
+  for choice in "$@"; do
+    [[ $word != "$choice" ]] || return 0
+  done
+  echo "'$word' is not one of: $*" >&2
+  exit 2
+}
+
+# Prints the files that match these Git patterns, whether or not they have been committed.
+project_files() {
+  local file
+  git ls-files --cached --others --exclude-standard -- "$@" | while read -r file; do
+    [[ ! -e $file ]] || echo "$file"
+  done
+}
+
 # Installs those of the Debian packages that are missing, and says which first.
 install_packages() {
   if ! command -v dpkg-query >/dev/null; then

@@ -2,6 +2,7 @@
 execute_process(COMMAND ${executable} --gtest_list_tests OUTPUT_VARIABLE listing RESULT_VARIABLE failed)
 if(failed)
   add_test(${label}.not_built ${executable})
+  set_tests_properties(${label}.not_built PROPERTIES LABELS ${label})
 endif()
 string(REGEX MATCHALL "\n[A-Za-z0-9_/]+\\." suites "\n${listing}")
 foreach(suite IN LISTS suites)

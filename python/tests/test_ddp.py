@@ -336,6 +336,7 @@ def test_one_rank_may_fit_a_model_alone():
         assert optimizer.last_step.status is cacute.Status.Moved
 
 
+@pytest.mark.example
 @pytest.mark.skipif(not SHARDS_ON_CPU, reason=CANNOT_SHARD)
 def test_torchrun_example_resumes_under_another_wrapper(tmp_path):
     def run(wrapper, steps):

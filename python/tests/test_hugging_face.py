@@ -91,6 +91,7 @@ def test_accelerate_accumulates_and_resumes(adam, data, tmp_path):
     torch.testing.assert_close(flat(model), flat(plain))
 
 
+@pytest.mark.example
 def test_example_fine_tunes_a_pretrained_model():
     example = Path(__file__).parents[2] / "examples/fine_tune.py"
     result = subprocess.run(

@@ -14,6 +14,8 @@ import torch
 from manual import ROOT, blocks
 from uv import find_uv_bin
 
+pytestmark = pytest.mark.install
+
 SOURCES = ["cmake", "csrc", "include", "python"]
 FILES = ["CMakeLists.txt", "LICENSE", "README.md", "pyproject.toml", ".gitignore"]
 TRAIN = """

@@ -14,7 +14,10 @@ PROGRAM = Path(os.environ.get("CACUTE_PROGRAM", Path(__file__).parents[2] / "bui
 ROWS = 900
 L2 = 1e-3
 
-pytestmark = pytest.mark.skipif(not PROGRAM.exists(), reason="the program is not built")
+pytestmark = [
+    pytest.mark.program,
+    pytest.mark.skipif(not PROGRAM.exists(), reason="the program is not built"),
+]
 
 
 def cacute(*arguments):
