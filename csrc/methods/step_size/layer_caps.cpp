@@ -12,19 +12,40 @@
 namespace cacute::detail {
 namespace {
 
-// These were picked on the first half of benchmarks/tasks.
+// These were picked on the tuning half of benchmarks/tasks. The figures tell how much the held-out
+// loss there changes if a constant is halved or doubled: in the geometric mean, on one seed. Most
+// of a large figure is the task `large-targets`, whose weights must grow far.
+
+/// A matrix that starts at random gets this share of its size, times the root of its spread. It
+/// sets the pace of training from scratch: halved +12%, doubled −1%, but +7% on `gpt`.
 constexpr double kNewShare = 0.44;
+/// The spread of such a matrix counts up to this, which holds back narrow layers in shallow
+/// networks. Halved +9%, doubled −1%.
 constexpr double kMostSpread = 0.2;
+/// A matrix that came trained gets this share of its size, times its spread. On the pretrained
+/// tasks: halved +1%, doubled +2%.
 constexpr double kTrainedShare = 0.2;
+/// The same for a trained convolution. No tuning task has one.
 constexpr double kTrainedKernelShare = 1.4;
+/// A matrix's size is its first size plus this times its growth, so that weights which must grow
+/// speed up. Halved +10%, doubled −1%.
 constexpr double kGrowthWeight = 3;
+/// No matrix gets more than this times the median cap, so that one large layer cannot race ahead.
+/// Halved +8%, doubled under 1%.
 constexpr double kMostOverMedian = 1.5;
+/// A vector's size says little, since most start at 0 or 1, so it gets this times the median cap.
+/// Halved +1%, doubled no change.
 constexpr double kVectorsOverMedian = 0.5;
+/// A vector gets this share of its own growth if that is more. No tuning task depends on it.
 constexpr double kVectorShareOfGrowth = 0.05;
+/// The size of a matrix if all start at zero. On `news20`: halved +5%, doubled −5%.
 constexpr double kSizeWithoutScale = 0.025;
+/// The cap of a vector if there is no matrix. Every tuning task has one.
 constexpr double kCapWithoutMatrices = 0.02;
+/// After about so many steps the caps fall as the cube root of the count. Halved +2%, doubled −1%.
 constexpr double kStepsOfYouth = 100;
-// Or a loss with no lower bound would soon overflow the weights.
+/// Growth raises a cap by this factor at most, or a loss with no lower bound would soon overflow
+/// the weights. It is a guard, and was not tuned.
 constexpr double kMostGrowth = 1e4;
 
 /// The middle two values, which are one for an odd count.
