@@ -18,7 +18,7 @@ class ReducingWrapper {
   /// Until `stop_watching`, calls `receive` with each leaf whose `.grad()` has just been added to.
   /// Autograd's own hooks would miss what FSDP delivers.
   virtual void watch(const Tensors& leaves, std::function<void(std::size_t)> receive) = 0;
-  virtual void stop_watching() = 0;
+  virtual void stop_watching() noexcept = 0;
 
   virtual void backward(const at::Tensor& loss) = 0;
   /// Comes last, with the gradients in `.grad()`. Takes this rank's loss, which may be undefined,

@@ -113,8 +113,7 @@ TensorEvaluation ClosureLoss::evaluate_by_backward(ReducingWrapper& wrapper) {
       if (batches_.terms().size() > 1) {
         refuse(
             "{}: under this wrapper, the closures of a Batches must return their loss, and not "
-            "call "
-            "backward",
+            "call backward",
             context_.method);
       }
       sums = std::move(*answer.gradients);

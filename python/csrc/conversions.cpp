@@ -87,12 +87,18 @@ detail::Sharding to_sharding(const py::handle& sharding) {
 
 void PythonWrapper::watch(const detail::Tensors& leaves, std::function<void(std::size_t)> receive) {
   const py::gil_scoped_acquire lock;
-  backward_.attr("watch")(leaves, py::cpp_function(std::move(receive)));
+  receive_ = std::make_shared<std::function<void(std::size_t)>>();
+  backward_.attr("watch")(leaves, py::cpp_function([shared = receive_](std::size_t leaf) {
+                            if (*shared) {
+                              (*shared)(leaf);
+                            }
+                          }));
+  *receive_ = std::move(receive);
 }
 
-void PythonWrapper::stop_watching() {
-  const py::gil_scoped_acquire lock;
-  backward_.attr("stop_watching")();
+// It runs no Python code, which an interrupt could end with an exception.
+void PythonWrapper::stop_watching() noexcept {
+  *receive_ = nullptr;
 }
 
 void PythonWrapper::backward(const at::Tensor& loss) {

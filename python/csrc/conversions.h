@@ -5,6 +5,9 @@
 #include <cacute/registry.h>
 #include <pybind11/stl.h>
 
+#include <functional>
+#include <memory>
+
 #include "gradients/reducing_wrapper.h"
 #include "libtorch/python_internals.h"
 #include "optimizer/groups.h"
@@ -36,12 +39,14 @@ class PythonWrapper : public detail::ReducingWrapper {
   explicit PythonWrapper(py::handle backward) : backward_(backward) {}
 
   void watch(const detail::Tensors& leaves, std::function<void(std::size_t)> receive) override;
-  void stop_watching() override;
+  void stop_watching() noexcept override;
   void backward(const at::Tensor& loss) override;
   at::Tensor finish(const at::Tensor& loss) override;
 
  private:
   py::handle backward_;
+  /// Shared with Python's hooks, which stay until the step returns. Empty when nobody watches.
+  std::shared_ptr<std::function<void(std::size_t)>> receive_;
 };
 
 }  // namespace cacute

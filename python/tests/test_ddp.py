@@ -143,6 +143,25 @@ def test_unequal_shards_count_by_their_size():
 
 
 @on_ranks(2)
+def test_an_interrupted_closure_leaves_no_hook_behind():
+    def interrupted():
+        loss_of(model, 2)
+        raise KeyboardInterrupt
+
+    model, alone = twins()
+    model = DistributedDataParallel(model)
+    optimizer = train(model, cacute.CaCuAdamW(model.parameters()), range(2), with_closure=True)
+    attributes = set(vars(model))
+    with pytest.raises(KeyboardInterrupt):
+        optimizer.step(interrupted)
+    assert set(vars(model)) == attributes
+    assert not any(p._post_accumulate_grad_hooks for p in model.parameters())
+    train(model, optimizer, range(2, 5), with_closure=True)
+    train(alone, alone_with(cacute.CaCuAdamW, alone), range(5), whole=True, with_closure=True)
+    assert_matches(model, alone)
+
+
+@on_ranks(2)
 def test_ddp_reduces_for_a_closure_between_measurements():
     model = DistributedDataParallel(layers())
     buckets = []

@@ -17,32 +17,22 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import checkpoint
 
 
-class Square(torch.autograd.Function):
-    @staticmethod
-    def forward(context, x):
-        context.save_for_backward(x)
-        return x**2
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context, seed):
-        return 2 * context.saved_tensors[0] * seed
-
-
 @pytest.mark.parametrize(
     ("square", "reason"),
     [
-        (Square.apply, "SquareBackward"),
         (lambda x: checkpoint(torch.square, x, use_reentrant=True), "reentrant checkpointing"),
         (
             lambda x: torch.compile(lambda y: y * y, backend="aot_eager")(x),
             "CompiledFunctionBackward",
         ),
     ],
-    ids=["custom function", "reentrant checkpoint", "compiled"],
+    ids=["reentrant checkpoint", "compiled"],
 )
 def test_the_core_knows_the_nodes_that_only_python_makes(square, reason):
-    """A node that it did not know would give another reason, or none."""
+    """A node that it did not know would give another reason, or none.
+
+    test_optimizer.py does the same for a custom function.
+    """
     x = torch.ones(3, requires_grad=True)
     with pytest.warns(UserWarning, match=rf"no second derivative \({reason}\)"):
         cacute.CaCuAdGD([x]).step(lambda: (square(x) + x**4).square().sum())

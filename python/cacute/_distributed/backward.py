@@ -4,8 +4,8 @@ The core calls the closures, by the same rules as in one process. These classes 
 `ReducingWrapper`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
 
 import torch
@@ -18,6 +18,8 @@ from cacute._torch_private import after_ddp_forward
 
 
 class Backward:
+    """Its hooks last until it is closed."""
+
     def __init__(self) -> None:
         self._hooks = ExitStack()
         self._has_run = False
@@ -35,15 +37,14 @@ class Backward:
                 hook = leaf.register_post_accumulate_grad_hook(partial(on_delivery, place))
                 self._hooks.enter_context(hook)
 
-    def stop_watching(self) -> None:
-        self._hooks.close()
-
     def run(self, loss: torch.Tensor) -> None:
-        self._has_run = True
         loss.backward()
 
     def finish(self, loss: torch.Tensor | None) -> torch.Tensor | None:
         return loss
+
+    def close(self) -> None:
+        self._hooks.close()
 
 
 class DdpBackward(Backward):
@@ -54,14 +55,9 @@ class DdpBackward(Backward):
         self._wrapping = wrapping
         self._is_readied = dict.fromkeys(wrapping.wrappers, False)
         self.went_past_ddp = False
-
-    @contextmanager
-    def following_forward_passes(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            for wrapper in self._wrapping.wrappers:
-                tell = partial(self._is_readied.__setitem__, wrapper)
-                stack.enter_context(after_ddp_forward(wrapper, tell))
-            yield
+        for wrapper in wrapping.wrappers:
+            tell = partial(self._is_readied.__setitem__, wrapper)
+            self._hooks.enter_context(after_ddp_forward(wrapper, tell))
 
     def finish(self, loss: torch.Tensor | None) -> torch.Tensor | None:
         parameters, group = self._wrapping.parameters, self._wrapping.process_group

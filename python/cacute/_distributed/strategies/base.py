@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,8 @@ import torch.distributed as dist
 
 from cacute import _core
 from cacute._batches import Batches
-from cacute._distributed import backward, ddp, replicas
+from cacute._distributed import ddp, replicas
+from cacute._distributed.backward import Backward, mark_leftovers, show_local_changes
 from cacute._distributed.wrapping import Wrapping
 from cacute._torch_private import ddp_bypassed
 from cacute._types import Groups, State, parameters_in
@@ -95,9 +96,11 @@ class Strategy(ABC):
         if not batches.terms:
             yield None
             return
-        backward.show_local_changes(wrapping.parameters)
-        yield member.core.make_gradients(groups, wrapping.parameters, batches, backward.Backward())
-        backward.mark_leftovers(wrapping.parameters)
+        show_local_changes(wrapping.parameters)
+        with closing(Backward()) as backward:
+            loss = member.core.make_gradients(groups, wrapping.parameters, batches, backward)
+        yield loss
+        mark_leftovers(wrapping.parameters)
 
 
 def without(groups: Groups, parameters: set[torch.Tensor]) -> Groups:

@@ -1,5 +1,6 @@
 """Ranks that each hold the whole model, in DDP or `replicate`."""
 
+from contextlib import closing
 from typing import Any
 
 from cacute import _core
@@ -58,8 +59,7 @@ class DataParallel(Strategy):
             self._connect(wrapping, groups, state)
         if not self._can_leave_to_ddp(wrapping, groups, batches):
             return self._step_past_ddp(wrapping, groups, state, batches)
-        backward = DdpBackward(wrapping)
-        with backward.following_forward_passes():
+        with closing(DdpBackward(wrapping)) as backward:
             loss = self._member.core.step(groups, state, batches, backward)
         self._closures_go_past_ddp = backward.went_past_ddp
         return loss
