@@ -68,6 +68,12 @@ install_build_packages() {
   install_packages "${packages[@]}" "$@"
 }
 
+use_ccache() {
+  if command -v ccache >/dev/null; then
+    export CMAKE_CXX_COMPILER_LAUNCHER=ccache
+  fi
+}
+
 # Usage: configure BUILD_DIR [CMAKE_ARGUMENT]...
 configure() {
   local folder=$1 torch
@@ -77,9 +83,7 @@ configure() {
   if [[ $(cat "$folder/torch-folder" 2>/dev/null) != "$torch" ]]; then
     rm -f "$folder/CMakeCache.txt"
   fi
-  if command -v ccache >/dev/null; then
-    export CMAKE_CXX_COMPILER_LAUNCHER=ccache
-  fi
+  use_ccache
   cmake -S "$root" -B "$folder" -G Ninja --log-level=WARNING -DCMAKE_EXPORT_COMPILE_COMMANDS=ON \
     ${torch:+"-DTorch_DIR=$torch"} "$@" >&2
   echo "$torch" >"$folder/torch-folder"
@@ -116,5 +120,6 @@ if torch.__version__ >= "2.6":
     fi
     echo "$origin" >"$venv/origin"
   fi
+  use_ccache
   CMAKE_BUILD_PARALLEL_LEVEL=$(nproc) "$venv/bin/pip" install --quiet "${root}[$1]"
 }
