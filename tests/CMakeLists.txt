@@ -68,7 +68,6 @@ cacute_add_tests(library_tests
 cacute_add_tests(program_tests
   data/idx_test.cpp
   data/libsvm_test.cpp
-  examples/examples_test.cpp
   problems/linear_problem_test.cpp
   problems/matrices/design_test.cpp
   program/commands/predict_test.cpp
@@ -82,7 +81,10 @@ cacute_add_tests(program_tests
 )
 find_package(LibArchive REQUIRED)
 target_link_libraries(program_tests PRIVATE LibArchive::LibArchive)
-add_dependencies(program_tests cacute_program
+add_dependencies(program_tests cacute_program)
+
+cacute_add_tests(example_tests examples/examples_test.cpp support/program.cpp)
+add_dependencies(example_tests cacute_program
   data_parallel fashion_cnn fashion_mlp full_batch mini_batch ordinary_loop physics_informed)
 
 foreach(route find_package fetch_content)
