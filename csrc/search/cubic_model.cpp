@@ -10,10 +10,6 @@ double CubicModel::distance(double coefficient) const {
   return std::sqrt(slope) / std::sqrt(coefficient);
 }
 
-double CubicModel::coefficient_for(double distance) const {
-  return slope / distance / distance;
-}
-
 double CubicModel::minimiser(double coefficient) const {
   // The roots of Mr² + κr − σ, each in the form that does not cancel.
   const double root = std::sqrt(curvature * curvature + 4 * coefficient * slope);

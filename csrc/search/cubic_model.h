@@ -16,8 +16,6 @@ struct CubicModel {
 
   /// √(σ/M), the minimiser without the curvature: how far `down(M)` goes.
   double distance(double coefficient) const;
-  /// The M whose `distance` this is.
-  double coefficient_for(double distance) const;
   /// The minimiser of the whole model. With M < 0 it is the local one, and infinite if none exists.
   double minimiser(double coefficient) const;
   /// The model's value at a distance, less f.
