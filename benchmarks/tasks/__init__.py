@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 
-from tasks import generative, images, language, pretrained, regression, tables
+from tasks import generative, images, language, misleading, pretrained, regression, tables
 from tasks.task import Task
 
 _Loaders = dict[str, Callable[[], Task]]
@@ -54,4 +54,4 @@ TUNING, HELD_OUT = map(list, _halves(Path()))
 @cache
 def load_task(name: str, data_dir: Path) -> Task:
     tuning, held_out = _halves(data_dir)
-    return (tuning | held_out)[name]()
+    return (tuning | held_out | misleading.TUNING | misleading.HELD_OUT)[name]()

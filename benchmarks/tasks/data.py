@@ -22,6 +22,17 @@ def fashion(side: int = 28) -> tuple[Tensor, Tensor]:
     return resized, read("labels-idx1", 8).long()
 
 
+def picture_points(tiles: int) -> tuple[Tensor, Tensor]:
+    """Random points of the unit square, and the noisy shades there of tiles × tiles pictures."""
+    generator = torch.Generator().manual_seed(0)
+    mosaic = fashion()[0][: tiles**2].view(tiles, tiles, 28, 28).transpose(1, 2)
+    points = torch.rand(100_000, 2, generator=generator)
+    shades = torch.nn.functional.grid_sample(
+        mosaic.reshape(1, 1, 28 * tiles, -1), 2 * points[None, None] - 1, align_corners=True
+    ).view(-1, 1)
+    return points, shades + 0.03 * torch.randn(shades.shape, generator=generator)
+
+
 @cache
 def sayings() -> dict[str, list[str]]:
     """The sayings of each topic."""

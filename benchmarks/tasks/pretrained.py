@@ -36,7 +36,7 @@ def _with_lora(model: Any, modules: list[str]) -> Any:
     return peft.get_peft_model(model, peft.LoraConfig(r=8, lora_alpha=16, target_modules=modules))
 
 
-def _topics(adapt: Callable[[Any], nn.Module]) -> Task:
+def topics(adapt: Callable[[Any], nn.Module]) -> Task:
     """The topic of a saying, from its first 16 tokens."""
     texts = [text for topic in _TOPICS for text in sayings()[topic]]
     labels = [label for label, topic in enumerate(_TOPICS) for _ in sayings()[topic]]
@@ -53,11 +53,11 @@ def _topics(adapt: Callable[[Any], nn.Module]) -> Task:
 
 
 def minilm() -> Task:
-    return _topics(lambda encoder: encoder)
+    return topics(lambda encoder: encoder)
 
 
 def minilm_lora() -> Task:
-    return _topics(lambda encoder: _with_lora(encoder, ["query", "value"]))
+    return topics(lambda encoder: _with_lora(encoder, ["query", "value"]))
 
 
 @cache
@@ -71,7 +71,7 @@ def _pythia_on_sayings() -> tuple[Any, Tensor]:
     return model, windows
 
 
-def _continuation(adapt: Callable[[Any], nn.Module]) -> Task:
+def continuation(adapt: Callable[[Any], nn.Module]) -> Task:
     model, windows = _pythia_on_sayings()
 
     def make() -> nn.Module:
@@ -81,11 +81,11 @@ def _continuation(adapt: Callable[[Any], nn.Module]) -> Task:
 
 
 def pythia() -> Task:
-    return _continuation(lambda model: model)
+    return continuation(lambda model: model)
 
 
 def pythia_lora() -> Task:
-    return _continuation(lambda model: _with_lora(model, ["query_key_value", "dense_4h_to_h"]))
+    return continuation(lambda model: _with_lora(model, ["query_key_value", "dense_4h_to_h"]))
 
 
 def _in_colour(model: nn.Module, pictures: Tensor, labels: Tensor) -> Tensor:

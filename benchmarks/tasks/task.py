@@ -23,6 +23,13 @@ class Task:
     held_out: Batch
     batch_size: int
     steps: int
+    scores_perplexity: bool = False
+    """A ratio of two losses near 5 would hide a ruined language model."""
+    units: tuple[float, ...] = ()
+    """For parameters in physical units: how far each has to move. A peer's rate for it is in
+    proportion, and no contender has weight decay."""
+    make_draft: Callable[[], nn.Module] | None = None
+    """A model that takes one step, before the weights of `make_model` are loaded into it."""
 
     def batches(self, seed: int) -> Iterator[Batch]:
         """Shuffled epochs without end, whatever else draws random numbers."""
@@ -35,7 +42,8 @@ class Task:
     def held_out_loss(self, model: nn.Module) -> float:
         with torch.no_grad(), torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
-            return float(self.loss(model.eval(), *self.held_out))
+            loss = self.loss(model.eval(), *self.held_out)
+            return float(loss.double().exp() if self.scores_perplexity else loss)
 
 
 def split_rows(count: int, held_out: int) -> tuple[Tensor, Tensor]:

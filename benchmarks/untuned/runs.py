@@ -19,7 +19,11 @@ Results = dict[tuple[str, str], Losses]
 """By task and contender."""
 
 # Where AdamW's sweep starts. Far above its best rate, every run of these models ends at chance.
-_FIRST_RATES = {"minilm": 1e-4, "pythia": 1e-4, "dinov2": 3e-5, "resnet": 1e-3}
+_FIRST_RATES = {
+    **dict.fromkeys(["minilm", "pythia", "flat-minilm", "flat-pythia", "reloaded-pythia"], 1e-4),
+    **dict.fromkeys(["resnet", "pythia-biases", "pythia-pissa", "minilm-pissa"], 1e-3),
+    "dinov2": 3e-5,
+}
 _USUAL_FIRST_RATE = 1e-2
 # Where the other sweeps start, over AdamW's best rate.
 _OVER_ADAMW = {"schedule-free-swept": 3, "sgd": 10}

@@ -12,7 +12,7 @@ import cacute
 import torch
 from prodigyopt import Prodigy
 from schedulefree import AdamWScheduleFree
-from tasks.task import Task
+from tasks.task import Batch, Task
 from torch import nn
 
 _DECAY = 0.01
@@ -65,16 +65,39 @@ OURS = {
 }
 
 
-def _optimizer_for(model: nn.Module, contender: Contender, rate: float, steps: int) -> Any:
+def _groups_of(task: Task, model: nn.Module, contender: Contender, rate: float) -> list[Any]:
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    if not task.units:
+        return [{"params": trained}]
+    if contender.rate is not None:
+        return [{"params": trained, "weight_decay": 0.0}]
+    # Adam's ε would hold back a parameter whose gradient is tiny in these units.
+    return [
+        {"params": [parameter], "lr": rate * unit, "weight_decay": 0.0, "eps": 1e-16}
+        for parameter, unit in zip(trained, task.units, strict=True)
+    ]
+
+
+def _optimizer_for(task: Task, model: nn.Module, contender: Contender, rate: float) -> Any:
+    groups = _groups_of(task, model, contender, rate)
     if contender.make is _SCHEDULE_FREE:
-        optimizer = contender.make(trained, lr=rate, warmup_steps=steps // 20)
+        optimizer = contender.make(groups, lr=rate, warmup_steps=task.steps // 20)
         optimizer.train()
         return optimizer
-    optimizer = contender.make(trained, lr=rate)
+    optimizer = contender.make(groups, lr=rate)
     if contender.takes_closure:
         optimizer.preserve_buffers(model)
     return optimizer
+
+
+def _step(task: Task, model: nn.Module, contender: Contender, optimizer: Any, batch: Batch) -> Any:
+    optimizer.zero_grad()
+    if contender.takes_closure:
+        return optimizer.step(partial(task.loss, model, *batch))
+    loss = task.loss(model, *batch)
+    loss.backward()
+    optimizer.step()
+    return loss
 
 
 def train(task: Task, contender: Contender, rate: float, seed: int) -> float:
@@ -83,19 +106,17 @@ def train(task: Task, contender: Contender, rate: float, seed: int) -> float:
     torch.set_flush_denormal(True)
     warnings.filterwarnings("ignore", message=".*no second derivative")
     torch.manual_seed(seed)
-    model = task.make_model().train()
-    optimizer = _optimizer_for(model, contender, rate, task.steps)
+    model = (task.make_draft or task.make_model)().train()
+    optimizer = _optimizer_for(task, model, contender, rate)
+    if task.make_draft:
+        _step(task, model, contender, optimizer, next(task.batches(seed)))
+        model.load_state_dict(task.make_model().state_dict())
+    rates = [group["lr"] for group in optimizer.param_groups]
     batches = task.batches(seed)
     for step, batch in enumerate(islice(batches, task.steps)):
-        optimizer.param_groups[0]["lr"] = rate * contender.schedule(step / task.steps)
-        optimizer.zero_grad()
-        if contender.takes_closure:
-            loss = optimizer.step(partial(task.loss, model, *batch))
-        else:
-            loss = task.loss(model, *batch)
-            loss.backward()
-            optimizer.step()
-        if not loss.isfinite():
+        for group, first_rate in zip(optimizer.param_groups, rates, strict=True):
+            group["lr"] = first_rate * contender.schedule(step / task.steps)
+        if not _step(task, model, contender, optimizer, batch).isfinite():
             return math.inf
     if contender.make is _SCHEDULE_FREE:
         # As its authors ask: BatchNorm's statistics are taken again at the averaged weights.
