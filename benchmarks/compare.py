@@ -23,6 +23,7 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "linear": linear_solvers.compare,
     "adam": untuned.against_tuned_peers,
     "adam-stability": untuned.without_schedule,
+    "misleading": untuned.misleading_starts,
     "loop": loop_cost.against_fused_adamw,
     "loop-scaling": loop_cost.growth,
     "wrappers": wrapper_cost.against_fused_adamw,
@@ -33,6 +34,7 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
 # These run only by name.
 CHORES: dict[str, Callable[[Harness], None]] = {
     "adam-tuning": untuned.try_rule,
+    "misleading-tuning": untuned.try_rule_on_misleading_starts,
     "adam-peers": untuned.remake_peers,
 }
 

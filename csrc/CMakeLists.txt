@@ -20,6 +20,7 @@ add_library(cacute STATIC
   methods/mini_batch/cacuadam.cpp
   methods/mini_batch/cacusgd.cpp
   methods/mini_batch/directed_step.cpp
+  methods/mini_batch/sgd_constants.cpp
   methods/mini_batch/sgd_kernels.cpp
   methods/quasi_newton/broyden_matrix.cpp
   methods/quasi_newton/broyden_rule.cpp
@@ -39,8 +40,10 @@ add_library(cacute STATIC
   methods/second_order/cacuregnewton.cpp
   methods/second_order/newton_steps.cpp
   methods/step_size/layer_caps.cpp
-  methods/step_size/layer_sizes.cpp
+  methods/step_size/earlier_pace.cpp
+  methods/step_size/layer_records.cpp
   methods/step_size/layer_structure.cpp
+  methods/step_size/measurement.cpp
   methods/step_size/step_size_rule.cpp
   newton/dense_system.cpp
   newton/matrix_free_system.cpp
@@ -74,6 +77,7 @@ add_library(cacute STATIC
   tensors/host_loops.cpp
   tensors/host_pages.cpp
   tensors/sharding.cpp
+  tensors/samples.cpp
   tensors/slot_norms.cpp
   tensors/slot_state.cpp
   tensors/slots.cpp

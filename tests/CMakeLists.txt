@@ -41,8 +41,10 @@ cacute_add_tests(library_tests
   methods/quasi_newton/precision_test.cpp
   methods/reference_test.cpp
   methods/registry_test.cpp
+  methods/mini_batch/sgd_constants_test.cpp
   methods/step_size/layer_caps_test.cpp
   methods/step_size/layer_structure_test.cpp
+  methods/step_size/measurement_test.cpp
   methods/step_size/step_size_rule_test.cpp
   newton/newton_system_test.cpp
   objectives/batches_test.cpp

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from harness import Harness
-from tasks import HELD_OUT, TUNING
+from tasks import HELD_OUT, TUNING, misleading
 
 from untuned import figure, tables
 from untuned.runs import Results, complete, read_results
@@ -28,7 +28,25 @@ def _beside_peers(harness: Harness, tasks: Sequence[str], contenders: Iterable[s
 
 
 def remake_peers(harness: Harness) -> None:
-    shutil.copy(_run_afresh(harness, TUNING + HELD_OUT, PEERS), _PEERS_FILE)
+    path = _run_afresh(harness, TUNING + HELD_OUT, PEERS)
+    complete(path, [*misleading.TUNING, *misleading.HELD_OUT], ["adamw"], harness.data_dir)
+    shutil.copy(path, _PEERS_FILE)
+
+
+def _report_misleading(harness: Harness, title: str, tasks: Sequence[str]) -> None:
+    peers = complete(_PEERS_FILE, tasks, ["adamw"], harness.data_dir)
+    path = _run_afresh(harness, tasks, ["ordinary", "untouched"])
+    in_units = [task for task in tasks if task in misleading.IN_UNITS]
+    ours = complete(path, in_units, ["decayed"], harness.data_dir)
+    harness.report(title, *tables.from_misleading_starts(peers | ours, tasks))
+
+
+def misleading_starts(harness: Harness) -> None:
+    _report_misleading(harness, "misleading-held-out", list(misleading.HELD_OUT))
+
+
+def try_rule_on_misleading_starts(harness: Harness) -> None:
+    _report_misleading(harness, "misleading-tuning", list(misleading.TUNING))
 
 
 def try_rule(harness: Harness) -> None:

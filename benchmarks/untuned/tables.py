@@ -53,6 +53,19 @@ def against_adamw(results: Results, tasks: Sequence[str]) -> Table:
     return ["Task", "Best AdamW (rate)", *columns], rows
 
 
+def from_misleading_starts(results: Results, tasks: Sequence[str]) -> Table:
+    names = ("ordinary", "decayed", "untouched")
+    rows = [
+        [task, _best_adamw(results, task)]
+        + [_text(ratio(results, task, name)) if (task, name) in results else "" for name in names]
+        for task in tasks
+    ]
+    ratios = [ratio(results, task, "ordinary") for task in tasks]
+    rows.append(["**Mean**", "", _text(mean_ratio(ratios)), "", ""])
+    rows.append(["**Worst**", "", _text(max(ratios)), "", ""])
+    return ["Task", "Best AdamW (rate)", "CaCuAdamW", "With its decay", "Untouched"], rows
+
+
 def without_schedule(results: Results) -> Table:
     rows = []
     for half, tasks in {"Held out": HELD_OUT, "Tuning": TUNING}.items():

@@ -38,6 +38,9 @@ class Contender:
     schedule: Callable[[float], float] = _linear
     takes_closure: bool = False
     seeds: tuple[int, ...] = (0, 1, 2)
+    decays_units: bool = False
+    """Whether it keeps its weight decay on parameters in physical units."""
+    trains: bool = True
 
 
 _ADAMW = partial(torch.optim.AdamW, weight_decay=_DECAY, fused=True)
@@ -61,13 +64,18 @@ OURS = {
     "ordinary": Contender(cacute.CaCuAdamW, 1.0),
     "closure": Contender(cacute.CaCuAdamW, 1.0, takes_closure=True),
     "constant": Contender(cacute.CaCuAdamW, 1.0, _constant, seeds=(0,)),
-    "cacusgd": Contender(cacute.CaCuSGD, 0.1, takes_closure=True, seeds=(0,)),
+    # Its defaults, since a given `lr` would be taken for the rate.
+    "cacusgd": Contender(
+        partial(cacute.CaCuSGD, measured_lr=True), 0.1, takes_closure=True, seeds=(0,)
+    ),
+    "decayed": Contender(cacute.CaCuAdamW, 1.0, decays_units=True),
+    "untouched": Contender(cacute.CaCuAdamW, 1.0, trains=False),
 }
 
 
 def _groups_of(task: Task, model: nn.Module, contender: Contender, rate: float) -> list[Any]:
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    if not task.units:
+    if not task.units or contender.decays_units:
         return [{"params": trained}]
     if contender.rate is not None:
         return [{"params": trained, "weight_decay": 0.0}]
@@ -113,7 +121,7 @@ def train(task: Task, contender: Contender, rate: float, seed: int) -> float:
         model.load_state_dict(task.make_model().state_dict())
     rates = [group["lr"] for group in optimizer.param_groups]
     batches = task.batches(seed)
-    for step, batch in enumerate(islice(batches, task.steps)):
+    for step, batch in enumerate(islice(batches, task.steps if contender.trains else 0)):
         for group, first_rate in zip(optimizer.param_groups, rates, strict=True):
             group["lr"] = first_rate * contender.schedule(step / task.steps)
         if not _step(task, model, contender, optimizer, batch).isfinite():

@@ -25,6 +25,15 @@ bool allows(const Range& range, const std::string& word) {
          fmt::format("|{}|", range.words).find(fmt::format("|{}|", word)) != std::string::npos;
 }
 
+/// An option that is true, false or something else holds a word.
+OptionValue as_word_if_listed(const OptionValue& value, const Range& range) {
+  const bool* truth = std::get_if<bool>(&value);
+  if (truth == nullptr || range.words == nullptr || !allows(range, std::string("true"))) {
+    return value;
+  }
+  return std::string(*truth ? "true" : "false");
+}
+
 std::string describe(const Range& range) {
   if (range.words != nullptr) {
     return fmt::format("one of {}", range.words);
@@ -79,7 +88,7 @@ void OptionSet::set(std::string_view name, const OptionValue& value) {
           refuse("{}: {} must be {}, got {}", method(), name, kind_of(get(name)), given);
         }
       },
-      find(name).slot(*this), value);
+      find(name).slot(*this), as_word_if_listed(value, find(name).range));
   mark_as_set(name);
 }
 

@@ -39,6 +39,7 @@ void inherit_shared_options(Groups& groups, std::size_t first_new, const OptionS
     if (index == 0) {
       options.settle_defaults();
     }
+    options.settle_group_defaults();
   }
 }
 

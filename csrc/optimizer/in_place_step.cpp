@@ -42,9 +42,9 @@ void InPlaceStep::open(bool curvature_follows, Decay decay) {
   slots_ = Slots(std::move(slots));
 }
 
-void InPlaceStep::measure(bool with_value_norms) {
+void InPlaceStep::measure() {
   const bool has_slots = slots_.size() > 0;
-  norms_ = has_slots ? norms_of(slots_, with_value_norms) : SlotNorms{host_scalar(0), {}, {}};
+  norms_ = has_slots ? norms_of(slots_) : SlotNorms{host_scalar(0), {}, {}};
   if (start_.loss.defined()) {
     loss_on_device_ = start_.loss.to(norms_.gradient.device());
     if (norms_.decay_loss.defined()) {
@@ -53,26 +53,30 @@ void InPlaceStep::measure(bool with_value_norms) {
   }
 }
 
-StartFigures InPlaceStep::read_figures(const at::Tensor& method_figures) const {
-  Tensors figures{norms_.gradient};
-  for (const at::Tensor& figure : {loss_on_device_, norms_.values, method_figures}) {
-    if (figure.defined()) {
-      figures.push_back(figure.to(norms_.gradient.scalar_type()));
-    }
-  }
-  const std::vector<double> values = to_doubles(joined(figures));
-  auto next = values.begin();
-  StartFigures own;
-  own.gradient_norm = *next++;
-  own.loss = loss_on_device_.defined() ? *next++ : StepReport::kUnknown;
-  const auto end_of_norms = values.end() - (method_figures.defined() ? method_figures.numel() : 0);
-  own.value_norms.assign(next, end_of_norms);
-  own.method_figures.assign(end_of_norms, values.end());
-  return sharding_ != nullptr ? over_all_ranks(std::move(own), slots_, *sharding_) : own;
+std::vector<std::vector<double>> InPlaceStep::read_with(const Tensors& vectors) {
+  Tensors all{norms_.gradient, loss_on_device_, norms_.gradient_squares};
+  all.insert(all.end(), vectors.begin(), vectors.end());
+  std::vector<std::vector<double>> lists = read_lists(all);
+  figures_ = {lists[0][0], lists[1].empty() ? StepReport::kUnknown : lists[1][0], {lists[2]}};
+  lists.erase(lists.begin(), lists.end() - static_cast<std::ptrdiff_t>(vectors.size()));
+  return lists;
 }
 
-std::optional<Status> InPlaceStep::read_verdict(const at::Tensor& method_figures) {
-  figures_ = read_figures(method_figures);
+std::optional<Status> InPlaceStep::verdict(const std::vector<std::vector<double>*>& lists,
+                                           std::vector<double>* rider) {
+  if (sharding_ != nullptr) {
+    for (const std::vector<double>* list : lists) {
+      figures_.by_slot.push_back(*list);
+    }
+    figures_.rider = rider != nullptr ? std::move(*rider) : std::vector<double>();
+    figures_ = over_all_ranks(std::move(figures_), slots_, *sharding_);
+    if (rider != nullptr) {
+      *rider = std::move(figures_.rider);
+    }
+    for (std::size_t i = 0; i < lists.size(); ++i) {
+      *lists[i] = figures_.by_slot[1 + i];
+    }
+  }
   report_.gradient_norm = figures_.gradient_norm;
   report_.loss = figures_.loss;
   if (!std::isfinite(report_.gradient_norm) ||
@@ -142,7 +146,7 @@ Move InPlaceStep::apply_where_finite(const std::function<void(double)>& update,
                                         counted_loss();
                                       }));
       if (norms_.decay_loss.defined()) {
-        loss += read(norms_of(slots_, /*with_values=*/false).decay_loss);
+        loss += read(norms_of(slots_).decay_loss);
       }
       if (std::isfinite(loss)) {
         Move move;

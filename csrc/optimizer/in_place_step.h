@@ -44,26 +44,31 @@ class InPlaceStep {
   /// a slot's state does not fit.
   void open(bool curvature_follows, Decay decay);
   /// Takes their norm, and leaves it on the device.
-  void measure(bool with_value_norms);
-  /// Brings what was measured to the host in one read, with the method's own figure for
-  /// each slot if it has one, and adds up the ranks' parts. Returns the status if the step ends
-  /// here.
-  std::optional<Status> read_verdict(const at::Tensor& method_figures = {});
+  void measure();
+  /// Brings what was measured to the host, in one read with these vectors of the method's, and
+  /// returns their numbers. An undefined one has none.
+  std::vector<std::vector<double>> read_with(const Tensors& vectors);
+  /// Adds up the ranks' parts of what was read, and of the method's lists, which have a weighted
+  /// number for each slot. A `rider` is added up too, and its length must not depend on the slots.
+  /// Returns the status if the step ends here.
+  std::optional<Status> verdict(const std::vector<std::vector<double>*>& lists,
+                                std::vector<double>* rider = nullptr);
 
   /// Whether no slot may move. Then the slots are those of the frozen groups.
   bool is_idle() const { return is_idle_; }
   Slots& slots() { return slots_; }
   State& state() const { return state_; }
   const Groups& groups() const { return groups_; }
+  /// Null where the parameters are whole.
+  const Sharding* sharding() const { return sharding_; }
   double lr(const Slot& slot) const { return rates_[slot.group]; }
   double largest_lr() const;
 
   const at::Tensor& loss_on_device() const { return loss_on_device_; }
   const at::Tensor& gradient_norm_on_device() const { return norms_.gradient; }
   double gradient_norm() const { return report_.gradient_norm; }
-  /// Empty unless they were measured and read.
-  const std::vector<double>& value_norms() const { return figures_.value_norms; }
-  const std::vector<double>& method_figures() const { return figures_.method_figures; }
+  /// The square norm of each slot's gradient, after the verdict.
+  const std::vector<double>& gradient_squares() const { return figures_.by_slot.front(); }
 
   bool has_curvature() const { return loss_.has_curvature(); }
   bool is_repeatable() const { return loss_.is_repeatable(); }
@@ -83,7 +88,6 @@ class InPlaceStep {
   TensorEvaluation take_start();
 
  private:
-  StartFigures read_figures(const at::Tensor& method_figures) const;
   Move apply_where_finite(const std::function<void(double)>& update,
                           const std::vector<Tensors>& written);
   double counted_loss();
@@ -94,7 +98,6 @@ class InPlaceStep {
   const StateLayout& layout_;
   ParameterStates& states_;
   State& state_;
-  /// Null where the parameters are whole.
   const Sharding* sharding_;
 
   TensorEvaluation start_;

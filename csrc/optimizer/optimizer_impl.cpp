@@ -155,6 +155,9 @@ at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameter
     source.replay->finish(unread ? unread->is_finite
                                  : detail::host_scalar(report.status == Status::NonFinite ? 0 : 1));
   }
+  if (!outcome.move.failure.empty() && !std::exchange(warned_failing, true)) {
+    TORCH_WARN(options.method(), ": ", outcome.move.failure);
+  }
   if (!unread) {
     warn_once(options.method());
   } else if (unread->is_finite.is_cpu() || !std::isnan(report.gradient_norm)) {

@@ -89,6 +89,7 @@ struct Optimizer::Impl {
   /// Whether the last step had less than float64.
   bool is_narrow = false;
   bool warned_stalled = false;
+  bool warned_failing = false;
   bool warned_non_finite = false;
 };
 

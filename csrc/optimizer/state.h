@@ -28,7 +28,7 @@ class State {
   void keep() { journal_.clear(); }
 
   std::map<std::string, double> numbers;
-  /// Small float64 vectors on the host.
+  /// Small vectors of the accumulator type. A load puts them on the host.
   std::map<std::string, at::Tensor> series;
   /// Vectors over the parameters, or stacks of them.
   std::map<std::string, at::Tensor> tensors;

@@ -4,6 +4,7 @@
 #include <cacute/report.h>
 
 #include <optional>
+#include <string>
 #include <utility>
 
 namespace cacute::detail {
@@ -18,6 +19,8 @@ struct DeviceDecision {
   at::Tensor has_moved;
   at::Tensor loss;
   at::Tensor gradient_norm;
+  /// Undefined if the host knows it.
+  at::Tensor cubic_coefficient;
 
   /// Reads the scalars into the report, in one transfer.
   void fill(StepReport& report) const;
@@ -47,6 +50,8 @@ struct Move {
   StepReport report;
   /// Where this is set, it overrules `report`.
   std::optional<DeviceDecision> on_device;
+  /// If the run is plainly failing: how, and what to set. The optimizer warns of it once.
+  std::string failure;
 };
 
 }  // namespace cacute::detail

@@ -8,18 +8,14 @@
 namespace cacute::detail {
 namespace {
 
-// A message is the totals, then a row for each parameter. Its length does not depend on the slots,
-// so that ranks which disagree get an error, and do not hang.
+// A message is the totals, then lists with a number for each parameter, of which the first counts
+// its slots. The length does not depend on the slots, so that ranks which disagree get an error,
+// and do not hang.
 enum Total : std::uint8_t { kGradientSquare, kLoss, kTotals };
-enum Column : std::uint8_t { kHasSlot, kValueSquare, kMethodFigure, kColumns };
-
-std::size_t row_of(std::size_t position) {
-  return kTotals + kColumns * position;
-}
 
 void check_same_slots(const std::vector<double>& sums, const Sharding& sharding) {
   for (std::size_t position = 0; position < sharding.shards.size(); ++position) {
-    const double ranks = sums[row_of(position) + kHasSlot];
+    const double ranks = sums[kTotals + position];
     if (ranks != 0 && ranks != static_cast<double>(sharding.ranks)) {
       refuse(
           "cacute: parameter {} has a gradient and an lr above 0 on {} of {} ranks. Beside sharded "
@@ -32,26 +28,29 @@ void check_same_slots(const std::vector<double>& sums, const Sharding& sharding)
 }  // namespace
 
 StartFigures over_all_ranks(StartFigures own, const Slots& slots, const Sharding& sharding) {
-  std::vector<double> message(row_of(sharding.shards.size()));
+  const auto place = [&](std::size_t list, std::size_t slot) {
+    return kTotals + list * sharding.shards.size() + slots[slot].position;
+  };
+  std::vector<double> message(kTotals + (1 + own.by_slot.size()) * sharding.shards.size());
   message[kGradientSquare] = own.gradient_norm * own.gradient_norm;
   message[kLoss] = own.loss;
   for (std::size_t i = 0; i < slots.size(); ++i) {
-    double* row = &message[row_of(slots[i].position)];
-    const double norm = own.value_norms.empty() ? 0 : own.value_norms[i];
-    row[kHasSlot] = 1;
-    row[kValueSquare] = slots[i].weight() * norm * norm;
-    row[kMethodFigure] = own.method_figures.empty() ? 0 : slots[i].weight() * own.method_figures[i];
+    message[place(0, i)] = 1;
+    for (std::size_t list = 0; list < own.by_slot.size(); ++list) {
+      message[place(1 + list, i)] = own.by_slot[list][i];
+    }
   }
+  message.insert(message.end(), own.rider.begin(), own.rider.end());
 
   const std::vector<double> sums = sharding.sum(message);
+  own.rider.assign(sums.end() - static_cast<std::ptrdiff_t>(own.rider.size()), sums.end());
   check_same_slots(sums, sharding);
   own.gradient_norm = std::sqrt(sums[kGradientSquare]);
   own.loss = sums[kLoss];
-  for (std::size_t i = 0; i < own.value_norms.size(); ++i) {
-    own.value_norms[i] = std::sqrt(sums[row_of(slots[i].position) + kValueSquare]);
-  }
-  for (std::size_t i = 0; i < own.method_figures.size(); ++i) {
-    own.method_figures[i] = sums[row_of(slots[i].position) + kMethodFigure];
+  for (std::size_t list = 0; list < own.by_slot.size(); ++list) {
+    for (std::size_t i = 0; i < slots.size(); ++i) {
+      own.by_slot[list][i] = sums[place(1 + list, i)];
+    }
   }
   return own;
 }

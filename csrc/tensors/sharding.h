@@ -7,6 +7,8 @@
 
 #include <cstdint>
 #include <functional>
+#include <map>
+#include <string>
 #include <vector>
 
 namespace cacute::detail {
@@ -19,7 +21,18 @@ struct Shard {
   /// 1 over the number of ranks that hold these same entries.
   double weight = 1;
   /// Returns the whole tensor, if all ranks call it. Null where some rank holds it whole.
-  std::function<at::Tensor()> gather;
+  std::function<at::Tensor()> gather = nullptr;
+  /// The part is a run of the whole tensor's real entries, in their order, from this one on.
+  std::int64_t first_entry = 0;
+  /// For a part that is no such run, the sampled entries that it has: their places in the sample,
+  /// and among its own real entries. These are the two rows of a matrix on the part's device.
+  at::Tensor picks = {};
+};
+
+/// A layer that its wrapper steps in another call, and the numbers of its state.
+struct RestingLayer {
+  std::vector<std::int64_t> shape;
+  std::map<std::string, double> numbers;
 };
 
 struct Sharding {
@@ -28,20 +41,21 @@ struct Sharding {
   std::int64_t ranks = 1;
   /// Returns the sums over the ranks, with the same bits on each.
   std::function<std::vector<double>(const std::vector<double>&)> sum;
+  std::vector<RestingLayer> resting = {};
 };
 
 /// What a step reads before it decides.
 struct StartFigures {
   double gradient_norm = 0;
   double loss = 0;
-  /// These have a number for each slot, or none.
-  std::vector<double> value_norms;
-  std::vector<double> method_figures;
+  /// Lists with a number for each slot: the gradients' square norms, then the method's own.
+  std::vector<std::vector<double>> by_slot;
+  /// More numbers to add up, as many on every rank.
+  std::vector<double> rider = {};
 };
 
-/// The figures of the whole tensors, for one sum over the ranks. The gradient's norm and the loss
-/// come weighted, and the method's figures are added up by weight. Throws on all ranks if their
-/// slots differ.
+/// The figures of the whole tensors, for one sum over the ranks. All come weighted, and all ranks
+/// give as many lists. Throws on all ranks if their slots differ.
 StartFigures over_all_ranks(StartFigures own, const Slots& slots, const Sharding& sharding);
 
 }  // namespace cacute::detail

@@ -60,16 +60,14 @@ at::Tensor device_squares(const Tensors& tensors, at::Device home) {
 
 }  // namespace
 
-SlotNorms norms_of(const Slots& slots, bool with_values) {
+SlotNorms norms_of(const Slots& slots) {
   const bool decays =
       std::any_of(slots.begin(), slots.end(), [](const Slot& slot) { return slot.decay != 0; });
   Tensors gradients;
-  Tensors values;
   Tensors decay_losses;
   if (slots.on_host().count > 0) {
-    const Squares squares = host_squares(slots, with_values || decays);
+    const Squares squares = host_squares(slots, decays);
     gradients.push_back(squares.gradients);
-    values.push_back(squares.values);
     double loss = 0;
     for (std::size_t i = 0; i < slots.on_host().count; ++i) {
       const double decay = slots[i].weight() * slots[i].decay;
@@ -84,15 +82,24 @@ SlotNorms norms_of(const Slots& slots, bool with_values) {
     if (weight != 1) {
       gradients.back().mul_(weight);
     }
-    if (with_values || decay != 0) {
-      values.push_back(device_squares(widened(slots.values(pack)), slots.home()));
-    }
     if (decay != 0) {
-      decay_losses.push_back(values.back().sum() * (decay / 2));
+      const at::Tensor values = device_squares(widened(slots.values(pack)), slots.home());
+      decay_losses.push_back(values.sum() * (decay / 2));
     }
   }
-  return {joined(gradients).sum().sqrt(), decays ? joined(decay_losses).sum() : at::Tensor(),
-          with_values ? joined(values).sqrt() : at::Tensor()};
+  const at::Tensor squares = joined(gradients);
+  return {squares.sum().sqrt(), decays ? joined(decay_losses).sum() : at::Tensor(), squares};
+}
+
+at::Tensor value_norm_of(const Slots& slots) {
+  Tensors squares;
+  if (slots.on_host().count > 0) {
+    squares.push_back(host_squares(slots, /*with_values=*/true).values);
+  }
+  for (const Pack& pack : slots.device_packs()) {
+    squares.push_back(device_squares(widened(slots.values(pack)), slots.home()));
+  }
+  return joined(squares).nan_to_num(0.0, 0.0).sum().sqrt();
 }
 
 }  // namespace cacute::detail

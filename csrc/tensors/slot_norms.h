@@ -12,10 +12,13 @@ struct SlotNorms {
   at::Tensor gradient;
   /// Σ (decay / 2)‖value‖², or undefined where there is no decay.
   at::Tensor decay_loss;
-  /// A vector with the norm of each slot's value, unweighted, if that was asked for.
-  at::Tensor values;
+  /// A vector with the terms of that norm's square, one for each slot.
+  at::Tensor gradient_squares;
 };
 
-SlotNorms norms_of(const Slots& slots, bool with_values);
+SlotNorms norms_of(const Slots& slots);
+
+/// The norm of all values, on the home device. A tensor with an infinite entry is left out.
+at::Tensor value_norm_of(const Slots& slots);
 
 }  // namespace cacute::detail

@@ -35,11 +35,11 @@ double checked_number(const NumberField& field, std::optional<double> number, bo
   return number.value_or(0);
 }
 
-void check_tensor(const TensorField& field, const at::Tensor& tensor, bool is_new,
+void check_tensor(const TensorField& field, at::Tensor& tensor, bool is_new,
                   const StateOwner& owner) {
   const bool is_split = field.placement == Placement::Split;
   const TensorField::Shape replicated =
-      is_split ? TensorField::Shape() : field.replicated_shape(owner.whole_shape);
+      is_split ? TensorField::Shape() : field.replicated_shape_for(owner.part, owner.whole_shape);
   const at::IntArrayRef shape = is_split ? owner.part.sizes() : at::IntArrayRef(replicated);
   if (!tensor.defined()) {
     // A rank that has none of the entries has nothing to lose.
@@ -48,8 +48,11 @@ void check_tensor(const TensorField& field, const at::Tensor& tensor, bool is_ne
       refuse_field(owner, field.name, "is missing");
     }
   } else if (tensor.layout() != at::kStrided || tensor.sizes() != shape) {
-    refuse_field(owner, field.name,
-                 fmt::format("is not a dense tensor of shape [{}]", fmt::join(shape, ", ")));
+    if (field.if_missing != IfMissing::Remake) {
+      refuse_field(owner, field.name,
+                   fmt::format("is not a dense tensor of shape [{}]", fmt::join(shape, ", ")));
+    }
+    tensor.reset();
   }
 }
 
@@ -116,6 +119,15 @@ SlotState::SlotState(const StateLayout& layout, FieldValues values, const StateO
 
 at::Tensor& SlotState::operator[](const TensorField& field) {
   return tensors_[place_of(field, layout_->tensors)];
+}
+
+const at::Tensor& SlotState::operator[](const TensorField& field) const {
+  return tensors_[place_of(field, layout_->tensors)];
+}
+
+void SlotState::clear() {
+  std::fill(numbers_.begin(), numbers_.end(), 0);
+  std::fill(tensors_.begin(), tensors_.end(), at::Tensor());
 }
 
 FieldValues SlotState::values() const {

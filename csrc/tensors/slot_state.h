@@ -47,6 +47,10 @@ class SlotState {
   double& operator[](const NumberField& field) { return numbers_[index_of(field)]; }
   double operator[](const NumberField& field) const { return numbers_[index_of(field)]; }
   at::Tensor& operator[](const TensorField& field);
+  const at::Tensor& operator[](const TensorField& field) const;
+
+  /// Makes it the state of a new parameter. No tensor is written.
+  void clear();
 
   FieldValues values() const;
 

@@ -36,7 +36,7 @@ void complete(Slot& slot) {
 at::Tensor blank_for(const TensorField& field, const Slot& slot) {
   return field.placement == Placement::Split
              ? at::empty_like(slot.parameter, widened(slot.parameter.scalar_type()))
-             : at::empty(field.replicated_shape(slot.shape()),
+             : at::empty(field.replicated_shape_for(slot.parameter, slot.shape()),
                          slot.value.options().dtype(widened(slot.value.scalar_type())));
 }
 

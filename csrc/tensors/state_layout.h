@@ -16,6 +16,8 @@ enum class IfMissing : std::uint8_t {
   /// Zero would silently undo what the other fields have learned.
   Refuse,
   StartAtZero,
+  /// The method makes it again from the parameter. A tensor that does not fit counts as missing.
+  Remake,
 };
 
 /// A number for each parameter: finite, not negative, and the same on every rank.
@@ -40,7 +42,7 @@ struct TensorField {
                                               bool (*is_needed)(const at::Tensor&) = nullptr) {
     return {name, Placement::Split, nullptr, if_missing, is_needed};
   }
-  /// Real and contiguous, with a shape that follows from that of the whole parameter.
+  /// Real and contiguous, with a shape that follows from the whole parameter's as real numbers.
   static constexpr TensorField replicated(const char* name, Shape (*shape)(at::IntArrayRef),
                                           IfMissing if_missing,
                                           bool (*is_needed)(const at::Tensor&) = nullptr) {
@@ -49,6 +51,14 @@ struct TensorField {
 
   bool applies_to(const at::Tensor& parameter) const {
     return is_needed == nullptr || is_needed(parameter);
+  }
+
+  Shape replicated_shape_for(const at::Tensor& part, at::IntArrayRef whole_shape) const {
+    Shape real = whole_shape.vec();
+    if (part.is_complex()) {
+      real.push_back(2);
+    }
+    return replicated_shape(real);
   }
 
   const char* name;

@@ -88,6 +88,25 @@ void add_each(Tensors& sums, const Tensors& terms, double share) {
   });
 }
 
+std::vector<std::vector<double>> read_lists(const Tensors& tensors) {
+  Tensors defined;
+  for (const at::Tensor& tensor : tensors) {
+    if (tensor.defined()) {
+      defined.push_back(defined.empty() ? tensor : tensor.to(defined.front().scalar_type()));
+    }
+  }
+  const auto numbers = defined.empty() ? std::vector<double>() : to_doubles(joined(defined));
+  std::vector<std::vector<double>> lists;
+  lists.reserve(tensors.size());
+  auto next = numbers.begin();
+  for (const at::Tensor& tensor : tensors) {
+    const std::int64_t count = tensor.defined() ? tensor.numel() : 0;
+    lists.emplace_back(next, next + count);
+    next += count;
+  }
+  return lists;
+}
+
 Backup::Backup(const Tensors& tensors) {
   Tensors defined;
   std::copy_if(tensors.begin(), tensors.end(), std::back_inserter(defined),

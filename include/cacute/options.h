@@ -74,6 +74,8 @@ class OptionSet : public torch::optim::OptimizerOptions {
   /// Gives options that were not set the defaults that follow from the others. An optimizer does
   /// this for its first group.
   virtual void settle_defaults() {}
+  /// The same, for every group when it joins.
+  virtual void settle_group_defaults() {}
   /// Throws `c10::ValueError` if the options do not suit each other, or this many parameters.
   virtual void check_for(std::int64_t /*parameters*/) const {}
 

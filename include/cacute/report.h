@@ -80,6 +80,9 @@ struct StepReport {
   /// From CaCuAdam and CaCuAdamW: for each group, the learning rate that Adam would have needed for
   /// this step, as the mean over its entries that moved, or 0. Empty in the other methods.
   std::vector<double> effective_rates;
+  /// Likewise: the step size that the gradients support, over the one guessed from the weights. It
+  /// is 1 where the guess stands, and below that in the first steps, while the guess is on trial.
+  std::vector<double> measured_factors;
 };
 
 /// Lower-case names, such as "non_finite".

@@ -13,7 +13,7 @@ namespace cacute {
 
 /// Everything that an optimizer saves, as plain data. Parameters are known by their position.
 struct Snapshot {
-  static constexpr std::int64_t kFormatVersion = 2;
+  static constexpr std::int64_t kFormatVersion = 3;
   /// `Optimizer::restore` migrates from this version on.
   static constexpr std::int64_t kOldestFormatVersion = 1;
 

@@ -1,5 +1,7 @@
 """The library's own methods. Their rules and options are in C++."""
 
+from typing import Any
+
 from cacute._adam import AdamOptimizer
 from cacute._optimizer import Optimizer
 
@@ -9,7 +11,15 @@ class CaCuAdGD(Optimizer, method="cacuadgd"):
 
 
 class CaCuSGD(Optimizer, method="cacusgd"):
-    """SGD with rate `lr` that takes longer steps where the batch's curvature is low."""
+    """SGD that takes longer steps where the batch's curvature is low.
+
+    It measures its rate, unless it is given an `lr` or a `cubic_coefficient`.
+    """
+
+    def _complete_group(self, group: dict[str, Any]) -> None:
+        if "lr" in group and "measured_lr" not in self._given:
+            group.setdefault("measured_lr", False)
+        super()._complete_group(group)
 
 
 class CaCuLBFGS(Optimizer, method="caculbfgs"):

@@ -18,7 +18,15 @@ from cacute._distributed.wrapping import check_parameters
 from cacute._report import StepReport, report_from
 from cacute._types import parameters_in
 
-OptionValue = bool | int | float | str
+OptionValue = bool | int | float | str | None
+
+# A group has these only if they are given. A distributed checkpoint insists on every key that a
+# group has, so one from before these options would not load otherwise.
+_OPTIONAL = ("scale", "pretrained")
+
+
+def _defaults_of(method: str, given: dict[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in _core.default_options(method, given).items() if k not in _OPTIONAL}
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -46,12 +54,13 @@ class Optimizer(torch.optim.Optimizer):
         signature = [parameter("params", parameter.POSITIONAL_OR_KEYWORD)]
         for name, default in _core.default_options(method).items():
             is_required = isinstance(default, float) and math.isnan(default)
+            kind = {"scale": float | None, "pretrained": bool | None}.get(name, type(default))
             signature.append(
                 parameter(
                     name,
                     parameter.POSITIONAL_OR_KEYWORD if name == "lr" else parameter.KEYWORD_ONLY,
-                    default=parameter.empty if is_required else default,
-                    annotation=type(default),
+                    default=parameter.empty if is_required else None if name in _OPTIONAL else default,
+                    annotation=kind,
                 )
             )
         cls.__signature__ = inspect.Signature(signature)  # type: ignore[attr-defined]
@@ -65,7 +74,7 @@ class Optimizer(torch.optim.Optimizer):
                 f"its options are {', '.join(defaults)}"
             )
         self._given = options | ({} if lr is None else {"lr": lr})
-        super().__init__(params, _core.default_options(self._method, self._given) | self._given)
+        super().__init__(params, _defaults_of(self._method, self._given) | self._given)
         self._connect()
 
     def _connect(self) -> None:
@@ -90,6 +99,7 @@ class Optimizer(torch.optim.Optimizer):
                 "Use bfloat16 autocast, which needs no scaling, or CaCuAdamW."
             )
         self._reconcile()
+        _saved.unpack_in_place(self.state)
         batches = self._terms_of(closure)
         if batches.terms:
             if self._buffers:
@@ -154,7 +164,7 @@ class Optimizer(torch.optim.Optimizer):
             for name in self.param_groups[0].keys() & _core.inherited_options(self._method):
                 group.setdefault(name, self.param_groups[0][name])
         else:
-            for name, value in _core.default_options(self._method, self._given | group).items():
+            for name, value in _defaults_of(self._method, self._given | group).items():
                 if name not in self._given:
                     group.setdefault(name, value)
 
@@ -175,6 +185,7 @@ class Optimizer(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """Returns tensors and plain values only, so it loads with `weights_only=True`."""
         self._reconcile()
+        _saved.unpack_in_place(self.state)
         live = self.state
         saved, group_keys = _saved.entries_to_save(
             self._core, self.param_groups, live, self._capabilities, self._saved_tensor
@@ -182,6 +193,7 @@ class Optimizer(torch.optim.Optimizer):
 
         def add_group_keys(_: torch.optim.Optimizer, state_dict: dict[str, Any]) -> None:
             state_dict["param_groups"][0].update(group_keys)
+            _saved.drop_later_options(state_dict["param_groups"])
 
         self.state = defaultdict(dict, saved)
         try:
@@ -212,16 +224,19 @@ class Optimizer(torch.optim.Optimizer):
                 raise ValueError(
                     f"{type(self).__name__}: the checkpoint was not saved by a cacute optimizer"
                 )
-            groups = [self._upgraded(group) for group in loaded["param_groups"]]
+            groups = list(
+                map(self._upgraded, _saved.with_later_options(loaded["param_groups"], whole))
+            )
             groups[0].pop(_saved.GROUP_KEY, None)
             keys = [key for group in groups for key in group["params"]]
             entries = {
-                position: {k: v for k, v in saved[key].items() if k != "format_version"}
+                position: _saved.unpacked(saved[key])
                 for position, key in enumerate(keys)
                 if key in saved
             }
             _saved.check_placements(type(self).__name__, entries, self.param_groups)
             states.update(self._core.load(self.param_groups, whole, groups, entries))
+            _saved.restore_layers(states, entries, self.param_groups)
             return {"state": {}, "param_groups": groups}
 
         defaults = dict(self.defaults)
@@ -255,7 +270,7 @@ class Optimizer(torch.optim.Optimizer):
         if saved is not None:
             self.defaults.pop("differentiable", None)
             self._given = {}
-            self.defaults = _core.default_options(self._method) | self.defaults
+            self.defaults = _defaults_of(self._method, {}) | self.defaults
             for group in self.param_groups:
                 group.update(self._upgraded(group))
             self._connect()

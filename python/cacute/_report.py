@@ -59,6 +59,8 @@ class StepReport:
     evaluations: Evaluations
     effective_rates: tuple[float, ...] = ()
     """From CaCuAdam and CaCuAdamW: each group's mean step size, as a learning rate of Adam's."""
+    measured_factors: tuple[float, ...] = ()
+    """Likewise: the step size that the gradients support, over the one guessed from the weights."""
 
     def __call__(self) -> "StepReport":
         """Lets `optimizer.last_step()` be written as in C++."""
@@ -73,5 +75,6 @@ def report_from(fields: dict[str, Any]) -> StepReport:
         "curvature_source": CurvatureSource(fields["curvature_source"]),
         "evaluations": Evaluations(*fields["evaluations"]),
         "effective_rates": tuple(fields["effective_rates"]),
+        "measured_factors": tuple(fields["measured_factors"]),
     }
     return StepReport(**(fields | typed))

@@ -3,9 +3,11 @@
 That loads into the `state_dict` of a fresh optimizer. It fills only the keys that are there, and
 tensors only of the same size, but it takes a tuple as one value. So what grows in training is kept
 in a tuple of fixed length. Its flattened form takes neither tuples nor text in `state`, so the
-methods that can be sharded keep only numbers there.
+methods that can be sharded keep only numbers there. It also insists on every key that is there, so
+version 3 adds none to those of version 2: its new fields and options travel inside older values.
 """
 
+import copy
 import json
 import math
 from collections.abc import Callable, Iterable
@@ -15,13 +17,21 @@ import torch
 
 from cacute import _core
 from cacute._distributed.dtensors import is_dtensor, local_part, spread_like
-from cacute._types import Groups, State, StateLayout, parameters_in
+from cacute._types import LAYERS_KEY, Groups, State, StateLayout, parameters_in
 
 Entry = dict[str, Any]
 
 GROUP_KEY = "cacute"
 # The keys of the whole method, which ZeRO loads into the live state of some parameter.
 _METHOD_KEYS = ("format_version", "numbers")
+# Saved as one float64 vector under the first name: these numbers, then the sample.
+_PACKED_NUMBERS = (
+    *("first_size", "first_offset", "start_entries", "gain", "harm", "overall_gain"),
+    *("overall_harm", "measured_steps", "trust", "proven_step", "distance", "last_move"),
+)
+_PACKED_TENSOR = "start_sample"
+# Saved in the header of `learned`.
+_LATER_OPTIONS = ("measured_lr",)
 
 
 def is_asked_for_state(groups: Groups, state: State) -> bool:
@@ -73,10 +83,13 @@ def entries_to_save(
         saved.setdefault(parameter, {})["format_version"] = whole["format_version"]
     first, group_keys = saved[holders[0]], {}
     if capabilities.takes_shards:
+        for parameter, entry in saved.items():
+            _pack(entry, parameter)
         names = StateLayout(**core.state_layout()).method_numbers
         first["numbers"] = {name: whole["numbers"].get(name, 0.0) for name in names}
         group_keys[GROUP_KEY] = json.dumps({name: whole[name] for name in ("method", "shapes")})
     else:
+        whole["options"] = [{k: g[k] for k in _LATER_OPTIONS if k in g} for g in groups]
         first["learned"] = _to_tuple(whole, holders[0].device)
     return {p: saved[p] for p in parameters if p in saved}, group_keys
 
@@ -89,7 +102,7 @@ def whole_in(
     version = fresh["format_version"]
     for entry in entries:
         # Version 1 is in that form already, and the core refuses versions that it does not know.
-        if "method" in entry or entry.get("format_version", version) != version:
+        if "method" in entry or entry.get("format_version", version) not in (2, version):
             return entry
         if "learned" in entry:
             return _from_tuple(*entry["learned"])
@@ -102,6 +115,63 @@ def whole_in(
         numbers: Entry = next((entry["numbers"] for entry in entries if "numbers" in entry), {})
         return fresh | identity | {"numbers": numbers}
     return None
+
+
+def drop_later_options(saved_groups: Groups) -> None:
+    for group in saved_groups:
+        for name in _LATER_OPTIONS:
+            group.pop(name, None)
+
+
+def with_later_options(saved_groups: Groups, whole: Entry) -> Groups:
+    options = dict(enumerate(whole.get("options", [])))
+    return [options.get(index, {}) | group for index, group in enumerate(saved_groups)]
+
+
+def _pack(entry: Entry, parameter: torch.Tensor) -> None:
+    if "step" not in entry:
+        return
+    numbers = [float(entry.pop(name, 0)) for name in _PACKED_NUMBERS]
+    sample = entry.pop(_PACKED_TENSOR, None)
+    _, count = _core.sample_grid(parameter.numel() * (2 if parameter.is_complex() else 1))
+    if sample is None or sample.shape != (count,):
+        sample = torch.zeros(count, device="cpu")
+        numbers[_PACKED_NUMBERS.index("start_entries")] = 0
+    head = torch.tensor(numbers, dtype=torch.float64, device="cpu")
+    entry[_PACKED_NUMBERS[0]] = torch.cat([head, sample.cpu().double()])
+
+
+def _is_packed(entry: Entry) -> bool:
+    packed = entry.get(_PACKED_NUMBERS[0])
+    return isinstance(packed, torch.Tensor) and packed.dim() == 1
+
+
+def unpacked(entry: Entry) -> Entry:
+    """A saved entry, as the core keeps it."""
+    fields = {k: v for k, v in entry.items() if k != "format_version"}
+    if _is_packed(entry):
+        packed, count = entry[_PACKED_NUMBERS[0]], len(_PACKED_NUMBERS)
+        if len(packed) < count:
+            raise ValueError(f"cacute: the checkpoint is damaged: '{_PACKED_NUMBERS[0]}' is cut off")
+        fields.update(zip(_PACKED_NUMBERS, packed[:count].tolist(), strict=True))
+        # Some devices have no float64.
+        moments = entry.get("exp_avg", packed)
+        fields[_PACKED_TENSOR] = packed[count:].to(moments.dtype.to_real())
+    return fields
+
+
+def unpack_in_place(state: State) -> None:
+    """ZeRO loads by putting saved entries in the place of all live ones."""
+    if _is_packed(next(filter(None, state.values()), {})):
+        for entry in filter(None, state.values()):
+            entry.update(unpacked(entry))
+
+
+def restore_layers(states: State, entries: dict[int, Entry], groups: Groups) -> None:
+    """Adds to the loaded states what the core does not know of DeepSpeed's vectors."""
+    for position, parameter in enumerate(parameters_in(groups)):
+        if LAYERS_KEY in entries.get(position, {}):
+            states[parameter][LAYERS_KEY] = copy.deepcopy(entries[position][LAYERS_KEY])
 
 
 def check_placements(name: str, entries: dict[int, Entry], groups: Groups) -> None:

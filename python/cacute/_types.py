@@ -7,6 +7,9 @@ import torch
 Groups = list[dict[str, Any]]
 State = dict[torch.Tensor, dict[str, Any]]
 
+LAYERS_KEY = "layers"
+"""In the state of a vector of DeepSpeed's: the replicated state of each layer in it."""
+
 
 class StateLayout(NamedTuple):
     """The names in a mini-batch method's state, as the core declares them."""

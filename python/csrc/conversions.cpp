@@ -32,7 +32,9 @@ std::unique_ptr<OptionSet> to_options(const MethodEntry& method, const py::handl
     names.insert(names.end(), detail::kBoundOptions.begin(), detail::kBoundOptions.end());
   }
   for (const std::string& name : names) {
-    if (group.contains(name)) {
+    // None leaves these two to the guess.
+    const bool may_be_none = name == "scale" || name == "pretrained";
+    if (group.contains(name) && !(may_be_none && group[name.c_str()].is_none())) {
       options->set(name, to_option(group[name.c_str()]));
     }
   }
@@ -70,12 +72,18 @@ detail::Sharding to_sharding(const py::handle& sharding) {
     detail::Shard& own = result.shards.emplace_back();
     own.whole_shape = shard.attr("whole_shape").cast<std::vector<std::int64_t>>();
     own.weight = shard.attr("weight").cast<double>();
+    own.first_entry = shard.attr("first_entry").cast<std::int64_t>();
+    own.picks = shard.attr("picks").cast<std::optional<at::Tensor>>().value_or(at::Tensor());
     if (shard.attr("is_split").cast<bool>()) {
       own.gather = [shard] {
         const py::gil_scoped_acquire lock;
         return shard.attr("gather")().cast<at::Tensor>();
       };
     }
+  }
+  for (const py::handle layer : sharding.attr("resting")) {
+    const auto [shape, entry] = layer.cast<std::pair<std::vector<std::int64_t>, py::dict>>();
+    result.resting.push_back({shape, to_parameter_state(entry).numbers});
   }
   result.ranks = sharding.attr("ranks").cast<std::int64_t>();
   result.sum = [sharding](const std::vector<double>& numbers) {

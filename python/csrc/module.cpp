@@ -13,6 +13,7 @@
 #include "libtorch/python_internals.h"
 #include "optimizer/migration.h"
 #include "optimizer/wrapped.h"
+#include "tensors/samples.h"
 
 namespace cacute {
 namespace {
@@ -204,7 +205,7 @@ py::dict load_state(Core& core, const py::list& param_groups, const py::dict& st
       Snapshot::Group& group = snapshot.groups.emplace_back();
       group.shapes = shapes.cast<decltype(group.shapes)>();
       for (const std::string& name : names) {
-        if (saved.contains(name)) {
+        if (saved.contains(name) && !saved[name.c_str()].is_none()) {
           group.options[name] = to_option(saved[name.c_str()]);
         }
       }
@@ -237,7 +238,7 @@ py::dict report_of(Core& core) {
       "gradient_norm"_a = report.gradient_norm, "step_size"_a = report.step_size,
       "curvature"_a = report.curvature, "curvature_source"_a = to_string(report.curvature_source),
       "cubic_coefficient"_a = report.cubic_coefficient,
-      "effective_rates"_a = report.effective_rates,
+      "effective_rates"_a = report.effective_rates, "measured_factors"_a = report.measured_factors,
       "evaluations"_a =
           py::make_tuple(counts.loss, counts.gradient, counts.curvature, counts.hessian));
 }
@@ -255,6 +256,7 @@ void distribute_over(Core& core, const py::list& param_groups, int rank,
 py::dict default_options(const std::string& method, const py::dict& given) {
   const std::unique_ptr<OptionSet> options = to_options(find_method(method), given);
   options->settle_defaults();
+  options->settle_group_defaults();
   py::dict defaults;
   for (const std::string& name : options->names()) {
     defaults[name.c_str()] = options->get(name);
@@ -286,6 +288,12 @@ void set_generators(Core& core, const std::vector<at::Generator>& generators) {
   core.optimizer().preserve_generators(generators);
 }
 
+/// The stride and the count of the sample of a tensor with so many real entries.
+std::pair<std::int64_t, std::int64_t> sample_grid(std::int64_t entries) {
+  const detail::SampleGrid grid(entries);
+  return {grid.stride, grid.count};
+}
+
 Capabilities capabilities_of(const std::string& method) {
   return find_method(method).capabilities;
 }
@@ -315,6 +323,7 @@ PYBIND11_MODULE(_core, extension) {
   extension.def("default_options", wrap_pybind_function(cacute::default_options),
                 pybind11::arg("method"), pybind11::arg("given") = pybind11::dict());
   extension.def("inherited_options", wrap_pybind_function(cacute::inherited_options));
+  extension.def("sample_grid", wrap_pybind_function(cacute::sample_grid));
   extension.def("is_leftover", wrap_pybind_function(cacute::detail::is_leftover));
   extension.def("mark_leftover", wrap_pybind_function(cacute::mark_leftover));
   extension.def("make", wrap_pybind_function(cacute::make_core));

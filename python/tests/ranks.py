@@ -92,10 +92,10 @@ def on_ranks(size):
     return decorate
 
 
-def layers():
+def layers(width=14):
     """Two layers of one shape, and a last one with fewer rows than three ranks."""
-    inner = [nn.Linear(5, 14), nn.Tanh(), nn.Linear(14, 14), nn.Tanh(), nn.Linear(14, 14)]
-    return nn.Sequential(*inner, nn.LayerNorm(14), nn.Linear(14, 2))
+    inner = [nn.Linear(5, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh()]
+    return nn.Sequential(*inner, nn.Linear(width, width), nn.LayerNorm(width), nn.Linear(width, 2))
 
 
 def twins(make=layers):

@@ -1,6 +1,7 @@
 """`torch.distributed.checkpoint`, which loads into the state of a fresh optimizer."""
 
 import copy
+from pathlib import Path
 
 import cacute
 import pytest
@@ -55,6 +56,30 @@ def test_every_method_goes_on_bit_for_bit(make, saved_after, tmp_path):
     load(tmp_path, twin, resumed)
     assert resumed.param_groups[0]["lr"] == optimizer.param_groups[0]["lr"] == 0.5
     assert torch.equal(fit(twin, resumed, 4), fit(model, optimizer, 4))
+
+
+@pytest.mark.parametrize("is_distributed", [False, True])
+def test_a_run_of_format_version_2_goes_on_at_its_pace(is_distributed, tmp_path):
+    saved = torch.load(Path(__file__).parents[2] / "tests/formats/run-cacuadamw-v2.pt")
+    inner = [nn.Linear(3, 8), nn.Tanh(), nn.Linear(8, 8), nn.Tanh()]
+    model = nn.Sequential(*inner, nn.Linear(8, 1)).double()
+    optimizer = cacute.CaCuAdamW([{"params": p} for p in model.parameters()])
+    if is_distributed:
+        both = {"model_state_dict": saved["model"], "optim_state_dict": saved["by_name"]}
+        dcp.save(both, checkpoint_id=tmp_path)
+        load(tmp_path, model, optimizer)
+    else:
+        model.load_state_dict(saved["model"])
+        optimizer.load_state_dict(saved["optimizer"])
+    # These are the rates that the release itself went on with.
+    for step, rates in enumerate(saved["next_rates"]):
+        x = torch.randn(8, 3, dtype=torch.float64)
+        optimizer.zero_grad()
+        (model(x) - 20 * x[:, :1].abs()).square().mean().backward()
+        optimizer.step()
+        assert optimizer.last_step.effective_rates == pytest.approx(
+            rates, rel=0.01 if step else 1e-9
+        )
 
 
 def test_asking_for_the_state_changes_no_step(make):

@@ -127,14 +127,26 @@ def test_cacuadam_of_format_version_1_goes_on_under_its_own_rule(load):
     assert loss().item() == pytest.approx(20.639525099751722, rel=1e-9)
 
 
+def test_cacuadamw_of_format_version_2_goes_on_at_its_pace():
+    loaded = cacute.CaCuAdamW([start()], lr=0.5)
+    saved = torch.load(TESTS / "formats/state-dict-v2.pt", weights_only=True)
+    loaded.load_state_dict(saved)
+    (state,) = loaded.state.values()
+    assert torch.equal(state["exp_avg_sq"], saved["state"][0]["exp_avg_sq"])
+    run(loaded, 1)
+    # The cap of a vector in that release, at its fourth step of 20.
+    assert loaded.last_step.step_size == pytest.approx(0.02 / 1.04 ** (1 / 3) / 5, rel=1e-9)
+
+
 @pytest.mark.parametrize(
     ("method", "options", "file"),
     [
-        (cacute.CaCuAdamW, {}, "state-dict-v2.pt"),
         (cacute.CaCuBFGS, {"max_iter": 1}, "state-dict-cacubfgs-v2.pt"),
+        (cacute.CaCuAdamW, {}, "state-dict-v3.pt"),
+        (cacute.CaCuSGD, {}, "state-dict-cacusgd-v3.pt"),
     ],
 )
-def test_opens_state_dict_of_format_version_2(method, options, file):
+def test_opens_a_saved_state_dict(method, options, file):
     expected = method([start()], **options)
     run(expected, 3)
     x = expected.param_groups[0]["params"][0].detach().clone().requires_grad_()

@@ -4,6 +4,7 @@ import copy
 import warnings
 from contextlib import nullcontext
 from functools import partial
+from unittest.mock import ANY
 
 import cacute
 import pytest
@@ -85,7 +86,8 @@ def test_matches_one_process(wrapper, ranks, adam):
 @pytest.mark.parametrize("layout", ["hsdp", "fsdp over tp", "fsdp beside an unused dimension"])
 @on_ranks(4)
 def test_meshes_of_two_dimensions(layout):
-    model, alone = twins()
+    # So wide that only some entries are sampled.
+    model, alone = twins(partial(layers, 72))
     if layout == "hsdp":
         train(sharded(model, (2, 2)), cacute.CaCuAdamW(model.parameters()))
     else:
@@ -107,6 +109,20 @@ def test_pipeline_stages_reduce_within_their_own_meshes():
     for one in (model, alone):
         train(one, cacute.CaCuAdamW(one.parameters()), whole=True)
     torch.testing.assert_close(values_of(model), values_of(alone))
+
+
+@pytest.mark.parametrize("wrapper", ["fsdp", "zero"])
+@on_ranks(2)
+def test_all_ranks_start_anew_on_weights_from_outside(wrapper):
+    model, alone = twins()
+    model, optimizer = wrap(wrapper, model, cacute.CaCuAdamW)
+    for one, its in [(model, optimizer), (alone, cacute.CaCuAdamW(in_groups(alone)))]:
+        train(one, its, range(3), whole=True)
+        for parameter in one.parameters():
+            parameter.detach().mul_(-3)
+        train(one, its, range(3, 8), whole=True)
+        assert {state["step"] for state in own(its).state.values()} == {5}
+    assert_matches(model, alone)
 
 
 @on_ranks(2)
@@ -138,7 +154,8 @@ def test_a_step_adds_one_small_all_reduce(wrapper):
         loss_of(model, step, whole=True).backward()
         with collectives() as sent:
             own(optimizer).step()
-        assert sent == [("all_reduce", 2 + 3 * 10)]
+        # The first carries the samples of the start too.
+        assert sent == [("all_reduce", 2 + 5 * 10 if step else ANY)]
 
 
 @pytest.mark.parametrize("wrapper", ["fsdp", "zero", "tp"])

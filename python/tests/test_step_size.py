@@ -1,10 +1,13 @@
 """CaCuAdamW at its defaults, on models that need very different rates of AdamW."""
 
+import copy
+import inspect
+
 import cacute
 import pytest
 import torch
 import transformers
-from conftest import flat, ordinary_steps
+from conftest import flat, network, ordinary_steps
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
 
@@ -17,13 +20,17 @@ def fit(model, loss, steps):
         schedule.step()
 
 
+def guess_in(report, group=0):
+    return report.effective_rates[group] / report.measured_factors[group]
+
+
 def test_pretrained_model_gets_a_rate_for_fine_tuning_and_its_random_twin_a_higher_one():
     def rate_for(model):
         for parameter in model.parameters():
             parameter.grad = torch.ones_like(parameter)
-        optimizer = cacute.CaCuAdamW(model.parameters(), warmup_steps=0)
+        optimizer = cacute.CaCuAdamW(model.parameters())
         optimizer.step()
-        return optimizer.last_step.effective_rates[0]
+        return guess_in(optimizer.last_step)
 
     model = transformers.AutoModel.from_pretrained("distilbert/distilgpt2")
     assert 3e-5 < rate_for(model) < 5e-4
@@ -58,23 +65,115 @@ def test_growing_head_does_not_wreck_a_network_of_sines():
     assert loss() < 0.01 * targets.var()
 
 
-def test_curvature_rescues_a_regression_whose_weights_give_no_scale():
-    def loss_with(closure):
+@pytest.mark.parametrize("with_closure", [False, True])
+def test_a_regression_whose_weights_give_no_scale(with_closure):
+    inputs = 1e5 * torch.randn(256, 8)
+    targets = inputs[:, :1] / 1e5 + 0.1 * torch.randn(256, 1)
+    model = nn.Linear(8, 1, bias=False)
+    nn.init.zeros_(model.weight)
+
+    def loss():
+        return mse_loss(model(inputs), targets)
+
+    optimizer = cacute.CaCuAdamW(model.parameters())
+    for _ in range(200):
+        optimizer.step(loss) if with_closure else ordinary_steps(optimizer, loss, 1)
+    assert loss() < 0.1
+
+
+def test_biases_alone_improve_a_language_model():
+    model = transformers.AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2").eval()
+    tokenizer = transformers.AutoTokenizer.from_pretrained("distilbert/distilgpt2")
+    rows = torch.tensor(tokenizer(inspect.getdoc(torch.optim.AdamW)[-3500:]).input_ids)
+    rows = rows.unfold(0, 8, 8)
+    rows = rows[torch.randperm(len(rows))]
+    biases = [p for name, p in model.requires_grad_(False).named_parameters() if "bias" in name]
+    batches = iter(rows[20:80].split(2))
+
+    def loss(tokens):
+        return model(tokens, labels=tokens).loss
+
+    untouched = loss(rows[:20])
+    fit(nn.ParameterList(p.requires_grad_() for p in biases), lambda: loss(next(batches)), 30)
+    assert loss(rows[:20]) < untouched - 0.2
+
+
+@pytest.mark.parametrize("start", [0, 1e-6])
+def test_a_faint_table_trains_as_one_from_zero(start):
+    model = nn.Sequential(nn.Embedding(512, 8), nn.Linear(8, 32), nn.ReLU(), nn.Linear(32, 1))
+    nn.init.uniform_(model[0].weight, -start, start)
+    targets = torch.randn(512, 1)
+    fit(model, lambda: mse_loss(model(torch.arange(512)), targets), 200)
+    assert mse_loss(model(torch.arange(512)), targets) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("start", "truth", "formula"),
+    [
+        ((1.2e-3, 8e-4), (2e-3, 5e-4), lambda t, a, tau: a * (-3e-3 * t / tau).exp()),
+        ((1200, 30, 0.01), (2000, 12, 0.025), lambda t, k, c, s: k * t**2 + 50 * c * t + 2e4 * s),
+    ],
+)
+def test_scalars_in_physical_units_reach_their_values(start, truth, formula):
+    scalars = nn.ParameterList(torch.tensor(float(value)) for value in start)
+    times = torch.linspace(-0.5, 1, 64)
+    fit(scalars, lambda: mse_loss(formula(times, *scalars), formula(times, *truth)), 600)
+    assert [scalar.item() for scalar in scalars] == pytest.approx(truth, rel=0.02)
+
+
+def test_swapping_an_average_in_and_out_changes_nothing(data):
+    def result(swaps):
         torch.manual_seed(0)
-        inputs = 1e5 * torch.randn(256, 8)
-        targets = inputs[:, :1] / 1e5 + 0.1 * torch.randn(256, 1)
-        model = nn.Linear(8, 1, bias=False)
-        nn.init.zeros_(model.weight)
-
-        def loss():
-            return mse_loss(model(inputs), targets)
-
+        model, average = network(), network()
         optimizer = cacute.CaCuAdamW(model.parameters())
-        for _ in range(200):
-            optimizer.step(loss) if closure else ordinary_steps(optimizer, loss, 1)
-        return loss().item()
+        for _ in range(30):
+            ordinary_steps(optimizer, lambda: cross_entropy(model(data[0]), data[1]), 1)
+            if swaps:
+                own = copy.deepcopy(model.state_dict())
+                model.load_state_dict(average.state_dict())
+                model.load_state_dict(own)
+        return flat(model)
 
-    assert loss_with(closure=True) < 0.1 < 1 < loss_with(closure=False)
+    assert torch.equal(result(swaps=True), result(swaps=False))
+
+
+def test_scale_and_pretrained_belong_to_a_group_and_are_saved(adam):
+    def guesses(optimizer):
+        for group in optimizer.param_groups:
+            group["params"][0].grad = torch.ones(50)
+        optimizer.step()
+        return [guess_in(optimizer.last_step, group) * 1.005 ** (1 / 3) for group in range(3)]
+
+    def made(*options):
+        return adam([{"params": torch.ones(50, requires_grad=True)} | own for own in options])
+
+    told = made({"scale": 40}, {"pretrained": True}, {"scale": None, "pretrained": None})
+    loaded = made({}, {}, {})
+    loaded.load_state_dict(told.state_dict())
+    assert guesses(told) == guesses(loaded) == pytest.approx([2, 0.0025, 0.05])
+    for name, value in [("scale", -1), ("pretrained", "yes")]:
+        with pytest.raises(ValueError, match=name):
+            made({name: value})
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1e4])
+def test_cacusgd_measures_its_rate_unless_a_group_is_given_one(scale):
+    inputs = torch.randn(64, 4)
+    targets = scale * (2 + inputs.sum(1, keepdim=True))
+    model = nn.Sequential(nn.Linear(4, 16), nn.ReLU(), nn.Linear(16, 1))
+    optimizer = cacute.CaCuSGD(model.parameters())
+    schedule = torch.optim.lr_scheduler.PolynomialLR(optimizer, 400)
+    first = mse_loss(model(inputs), targets)
+    for _ in range(400):
+        optimizer.step(lambda: mse_loss(model(inputs), targets))
+        schedule.step()
+    assert mse_loss(model(inputs), targets) < 0.02 * first
+
+    groups = [{"params": model[0].parameters()}, {"params": model[2].parameters(), "lr": 0.1}]
+    mixed = cacute.CaCuSGD(groups)
+    loaded = cacute.CaCuSGD([{"params": model[i].parameters()} for i in (0, 2)], lr=1)
+    loaded.load_state_dict(mixed.state_dict())
+    assert [group["measured_lr"] for group in loaded.param_groups] == [True, False]
 
 
 SCALE_FREE = {

@@ -28,7 +28,7 @@ TEST_P(EveryMethod, MicroBatchesMatchOneLargeBatch) {
 
 TEST(Batches, CurvatureMayComeFromAnotherBatch) {
   const Tensor x = torch::ones({2}, torch::kDouble).requires_grad_();
-  CaCuSGD optimizer({x});
+  CaCuSGD optimizer({x}, CaCuSGDOptions().cubic_coefficient(10));
   optimizer.step(Batches().add([&] { return 2 * x.square().sum(); }).curvature_from([&] {
     return 5 * x.square().sum();
   }));

@@ -113,10 +113,12 @@ void expect_near_values(const Learned& actual, const Learned& expected) {
 }
 
 /// The file was saved after three steps on the valley, with no limit on a first trial.
-void expect_file_to_open(const std::string& method, const std::string& folder) {
+void expect_file_to_open(const std::string& method, const std::string& folder,
+                         Overrides options = {}) {
   const Tensor a = torch::linspace(0, 0.5, 3, torch::kDouble).requires_grad_();
   const Tensor b = a.detach().clone().requires_grad_();
-  const auto optimizer = make_optimizer(method, {a, b}, {{"lr", 0.05}, {"reach", 0.0}});
+  options.insert({{"lr", 0.05}, {"reach", 0.0}});
+  const auto optimizer = make_optimizer(method, {a, b}, options);
   losses_of(
       *optimizer, [&] { return valley(a, b); }, 3);
 
@@ -132,7 +134,10 @@ void expect_file_to_open(const std::string& method, const std::string& folder) {
   for (const auto& [name, series] : expected.series) {
     EXPECT_TRUE(all_near(actual.series.at(name), series, 1e-6)) << name;
   }
-  for (const auto& [position, state] : expected.parameters) {
+  for (auto [position, state] : expected.parameters) {
+    if (folder == "optimizer-v1") {
+      state.tensors.erase("start_sample");
+    }
     expect_near_values(actual.parameters.at(position), state);
   }
 }
@@ -166,13 +171,35 @@ TEST_P(EveryMethodOnHost, OpensFormatVersion1) {
   }
   if (method() == "caculbfgs") {
     expect_history_to_open("optimizer-v1");
+  } else if (method() == "cacusgd") {
+    // That release's coefficient, under which the other option has no effect.
+    expect_file_to_open(method(), "optimizer-v1",
+                        {{"cubic_coefficient", 10.0}, {"measured_lr", true}});
   } else {
     expect_file_to_open(method(), "optimizer-v1");
   }
 }
 
+TEST(Archive, CaCuAdamWOfFormatVersion2GoesOnAtItsPace) {
+  const Tensor a = torch::linspace(0, 0.5, 3, torch::kDouble).requires_grad_();
+  const Tensor b = a.detach().clone().requires_grad_();
+  CaCuAdamW loaded({a, b});
+  torch::load(loaded, source_path("formats/optimizer-v2/cacuadamw.pt"));
+  const ParameterState state = loaded.snapshot().parameters.at(1);
+  EXPECT_EQ(state.numbers.at("step"), 3);
+  EXPECT_TRUE(state.tensors.at("exp_avg_sq").gt(0).all().item<bool>());
+  loaded.step([&] { return valley(a, b); });
+  // The cap of a vector in that release, at its fourth step of 20 and an `lr` of 0.05.
+  EXPECT_TRUE(
+      all_near({loaded.last_step().step_size}, {0.02 / std::cbrt(1.04) * 0.2 * 0.05}, 1e-12));
+}
+
+TEST(Archive, OpensFormatVersion3) {
+  expect_file_to_open("cacuadamw", "optimizer-v3");
+  expect_file_to_open("cacusgd", "optimizer-v3");
+}
+
 TEST(Archive, OpensFormatVersion2) {
-  expect_file_to_open("cacuadamw", "optimizer-v2");
   expect_file_to_open("cacubfgs", "optimizer-v2");
   expect_history_to_open("optimizer-v2");
 }

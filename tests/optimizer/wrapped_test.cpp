@@ -62,7 +62,7 @@ TEST(WrappedStep, PartsMoveAsTheWholeTensorsDo) {
     PairSum sum;
     const auto run_rank = [&](int rank) {
       const detail::Sharding sharding{
-          {{{7, 5}, 1, {}}, {{3, 4}, 1, {}}, {{6}, 0.5, {}}},
+          {{{7, 5}, 1, {}, rank == 0 ? 0 : 20}, {{3, 4}, 1}, {{6}, 0.5}},
           2,
           [&](const std::vector<double>& numbers) { return sum(rank, numbers); }};
       return descend(parts[rank], &sharding);

@@ -81,9 +81,9 @@ TEST_P(EveryMethod, SplittingTheParametersChangesNoBit) {
     pieces.push_back(piece.clone().requires_grad_());
   }
   losses_of(
-      *make({whole}), [&] { return bowl(torch::cat({whole})); }, 5);
+      *make({whole}, blind_to_shapes(method())), [&] { return bowl(torch::cat({whole})); }, 5);
   losses_of(
-      *make(pieces), [&] { return bowl(torch::cat(pieces)); }, 5);
+      *make(pieces, blind_to_shapes(method())), [&] { return bowl(torch::cat(pieces)); }, 5);
   EXPECT_TRUE(same_bits(torch::cat(pieces), whole));
 }
 

@@ -46,3 +46,4 @@ HELD_OUT: dict[str, Callable[[], Task]] = {
     "spring": units.spring,
     "beacons": units.beacons,
 }
+IN_UNITS = ["decay-curve", "shifted-splats", "spring", "beacons"]

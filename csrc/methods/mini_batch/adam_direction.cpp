@@ -18,13 +18,30 @@ bool is_float64(const Slot& slot) {
   return slot.value.scalar_type() == at::kDouble;
 }
 
+/// The mean square of all gradients, for each slot. A parameter in large units has a small gradient
+/// and takes long steps, so for it the others' gradients are converted by the ratio of the paces.
+std::vector<double> overall_mean_squares(InPlaceStep& step, const std::vector<double>& paces) {
+  const auto entries = static_cast<double>(step.slots().entries());
+  const double plain = step.gradient_norm() * step.gradient_norm() / entries;
+  const double longest = *std::max_element(paces.begin(), paces.end());
+  double at_longest = 0;
+  for (std::size_t i = 0; i < paces.size(); ++i) {
+    at_longest += step.gradient_squares()[i] * std::pow(paces[i] / longest, 2) / entries;
+  }
+  std::vector<double> mean_squares(paces.size());
+  std::transform(paces.begin(), paces.end(), mean_squares.begin(), [&](double pace) {
+    return std::min(plain, at_longest * std::pow(longest / pace, 2));
+  });
+  return mean_squares;
+}
+
 }  // namespace
 
 StateLayout AdamDirection::state_layout() {
   return {{}, {&kOverallMeanSquare}, {&kGradientMean, &kGradientMeanSquare, &kRemainder}};
 }
 
-bool AdamDirection::prepare() {
+bool AdamDirection::prepare(const std::vector<double>& paces) {
   // A square that overflowed would freeze its parameter for good.
   const double largest = std::all_of(slots_.begin(), slots_.end(), is_float64)
                              ? std::numeric_limits<double>::max()
@@ -36,7 +53,7 @@ bool AdamDirection::prepare() {
   tensors_ = {slots_.state(kGradientMean), slots_.state(kGradientMeanSquare),
               slots_.state(kRemainder)};
 
-  const double mean_square = norm * norm / static_cast<double>(slots_.entries());
+  const std::vector<double> mean_squares = overall_mean_squares(step_, paces);
   const std::vector<double> beta1 = by_group(step_.groups(), "beta1");
   const std::vector<double> beta2 = by_group(step_.groups(), "beta2");
   const std::vector<double> eps = by_group(step_.groups(), "eps");
@@ -44,7 +61,7 @@ bool AdamDirection::prepare() {
   for (std::size_t i = 0; i < slots_.size(); ++i) {
     const std::size_t group = slots_[i].group;
     double& overall = slots_[i].state[kOverallMeanSquare];
-    overall = beta2[group] * overall + (1 - beta2[group]) * mean_square;
+    overall = beta2[group] * overall + (1 - beta2[group]) * mean_squares[i];
     // Below this, squares underflow, and the root no longer bounds the mean.
     const double least = is_float64(slots_[i]) ? 1e-150 : 1e-19;
     scalars_[i] = {beta1[group], beta2[group], std::max(eps[group] * std::sqrt(overall), least)};

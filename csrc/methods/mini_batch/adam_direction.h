@@ -16,7 +16,7 @@ class AdamDirection : public Direction {
 
   explicit AdamDirection(InPlaceStep& step) : step_(step), slots_(step.slots()) {}
 
-  bool prepare() override;
+  bool prepare(const std::vector<double>& paces) override;
   DirectionByPack without_momentum(const std::vector<double>& weights,
                                    double divisor) const override;
   void move(const std::vector<double>& step_sizes, const std::vector<double>& shrinks) override;

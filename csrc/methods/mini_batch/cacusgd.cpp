@@ -3,6 +3,7 @@
 #include <ATen/ATen.h>
 
 #include "base/errors.h"
+#include "methods/mini_batch/sgd_constants.h"
 #include "methods/mini_batch/sgd_kernels.h"
 #include "optimizer/in_place_step.h"
 #include "tensors/tensor_lists.h"
@@ -39,21 +40,61 @@ at::Tensor curvature_along_gradient(detail::InPlaceStep& step) {
                               : (along.curvature * norm / along.slope.abs()).nan_to_num_(0.0);
 }
 
-detail::DeviceDecision decide(detail::InPlaceStep& step, const CaCuSGDOptions& options) {
-  const double h = options.cubic_coefficient();
+/// All of the decision but its regime and its step size.
+detail::DeviceDecision examine(detail::InPlaceStep& step, double tolerance) {
   detail::DeviceDecision decision;
   decision.loss = step.loss_on_device();
   decision.gradient_norm = step.gradient_norm_on_device();
-  const at::Tensor& slope = decision.gradient_norm;
   decision.curvature = curvature_along_gradient(step);
-  // 4q² / ‖g‖⁵ ≥ H, where q is the curvature times ‖g‖².
-  decision.is_quadratic = decision.curvature.square().ge(slope * (h / 4));
-  decision.step_size = (slope * h).rsqrt_().masked_fill_(decision.is_quadratic, step.largest_lr());
-  decision.has_converged = slope.le(options.tolerance_grad());
+  decision.has_converged = decision.gradient_norm.le(tolerance);
   // At a zero gradient there is no direction, and the curvature is NaN.
-  const at::Tensor sum = decision.curvature.masked_fill(decision.has_converged, 0) + slope;
+  const at::Tensor sum =
+      decision.curvature.masked_fill(decision.has_converged, 0) + decision.gradient_norm;
   decision.is_finite = (decision.loss.defined() ? sum + decision.loss : sum).isfinite();
   return decision;
+}
+
+/// Sets the regime, and returns the step size of a cubic step. H is a number or a tensor.
+template <typename Coefficient>
+at::Tensor choose_regime(detail::DeviceDecision& decision, const Coefficient& h) {
+  // 4q² / ‖g‖⁵ ≥ H, where q is the curvature times ‖g‖².
+  decision.is_quadratic = decision.curvature.square().ge(decision.gradient_norm * (h / 4));
+  return (decision.gradient_norm * h).rsqrt_();
+}
+
+/// A step size for each group. It completes the decision, but for its `step_size`.
+detail::Tensors step_sizes_for(detail::InPlaceStep& step, detail::DeviceDecision& decision,
+                               const at::Tensor& moves, double cubic_coefficient) {
+  std::optional<detail::MeasuredConstants> measured;
+  if (cubic_coefficient == 0) {
+    measured = detail::measure_constants(step, decision.curvature, moves);
+    decision.cubic_coefficient = measured->cubic_coefficient;
+  }
+  const at::Tensor cubic = measured ? choose_regime(decision, measured->cubic_coefficient)
+                                    : choose_regime(decision, cubic_coefficient);
+  const at::Tensor is_curved = decision.is_quadratic;
+  detail::Tensors step_sizes;
+  for (const torch::optim::OptimizerParamGroup& group : step.groups()) {
+    const auto& options = static_cast<const CaCuSGDOptions&>(group.options());
+    if (measured && options.measured_lr()) {
+      // A measured rate is itself long where the curvature is low, so the shorter step is taken.
+      decision.is_quadratic = measured->rate.lt(cubic);
+      step_sizes.push_back(at::minimum(measured->rate, cubic) * measured->warmth *
+                           (options.lr() / CaCuSGDOptions::kDefaultLr));
+    } else {
+      step_sizes.push_back(cubic.masked_fill(is_curved, options.lr()));
+    }
+  }
+  return step_sizes;
+}
+
+/// The longest of a group that moves.
+at::Tensor longest_of(const detail::Tensors& step_sizes, const detail::Slots& slots) {
+  detail::Tensors moving(step_sizes.size(), step_sizes[slots[0].group]);
+  for (const detail::Slot& slot : slots) {
+    moving[slot.group] = step_sizes[slot.group];
+  }
+  return at::stack(moving).max();
 }
 
 }  // namespace
@@ -66,20 +107,23 @@ const detail::StateLayout& CaCuSGD::state_layout() const {
 detail::Move CaCuSGD::update(detail::InPlaceStep& step) const {
   step.open(/*curvature_follows=*/true, detail::Decay::Coupled);
   require_curvature(step);
-  step.measure(/*with_value_norms=*/false);
+  step.measure();
   // On the host a read is free, and spares a bad batch its curvature. On a device it would stall.
   const bool stay_finite = options().stay_finite();
   if (step.is_idle() || step.slots().home().is_cpu() || stay_finite) {
-    if (const std::optional<Status> status = step.read_verdict()) {
+    step.read_with({});
+    if (const std::optional<Status> status = step.verdict({})) {
       return detail::Move::stop(*status);
     }
   }
-  detail::DeviceDecision decision = decide(step, options());
+  detail::DeviceDecision decision = examine(step, options().tolerance_grad());
   const at::Tensor moves = decision.is_finite.logical_and(decision.has_converged.logical_not());
+  const detail::Tensors whole =
+      step_sizes_for(step, decision, moves, options().cubic_coefficient());
   const auto subtract = [&](double fraction) {
     detail::Tensors step_sizes;
-    for (const double lr : detail::by_group(step.groups(), "lr")) {
-      step_sizes.push_back(decision.step_size.masked_fill(decision.is_quadratic, lr) * fraction);
+    for (const at::Tensor& step_size : whole) {
+      step_sizes.push_back(step_size * fraction);
     }
     decision.has_moved = detail::subtract_gradients(step.slots(), step_sizes, moves);
   };
@@ -89,7 +133,7 @@ detail::Move CaCuSGD::update(detail::InPlaceStep& step) const {
   if (!move.moved()) {
     decision.has_moved = at::zeros_like(moves);
   }
-  decision.step_size = decision.step_size * move.report.step_size;
+  decision.step_size = longest_of(whole, step.slots()) * move.report.step_size;
   move.on_device = decision;
   return move;
 }

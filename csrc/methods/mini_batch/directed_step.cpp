@@ -8,21 +8,17 @@
 namespace cacute::detail {
 namespace {
 
-/// For each slot, the weight decay that is not a term of the loss.
-std::vector<double> decoupled_decays(InPlaceStep& step, Decay decay) {
-  const std::vector<double> given = by_group(step.groups(), "weight_decay");
-  std::vector<double> decays;
-  decays.reserve(step.slots().size());
-  for (const Slot& slot : step.slots()) {
-    decays.push_back(decay == Decay::Decoupled ? given[slot.group] : 0);
-  }
-  return decays;
+/// For each group, the weight decay that is not a term of the loss.
+std::vector<double> decoupled_decays(const InPlaceStep& step, Decay decay) {
+  return decay == Decay::Decoupled ? by_group(step.groups(), "weight_decay")
+                                   : std::vector<double>(step.groups().size());
 }
 
 /// A zero gradient is no end while the decay still pulls.
-bool goes_on_despite(Status status, const OptionSet& options, const std::vector<double>& decays) {
-  return status == Status::Converged && std::get<double>(options.get("tolerance_grad")) == 0 &&
-         std::any_of(decays.begin(), decays.end(), [](double decay) { return decay > 0; });
+bool goes_on_despite(Status status, InPlaceStep& step, const std::vector<double>& group_decays) {
+  return status == Status::Converged && by_group(step.groups(), "tolerance_grad")[0] == 0 &&
+         std::any_of(step.slots().begin(), step.slots().end(),
+                     [&](const Slot& slot) { return group_decays[slot.group] > 0; });
 }
 
 /// Moves by the step sizes, or by a fraction of them under `stay_finite`. It leaves in `step_sizes`
@@ -45,25 +41,25 @@ Move descend(InPlaceStep& step, Direction& direction, const std::vector<double>&
 Move take_stages(InPlaceStep& step, Direction& direction, Decay decay) {
   const bool is_curvature_due = StepSizeRule::is_curvature_due(step.groups(), step.state());
   step.open(is_curvature_due, decay);
-  const std::vector<double> decays = decoupled_decays(step, decay);
+  const std::vector<double> group_decays = decoupled_decays(step, decay);
   StepSizeRule rule(step);
 
   const std::optional<Status> status = rule.examine_start();
-  if (status && !goes_on_despite(*status, options_of(step.groups()[0]), decays)) {
+  if (status && !goes_on_despite(*status, step, group_decays)) {
     return Move::stop(*status);
   }
-  rule.count_step();
-  if (!direction.prepare()) {
+  rule.choose_caps();
+  if (!direction.prepare(rule.paces())) {
     return Move::stop(Status::NonFinite);
   }
-  rule.choose_caps();
   if (is_curvature_due && !rule.measure_curvature(direction)) {
     return Move::stop(Status::NonFinite);
   }
   std::vector<double> step_sizes = rule.step_sizes();
+  const std::vector<double> decays = rule.decays(group_decays);
   Move move = descend(step, direction, decays, step_sizes);
   if (move.moved()) {
-    rule.record(step_sizes, move.report);
+    rule.record(step_sizes, decays, move);
   }
   rule.report_model(move.report);
   return move;
@@ -75,6 +71,7 @@ Move take_directed_step(InPlaceStep& step, Direction& direction, Decay decay) {
   Move move = take_stages(step, direction, decay);
   // A step that did not move reports 0 for each group.
   move.report.effective_rates.resize(step.groups().size());
+  move.report.measured_factors.resize(step.groups().size());
   return move;
 }
 

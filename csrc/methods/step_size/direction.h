@@ -17,8 +17,9 @@ class Direction {
   virtual ~Direction() = default;
 
   /// Comes first, when the gradients are known to be finite and the step has been counted. It may
-  /// change the slots' numbers, but not their tensors. False if the gradients are too large for it.
-  virtual bool prepare() = 0;
+  /// change the slots' numbers, but not their tensors. `paces` are the step sizes to expect, which
+  /// tell each slot's units. False if the gradients are too large for it.
+  virtual bool prepare(const std::vector<double>& paces) = 0;
 
   /// What the direction would be without momentum, times weight / divisor. It writes no state.
   virtual DirectionByPack without_momentum(const std::vector<double>& weights,

@@ -4,133 +4,131 @@
 
 #include <algorithm>
 #include <cmath>
-#include <utility>
+#include <iterator>
 
-#include "methods/step_size/direction.h"
-#include "methods/step_size/layer_sizes.h"
+#include "base/median.h"
 
 namespace cacute::detail {
 namespace {
 
-// These were picked on the tuning half of benchmarks/tasks. The figures tell how much the held-out
-// loss there changes if a constant is halved or doubled: in the geometric mean, on one seed. Most
-// of a large figure is the task `large-targets`, whose weights must grow far.
+// docs/step-size.md tells how these were picked, and how much each matters.
 
-/// A matrix that starts at random gets this share of its size, times the root of its spread. It
-/// sets the pace of training from scratch: halved +12%, doubled −1%, but +7% on `gpt`.
-constexpr double kNewShare = 0.44;
-/// The spread of such a matrix counts up to this, which holds back narrow layers in shallow
-/// networks. Halved +9%, doubled −1%.
-constexpr double kMostSpread = 0.2;
-/// A matrix that came trained gets this share of its size, times its spread. On the pretrained
-/// tasks: halved +1%, doubled +2%.
-constexpr double kTrainedShare = 0.2;
-/// The same for a trained convolution. No tuning task has one.
-constexpr double kTrainedKernelShare = 1.4;
-/// A matrix's size is its first size plus this times its growth, so that weights which must grow
-/// speed up. Halved +10%, doubled −1%.
-constexpr double kGrowthWeight = 3;
-/// No matrix gets more than this times the median cap, so that one large layer cannot race ahead.
-/// Halved +8%, doubled under 1%.
-constexpr double kMostOverMedian = 1.5;
-/// A vector's size says little, since most start at 0 or 1, so it gets this times the median cap.
-/// Halved +1%, doubled no change.
-constexpr double kVectorsOverMedian = 0.5;
-/// A vector gets this share of its own growth if that is more. No tuning task depends on it.
-constexpr double kVectorShareOfGrowth = 0.05;
-/// The size of a matrix if all start at zero. On `news20`: halved +5%, doubled −5%.
-constexpr double kSizeWithoutScale = 0.025;
-/// The cap of a vector if there is no matrix. Every tuning task has one.
-constexpr double kCapWithoutMatrices = 0.02;
-/// After about so many steps the caps fall as the cube root of the count. Halved +2%, doubled −1%.
-constexpr double kStepsOfYouth = 100;
-/// Growth raises a cap by this factor at most, or a loss with no lower bound would soon overflow
-/// the weights. It is a guard, and was not tuned.
-constexpr double kMostGrowth = 1e4;
+/// A matrix that starts at random gets this share of its size, times the root of its breadth over
+/// the root of the number of matrices.
+constexpr double kNewShare = 0.6;
+/// That ratio counts up to this, which holds back narrow layers in shallow networks.
+constexpr double kMostBreadth = 0.2;
+/// One that came trained gets this share, times its breadth over the number of matrices.
+constexpr double kTrainedShare = 3;
+/// The same for a trained convolution.
+constexpr double kTrainedKernelShare = 10;
+/// The share of a size that is only an order of magnitude: a constant's value, or a given `scale`.
+/// It is also the size of a matrix in a model that has none to go by.
+constexpr double kRoughShare = 0.05;
+/// A matrix counts as zero if its longer side has a norm below this, as no usual start has.
+constexpr double kFaintNorm = 0.01;
 
-/// The middle two values, which are one for an odd count.
-std::pair<double, double> middle_of(std::vector<double> values) {
-  std::sort(values.begin(), values.end());
-  return {values[(values.size() - 1) / 2], values[values.size() / 2]};
+struct Sides {
+  double rows = 1;
+  double columns = 1;
+  bool is_kernel = false;
+};
+
+Sides sides_of(at::IntArrayRef shape) {
+  constexpr std::int64_t kWidestKernel = 16;
+  std::vector<std::int64_t> sides;
+  std::copy_if(shape.begin(), shape.end(), std::back_inserter(sides),
+               [](std::int64_t side) { return side > 1; });
+  const bool is_kernel = shape.size() > 2 && shape.back() <= kWidestKernel;
+  // Any other tensor is a stack of matrices, as of experts.
+  const auto first = is_kernel ? sides.begin() : sides.end() - 2;
+  return {static_cast<double>(*first),
+          static_cast<double>(c10::multiply_integers(first + 1, sides.end())), is_kernel};
 }
 
-double median_of(std::vector<double> values) {
-  const auto [lower, upper] = middle_of(std::move(values));
-  return (lower + upper) / 2;
+/// 0 if it says nothing of the size that the matrix will have.
+double own_size_of(const Layer& matrix) {
+  const Sides sides = sides_of(matrix.shape);
+  const double norm = matrix.spread * std::sqrt(std::max(sides.rows, sides.columns));
+  return norm > kFaintNorm ? matrix.spread : 0;
 }
 
-double weighted_growth(const Slot& slot, double scale) {
-  return std::min(kGrowthWeight * growth_of(slot), kMostGrowth * scale);
+double share_of(const Layer& matrix, double matrices) {
+  const Sides sides = sides_of(matrix.shape);
+  // A step of this share of the entries' size changes a layer by about its own spectral norm. The
+  // changes of new layers add up at random, and those of trained ones may all pull one way.
+  const double breadth = 1 / std::sqrt(sides.rows) + 1 / std::sqrt(sides.columns);
+  const double if_new =
+      kNewShare * std::sqrt(std::min(breadth / std::sqrt(matrices), kMostBreadth));
+  const double if_trained =
+      (sides.is_kernel ? kTrainedKernelShare : kTrainedShare) * breadth / matrices;
+  return matrix.came_trained ? std::min(if_trained, if_new) : if_new;
 }
 
-/// The sizes that the caps of these matrices are shares of.
-std::vector<double> sizes_of(const std::vector<const Slot*>& matrices) {
-  std::vector<double> firsts;
-  std::vector<double> factors;
-  for (const Slot* matrix : matrices) {
-    if (const double first = first_size_of(*matrix); first > 0) {
-      firsts.push_back(first);
-      factors.push_back(1 + weighted_growth(*matrix, first) / first);
-    }
-  }
-  // A layer that fell behind the others' growth would hold them all back. One layer alone, even of
-  // two, does not pull the others along.
-  const double common = factors.empty() ? 1 : middle_of(factors).first;
-  const double usual = firsts.empty() ? kSizeWithoutScale : common * median_of(firsts);
+std::vector<Guess> guesses_for_matrices(const std::vector<const Layer*>& matrices) {
   std::vector<double> sizes;
-  sizes.reserve(matrices.size());
-  for (const Slot* matrix : matrices) {
-    const double first = first_size_of(*matrix);
-    sizes.push_back(first > 0 ? std::max(first + weighted_growth(*matrix, first), common * first)
-                              : std::max(weighted_growth(*matrix, usual), usual));
-  }
-  return sizes;
-}
-
-double share_of(const Slot& matrix, std::size_t matrices) {
-  const auto rows = static_cast<double>(matrix.shape()[0]);
-  const double columns = static_cast<double>(c10::multiply_integers(matrix.shape())) / rows;
-  // At this share of their entries' size, the steps of all layers together would change the network
-  // by about its own spectral norm.
-  const double spread =
-      (1 / std::sqrt(rows) + 1 / std::sqrt(columns)) / std::sqrt(static_cast<double>(matrices));
-  if (came_trained(matrix)) {
-    return spread * (matrix.shape().size() > 2 ? kTrainedKernelShare : kTrainedShare);
-  }
-  return kNewShare * std::sqrt(std::min(spread, kMostSpread));
-}
-
-std::vector<double> matrix_caps_of(const Slots& slots) {
-  std::vector<const Slot*> matrices;
-  for (const Slot& slot : slots) {
-    if (is_matrix(slot)) {
-      matrices.push_back(&slot);
+  for (const Layer* matrix : matrices) {
+    if (const double size = own_size_of(*matrix); size > 0) {
+      sizes.push_back(size);
     }
   }
-  std::vector<double> caps = sizes_of(matrices);
-  for (std::size_t i = 0; i < caps.size(); ++i) {
-    caps[i] *= share_of(*matrices[i], matrices.size());
+  const double usual = sizes.empty() ? kRoughShare : median_of(sizes);
+  std::vector<Guess> guesses;
+  guesses.reserve(matrices.size());
+  for (const Layer* matrix : matrices) {
+    const double own = own_size_of(*matrix);
+    const double size = own > 0 ? own : usual;
+    guesses.push_back({size * share_of(*matrix, static_cast<double>(matrices.size())), size});
   }
-  return caps;
+  return guesses;
+}
+
+Guess guess_by_itself(const Layer& vector) {
+  const double value = vector.offset > 0 ? vector.offset : 1;
+  const double size = vector.spread > 0 ? vector.spread : value;
+  const double if_new = vector.spread > 0 ? kNewShare * std::sqrt(kMostBreadth) : kRoughShare;
+  return {size * (vector.came_trained ? kRoughShare * kRoughShare : if_new), size};
 }
 
 }  // namespace
 
-std::vector<double> layer_caps(const Slots& slots) {
-  const std::vector<double> matrix_caps = matrix_caps_of(slots);
-  const double median = matrix_caps.empty() ? 0 : median_of(matrix_caps);
-  const double vector_cap = matrix_caps.empty() ? kCapWithoutMatrices : kVectorsOverMedian * median;
-  std::vector<double> caps;
-  caps.reserve(slots.size());
-  auto matrix_cap = matrix_caps.begin();
-  for (const Slot& slot : slots) {
-    const double cap = is_matrix(slot) ? std::min(*matrix_cap++, kMostOverMedian * median)
-                                       : std::clamp(kVectorShareOfGrowth * growth_of(slot),
-                                                    vector_cap, kMostGrowth * vector_cap);
-    // The longer a run, the lower its best rate.
-    caps.push_back(cap / std::cbrt(1 + slot.state[kStepCount] / kStepsOfYouth));
+bool is_matrix(at::IntArrayRef shape) {
+  return std::count_if(shape.begin(), shape.end(), [](auto side) { return side > 1; }) >= 2;
+}
+
+std::vector<Guess> guesses_for(const std::vector<Layer>& layers) {
+  std::vector<const Layer*> matrices;
+  for (const Layer& layer : layers) {
+    if (layer.scale == 0 && is_matrix(layer.shape)) {
+      matrices.push_back(&layer);
+    }
   }
-  return caps;
+  const std::vector<Guess> of_matrices = guesses_for_matrices(matrices);
+  std::vector<double> caps(of_matrices.size());
+  std::transform(of_matrices.begin(), of_matrices.end(), caps.begin(),
+                 [](const Guess& guess) { return guess.cap; });
+  const double median = caps.empty() ? 0 : median_of(caps);
+
+  std::vector<Guess> guesses;
+  guesses.reserve(layers.size());
+  auto next_matrix = of_matrices.begin();
+  for (const Layer& layer : layers) {
+    if (layer.scale > 0) {
+      guesses.push_back({kRoughShare * layer.scale, layer.spread > 0 ? layer.spread : layer.scale});
+    } else if (is_matrix(layer.shape)) {
+      // So that one large layer cannot race ahead.
+      guesses.push_back({std::min(next_matrix->cap, median), next_matrix->size});
+      ++next_matrix;
+    } else if (matrices.empty()) {
+      guesses.push_back(guess_by_itself(layer));
+    } else {
+      // A vector's size says little, since most start at 0 or 1. A scalar may have units of its
+      // own.
+      const bool goes_by_itself = layer.came_trained || c10::multiply_integers(layer.shape) == 1;
+      guesses.push_back({goes_by_itself ? std::min(guess_by_itself(layer).cap, median) : median});
+    }
+  }
+  return guesses;
 }
 
 }  // namespace cacute::detail

@@ -1,15 +1,35 @@
 #pragma once
 
-// The cubic term, layer by layer. It caps each tensor's step size so that a step changes the layer
-// by a share of its size. docs/optimizers.md states the rule.
+// The guess: a cap on each tensor's step size, so that a step changes the layer by a share of its
+// size. docs/step-size.md states the rule.
+
+#include <ATen/core/Tensor.h>
 
 #include <vector>
 
-#include "tensors/slots.h"
-
 namespace cacute::detail {
 
-/// Each slot's step size where no curvature is known, in the units of Adam's learning rate.
-std::vector<double> layer_caps(const Slots& slots);
+/// What is known of a tensor before any gradient.
+struct Layer {
+  at::IntArrayRef shape;
+  /// The standard deviation of its first entries, and the size of their mean.
+  double spread = 0;
+  double offset = 0;
+  bool came_trained = false;
+  /// How far its entries may have to move, if the user has said so. Otherwise 0.
+  double scale = 0;
+};
+
+struct Guess {
+  /// In the units of Adam's learning rate.
+  double cap = 0;
+  /// The size that its entries are taken to have. It is 0 for a vector that follows the matrices.
+  double size = 0;
+};
+
+/// Whether it has two dimensions or more of over one entry.
+bool is_matrix(at::IntArrayRef shape);
+
+std::vector<Guess> guesses_for(const std::vector<Layer>& layers);
 
 }  // namespace cacute::detail

@@ -2,10 +2,12 @@
 
 #include <algorithm>
 #include <cmath>
+#include <iterator>
 
-#include "methods/step_size/layer_caps.h"
-#include "methods/step_size/layer_sizes.h"
+#include "methods/step_size/earlier_pace.h"
+#include "methods/step_size/measurement.h"
 #include "search/cubic_model.h"
+#include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -21,6 +23,12 @@ constexpr const char* kCurvatureSum = "curvature";
 constexpr std::int64_t kStepsThatAllMeasure = 10;
 /// The weight that the sums keep at each measurement, so that they cover about five batches.
 constexpr double kMeasurementMemory = 0.8;
+/// How many times `overshoot` counts if a layer came trained. Pretrained ResNets are that sharp at
+/// their best rate.
+constexpr double kOvershootOfTrained = 10;
+/// The decay pulls no harder than on entries of this size. Far from the origin, it would outweigh
+/// every gradient.
+constexpr double kLargestDecayedSize = 25;
 
 std::int64_t whole_option(const torch::optim::OptimizerParamGroup& group, const char* name) {
   return std::get<std::int64_t>(options_of(group).get(name));
@@ -31,6 +39,16 @@ bool any_lacks_coefficient(const Groups& groups) {
   return std::find(coefficients.begin(), coefficients.end(), 0) != coefficients.end();
 }
 
+std::optional<bool> pretrained_in(const OptionSet& options) {
+  const auto word = std::get<std::string>(options.get("pretrained"));
+  return word == "auto" ? std::nullopt : std::optional(word == "true");
+}
+
+void forget_curvature(State& state) {
+  state.numbers.erase(kSlopeSum);
+  state.numbers.erase(kCurvatureSum);
+}
+
 std::int64_t next_step_number(const State& state) {
   return static_cast<std::int64_t>(state.number(kStepsTaken, 0)) + 1;
 }
@@ -39,7 +57,7 @@ std::int64_t next_step_number(const State& state) {
 
 StateLayout StepSizeRule::state_layout() {
   return StateLayout{{kStepsTaken, kSlopeSum, kCurvatureSum}, {&kStepCount}, {}} +
-         layer_record_layout();
+         layer_record_layout() + measurement_layout();
 }
 
 bool StepSizeRule::is_curvature_due(const Groups& groups, const State& state) {
@@ -53,64 +71,142 @@ StepSizeRule::StepSizeRule(InPlaceStep& step)
     : step_(step),
       slots_(step.slots()),
       state_(step.state()),
-      follows_layers_(any_lacks_coefficient(step.groups())),
-      step_number_(next_step_number(state_)) {
+      follows_layers_(any_lacks_coefficient(step.groups())) {
   for (const torch::optim::OptimizerParamGroup& group : step.groups()) {
     const OptionSet& options = options_of(group);
     options_.push_back({std::get<double>(options.get("cubic_coefficient")),
                         std::get<double>(options.get("overshoot")),
-                        whole_option(group, "warmup_steps")});
-  }
-  // Some wrappers restore only what each parameter holds.
-  for (const Slot& slot : slots_) {
-    step_number_ = std::max(step_number_, static_cast<std::int64_t>(slot.state[kStepCount]) + 1);
+                        whole_option(group, "warmup_steps"), std::get<double>(options.get("scale")),
+                        pretrained_in(options)});
   }
 }
 
 std::optional<Status> StepSizeRule::examine_start() {
-  step_.measure(follows_layers_ && layer_sizes_are_due(slots_, step_number_));
-  return step_.read_verdict(follows_layers_ ? examine_new_layers(slots_) : at::Tensor());
+  step_.measure();
+  if (!follows_layers_) {
+    step_.read_with({});
+    return step_.verdict({});
+  }
+  std::transform(slots_.begin(), slots_.end(), std::back_inserter(had_start_), has_start);
+  Tensors unread = new_starts_.emplace(slots_, step_.sharding()).unread();
+  DisplacementProbe probe(slots_, slots_.state(kStartSample), had_start_);
+  unread.push_back(probe.unread());
+  const std::vector<std::vector<double>> figures = step_.read_with(unread);
+  new_starts_->receive(figures[0], figures[1]);
+  displacements_ = probe.finish(figures[2]);
+
+  // All ranks know that the first step needs the starts, so these go with its one message.
+  const bool sends_starts = step_.sharding() != nullptr && next_step_number(state_) == 1;
+  std::vector<double> starts = sends_starts ? new_starts_->message() : std::vector<double>();
+  const std::optional<Status> status = step_.verdict(
+      {&displacements_.gains, &displacements_.square_distances, &displacements_.square_sizes},
+      &starts);
+  if (sends_starts) {
+    new_starts_->receive_sums(starts);
+  }
+  return status;
+}
+
+void StepSizeRule::guess() {
+  std::vector<Layer> layers;
+  layers.reserve(slots_.size());
+  for (const Slot& slot : slots_) {
+    Layer& layer = layers.emplace_back(layer_of(slot));
+    layer.came_trained = options_[slot.group].pretrained.value_or(layer.came_trained);
+    layer.scale = options_[slot.group].scale;
+  }
+  if (step_.sharding() != nullptr) {
+    for (const RestingLayer& resting : step_.sharding()->resting) {
+      if (const std::optional<Layer> layer = layer_of(resting)) {
+        layers.push_back(*layer);
+      }
+    }
+  }
+  has_trained_layer_ = std::any_of(layers.begin(), layers.end(), std::mem_fn(&Layer::came_trained));
+  guesses_ = guesses_for(layers);
+}
+
+void StepSizeRule::judge_new_slots() {
+  keep_earlier_pace(slots_);
+  new_starts_->record(displacements_);
+  new_starts_.reset();
+  guess();
+  const std::vector<bool> replaced =
+      replaced_from_outside(slots_, had_start_, guesses_, displacements_);
+  bool has_replaced = false;
+  for (std::size_t i = 0; i < slots_.size(); ++i) {
+    if (replaced[i] && is_guessed(slots_[i])) {
+      slots_[i].state.clear();
+      has_replaced = true;
+    }
+  }
+  if (has_replaced) {
+    NewStarts again(slots_, step_.sharding());
+    const std::vector<std::vector<double>> figures = read_lists(again.unread());
+    again.receive(figures[0], figures[1]);
+    again.record(displacements_);
+    guess();
+    forget_curvature(state_);
+  }
 }
 
 void StepSizeRule::count_step() {
-  state_.set(kStepsTaken, static_cast<double>(step_number_));
+  auto number = static_cast<double>(next_step_number(state_));
   for (std::size_t i = 0; i < slots_.size(); ++i) {
-    slots_[i].state[kStepCount] += 1;
+    // Some wrappers restore only what each parameter holds.
+    number = std::max(number, ++slots_[i].state[kStepCount]);
   }
+  state_.set(kStepsTaken, number);
 }
 
 void StepSizeRule::choose_caps() {
-  if (!step_.value_norms().empty()) {
-    measure_layer_sizes(slots_, step_.value_norms());
+  if (follows_layers_) {
+    judge_new_slots();
+    std::vector<bool> is_informed(slots_.size());
+    for (std::size_t i = 0; i < slots_.size(); ++i) {
+      const GroupOptions& options = options_[slots_[i].group];
+      is_informed[i] = has_trained_layer_ || options.scale > 0;
+      if (options.scale > 0 || options.pretrained) {
+        give_up_kept_pace(slots_[i]);
+      }
+    }
+    weigh_evidence(slots_, guesses_, is_informed, displacements_);
+  } else {
+    // A checkpoint must find every field.
+    slots_.state(kStartSample);
   }
-  record_new_layers(slots_, step_.method_figures());
-  std::vector<double> caps =
-      follows_layers_ ? layer_caps(slots_) : std::vector<double>(slots_.size());
+  count_step();
+  caps_.resize(slots_.size());
   for (std::size_t i = 0; i < slots_.size(); ++i) {
     const double given = options_[slots_[i].group].cubic_coefficient;
-    caps[i] = given > 0 ? 1 / std::sqrt(given) : caps[i];
-    if (caps[i] > longest_cap_) {
-      longest_cap_ = caps[i];
+    caps_[i] = given > 0 ? 1 / std::sqrt(given) : guesses_[i].cap / ageing_of(slots_[i]);
+    if (caps_[i] > longest_cap_) {
+      longest_cap_ = caps_[i];
       cubic_coefficient_ = given > 0 ? given : clamp_coefficient(1 / longest_cap_ / longest_cap_);
     }
   }
-  relative_caps_.resize(slots_.size());
+}
+
+std::vector<double> StepSizeRule::paces() const {
+  std::vector<double> paces = caps_;
   for (std::size_t i = 0; i < slots_.size(); ++i) {
-    relative_caps_[i] = caps[i] * (step_.lr(slots_[i]) / longest_cap_);
+    if (is_guessed(slots_[i])) {
+      paces[i] = std::max(paces[i], proven_step(slots_[i]) / ageing_of(slots_[i]));
+    }
   }
+  return paces;
 }
 
 bool StepSizeRule::measure_curvature(const Direction& direction) {
   if (!step_.has_curvature()) {
     // What an earlier closure showed is out of date.
-    state_.numbers.erase(kSlopeSum);
-    state_.numbers.erase(kCurvatureSum);
+    forget_curvature(state_);
     return true;
   }
   const double largest_lr = step_.largest_lr();
-  std::vector<double> weights = relative_caps_;
-  for (double& weight : weights) {
-    weight /= largest_lr;
+  std::vector<double> weights(slots_.size());
+  for (std::size_t i = 0; i < slots_.size(); ++i) {
+    weights[i] = caps_[i] * (step_.lr(slots_[i]) / longest_cap_) / largest_lr;
   }
   // Near a unit vector, the product neither overflows nor underflows.
   const double length = std::sqrt(static_cast<double>(slots_.entries()));
@@ -129,31 +225,55 @@ bool StepSizeRule::measure_curvature(const Direction& direction) {
 }
 
 std::vector<double> StepSizeRule::step_sizes() const {
-  const Leeway most = leeway();
-  std::vector<double> adjusted_caps;
-  adjusted_caps.reserve(options_.size());
+  std::vector<double> curvature_shares;
+  curvature_shares.reserve(options_.size());
   for (const GroupOptions& options : options_) {
-    adjusted_caps.push_back(adjusted_cap(options, most).step_size);
+    curvature_shares.push_back(adjusted_cap(options).step_size / longest_cap_);
   }
   std::vector<double> sizes(slots_.size());
   for (std::size_t i = 0; i < slots_.size(); ++i) {
-    const std::size_t group = slots_[i].group;
-    const double count = slots_[i].state[kStepCount];
-    const auto warmup_steps = static_cast<double>(options_[group].warmup_steps);
-    sizes[i] = adjusted_caps[group] * relative_caps_[i] * (count / std::max(count, warmup_steps));
+    const Slot& slot = slots_[i];
+    const double count = slot.state[kStepCount];
+    const double warmth =
+        count / std::max(count, static_cast<double>(options_[slot.group].warmup_steps));
+    const double share = curvature_shares[slot.group];
+    sizes[i] = step_.lr(slot) *
+               (is_guessed(slot) ? std::max(std::min({trust_in(slot), warmth, share}) * caps_[i],
+                                            warmth * proven_step(slot) / ageing_of(slot))
+                                 : warmth * share * caps_[i]);
   }
   return sizes;
 }
 
-void StepSizeRule::record(const std::vector<double>& step_sizes, StepReport& report) {
-  for (std::size_t i = 0; follows_layers_ && i < slots_.size(); ++i) {
-    note_layer_step(slots_[i], step_sizes[i], step_.lr(slots_[i]));
+std::vector<double> StepSizeRule::decays(const std::vector<double>& by_group) const {
+  std::vector<double> decays;
+  decays.reserve(slots_.size());
+  for (const Slot& slot : slots_) {
+    const double excess = is_guessed(slot) ? slot.state[kSize] / kLargestDecayedSize : 0;
+    decays.push_back(by_group[slot.group] / std::max(excess, 1.0));
+  }
+  return decays;
+}
+
+void StepSizeRule::record(const std::vector<double>& step_sizes, const std::vector<double>& decays,
+                          Move& move) {
+  std::vector<double> factors(slots_.size());
+  for (std::size_t i = 0; i < slots_.size(); ++i) {
+    Slot& slot = slots_[i];
+    factors[i] =
+        is_guessed(slot) ? std::max(trust_in(slot), proven_step(slot) / guesses_[i].cap) : 1;
+    if (follows_layers_) {
+      note_step(slot, step_sizes[i], step_.lr(slot), decays[i]);
+    }
   }
   const auto longest = std::max_element(step_sizes.begin(), step_sizes.end());
-  const std::size_t its_group = slots_[longest - step_sizes.begin()].group;
-  report.step_size = *longest;
-  report.regime = adjusted_cap(options_[its_group], leeway()).regime;
-  report.effective_rates = effective_rates(step_sizes);
+  move.report.step_size = *longest;
+  move.report.regime = adjusted_cap(options_[slots_[longest - step_sizes.begin()].group]).regime;
+  move.report.effective_rates = means_by_group(step_sizes);
+  move.report.measured_factors = means_by_group(factors);
+  if (std::all_of(slots_.begin(), slots_.end(), [&](auto& slot) { return is_guessed(slot); })) {
+    move.failure = sign_of_failure(slots_, guesses_);
+  }
 }
 
 void StepSizeRule::report_model(StepReport& report) const {
@@ -161,20 +281,7 @@ void StepSizeRule::report_model(StepReport& report) const {
   report.cubic_coefficient = cubic_coefficient_;
 }
 
-StepSizeRule::Leeway StepSizeRule::leeway() const {
-  // Curvature does not show what a trained layer has to lose, and in pretrained ResNets it is
-  // high at steps that are right.
-  if (std::any_of(slots_.begin(), slots_.end(), came_trained)) {
-    return {/*over_cap=*/1, /*over_overshoot=*/10};
-  }
-  // At the start it is low in most networks.
-  const std::int64_t interval = whole_option(step_.groups()[0], "curvature_interval");
-  const bool is_settled = step_number_ >= std::max(interval, options_[0].warmup_steps);
-  return {/*over_cap=*/is_settled ? 2.0 : 1.0, /*over_overshoot=*/1};
-}
-
-StepSizeRule::AdjustedCap StepSizeRule::adjusted_cap(const GroupOptions& options,
-                                                     const Leeway& most) const {
+StepSizeRule::AdjustedCap StepSizeRule::adjusted_cap(const GroupOptions& options) const {
   const double slope = state_.number(kSlopeSum, 0);
   const double ratio = slope > 0 ? state_.number(kCurvatureSum, 0) / slope : 0;
   if (options.cubic_coefficient > 0) {
@@ -183,26 +290,24 @@ StepSizeRule::AdjustedCap StepSizeRule::adjusted_cap(const GroupOptions& options
     const double t = model.minimiser(cubic_coefficient_);
     return {t, model.curvature > cubic_coefficient_ * t ? Regime::Quadratic : Regime::Cubic};
   }
-  // No curvature at all is a loss made of straight pieces, whose kinks it does not see.
-  if (ratio == 0) {
-    return {longest_cap_, Regime::Cubic};
-  }
   // A step of 1 / ratio would minimise one batch's loss.
-  const double t = std::min(std::clamp(1 / ratio, longest_cap_, most.over_cap * longest_cap_),
-                            most.over_overshoot * options.overshoot / ratio);
-  return {t, t == longest_cap_ ? Regime::Cubic : Regime::Quadratic};
+  const double overshoot = options.overshoot * (has_trained_layer_ ? kOvershootOfTrained : 1);
+  if (ratio * longest_cap_ > overshoot) {
+    return {overshoot / ratio, Regime::Quadratic};
+  }
+  return {longest_cap_, Regime::Cubic};
 }
 
-std::vector<double> StepSizeRule::effective_rates(const std::vector<double>& step_sizes) const {
-  std::vector<double> rates(options_.size());
-  std::vector<double> entries(rates.size());
+std::vector<double> StepSizeRule::means_by_group(const std::vector<double>& figures) const {
+  std::vector<double> means(options_.size());
+  std::vector<double> entries(means.size());
   for (std::size_t i = 0; i < slots_.size(); ++i) {
     const std::size_t group = slots_[i].group;
     const auto count = static_cast<double>(slots_[i].entries());
     entries[group] += count;
-    rates[group] += (step_sizes[i] - rates[group]) * (count / entries[group]);
+    means[group] += (figures[i] - means[group]) * (count / entries[group]);
   }
-  return rates;
+  return means;
 }
 
 }  // namespace cacute::detail

@@ -7,15 +7,17 @@
 #include <vector>
 
 #include "methods/step_size/direction.h"
+#include "methods/step_size/layer_records.h"
 #include "optimizer/in_place_step.h"
 
 namespace cacute::detail {
 
-/// How far each slot moves in one step, along any `Direction`. Each slot has a cap on its step
-/// size. The curvature adjusts the longest cap, and the others keep their proportion.
+/// How far each slot moves in one step, along any `Direction`. Each slot has a cap that is guessed
+/// from the weights. The gradients, and the curvature if it is known, decide what it really takes.
 ///
-/// The method must have the options `cubic_coefficient`, `overshoot`, `warmup_steps` and
-/// `curvature_interval`. A step calls the stages in the order in which they stand here.
+/// The method must have the options `cubic_coefficient`, `overshoot`, `warmup_steps`,
+/// `curvature_interval`, `scale` and `pretrained`. A step calls the stages in the order in which
+/// they stand here.
 class StepSizeRule {
  public:
   static StateLayout state_layout();
@@ -25,17 +27,21 @@ class StepSizeRule {
   /// The step must be open.
   explicit StepSizeRule(InPlaceStep& step);
 
-  /// Reads the norms of the gradients and the layers. Returns the status if the step ends here.
+  /// Reads the gradients' norms, and how far the slots have come. Returns the status if the step
+  /// ends here.
   std::optional<Status> examine_start();
-  /// Advances the method's count, and each slot's.
-  void count_step();
+  /// Judges the slots that are new or were replaced, counts the step, and weighs the evidence.
   void choose_caps();
+  /// Each slot's step size if nothing holds it back, before its `lr`.
+  std::vector<double> paces() const;
   /// Updates the moving averages of slope and curvature. False if either is not finite.
   bool measure_curvature(const Direction& direction);
   /// One for each slot, with its `lr` and its warm-up.
   std::vector<double> step_sizes() const;
+  /// What each slot takes of a decoupled weight decay, which is given for each group.
+  std::vector<double> decays(const std::vector<double>& by_group) const;
   /// Notes the step sizes that were really taken, and reports them.
-  void record(const std::vector<double>& step_sizes, StepReport& report);
+  void record(const std::vector<double>& step_sizes, const std::vector<double>& decays, Move& move);
   /// Adds what is known also of a step that stalled.
   void report_model(StepReport& report) const;
 
@@ -44,12 +50,8 @@ class StepSizeRule {
     double cubic_coefficient;
     double overshoot;
     std::int64_t warmup_steps;
-  };
-
-  /// How many times a step may be its cap, and the length that `overshoot` allows.
-  struct Leeway {
-    double over_cap = 1;
-    double over_overshoot = 1;
+    double scale;
+    std::optional<bool> pretrained;
   };
 
   struct AdjustedCap {
@@ -57,26 +59,33 @@ class StepSizeRule {
     Regime regime = Regime::Cubic;
   };
 
-  Leeway leeway() const;
+  bool is_guessed(const Slot& slot) const { return options_[slot.group].cubic_coefficient == 0; }
+  void guess();
+  void judge_new_slots();
+  void count_step();
   /// The longest cap after the curvature has adjusted it, under one group's options.
-  AdjustedCap adjusted_cap(const GroupOptions& options, const Leeway& most) const;
-  /// The mean step size over the entries of each group that moved.
-  std::vector<double> effective_rates(const std::vector<double>& step_sizes) const;
+  AdjustedCap adjusted_cap(const GroupOptions& options) const;
+  /// The mean over the entries of each group, of a figure for each slot. 0 if it did not move.
+  std::vector<double> means_by_group(const std::vector<double>& figures) const;
 
   InPlaceStep& step_;
   Slots& slots_;
   State& state_;
   std::vector<GroupOptions> options_;
-  /// Whether any group takes its caps from its layers.
+  /// Whether any group takes its caps from its layers. The next block is empty otherwise.
   bool follows_layers_;
 
-  /// Counted from 1.
-  std::int64_t step_number_ = 0;
+  std::vector<bool> had_start_;
+  std::optional<NewStarts> new_starts_;
+  Displacements displacements_;
+  std::vector<Guess> guesses_;
+  bool has_trained_layer_ = false;
+
+  /// Each slot's guess after ageing, or the cap of its cubic coefficient.
+  std::vector<double> caps_;
   double longest_cap_ = 0;
   /// The cubic coefficient that goes with the longest cap.
   double cubic_coefficient_ = 0;
-  /// Each slot's cap over the longest, times its `lr`.
-  std::vector<double> relative_caps_;
   double measured_curvature_ = StepReport::kUnknown;
 };
 

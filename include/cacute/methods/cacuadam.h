@@ -2,6 +2,8 @@
 
 #include <cacute/optimizer.h>
 
+#include <optional>
+#include <string>
 #include <tuple>
 
 namespace cacute {
@@ -31,8 +33,19 @@ class AdamOptions : public Options<Derived> {
   CACUTE_OPTION(std::int64_t, warmup_steps, 20, Range::at_least(0));
   /// Halves a step until the loss at its end is finite, for one more loss a step.
   CACUTE_OPTION(bool, stay_finite, false, Range::any());
+  /// Per group. How far the entries may have to move, in their own units. 0 leaves it to a guess.
+  CACUTE_OPTION(double, scale, 0.0, Range::at_least(0));
 
  public:
+  /// Per group. Whether the weights came trained. With no value, their look decides.
+  Self& pretrained(std::optional<bool> value) {
+    this->set("pretrained", value ? OptionValue(*value) : OptionValue(std::string("auto")));
+    return static_cast<Self&>(*this);
+  }
+  std::optional<bool> pretrained() const {
+    return pretrained_ == "auto" ? std::nullopt : std::optional(pretrained_ == "true");
+  }
+
   /// `beta1` and `beta2` together, as in `torch::optim::AdamOptions`.
   Self& betas(const std::tuple<double, double>& both) {
     return beta1(std::get<0>(both)).beta2(std::get<1>(both));
@@ -43,6 +56,9 @@ class AdamOptions : public Options<Derived> {
     const bool may_differ = name == "beta1" || name == "beta2" || name == "eps" ||
                             name == "overshoot" || name == "cubic_coefficient" ||
                             name == "warmup_steps";
+    if (name == "scale" || name == "pretrained") {
+      return OptionSet::Scope::Group;
+    }
     return may_differ ? Derived::kGroupScope : OptionSet::scope_of(name);
   }
 
@@ -58,6 +74,19 @@ class AdamOptions : public Options<Derived> {
       settle("curvature_interval", std::int64_t{20});
     }
   }
+
+  void check_for(std::int64_t /*parameters*/) const override {
+    TORCH_CHECK_VALUE(cubic_coefficient() == 0 || (scale() == 0 && !pretrained()), this->method(),
+                      ": cubic_coefficient replaces the guess that scale and pretrained inform; "
+                      "set only one of them");
+  }
+
+ private:
+  std::string pretrained_ =
+      this->template declare<std::string>("pretrained", "auto", Range::one_of("auto|true|false"),
+                                          [](OptionSet& options) -> OptionSet::Slot {
+                                            return &static_cast<AdamOptions&>(options).pretrained_;
+                                          });
 };
 
 struct CaCuAdamOptions : AdamOptions<CaCuAdamOptions> {

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from cacute import _core
 from cacute._distributed.shards import Shard, Sharding
 from cacute._types import Groups, State, StateLayout, parameters_in
 
@@ -41,6 +42,33 @@ def spread_like(parameter: Any, entry: dict[str, Any], layout: StateLayout) -> d
     }
 
 
+def _held_indices(parameter: Any, dim: int) -> torch.Tensor:
+    """The indices along a dimension of the entries that this rank holds."""
+    placements = [
+        placement if getattr(placement, "dim", None) == dim else dist.tensor.Replicate()
+        for placement in parameter.placements
+    ]
+    indices = torch.arange(parameter.shape[dim], device="cpu")
+    if all(placement.is_replicate() for placement in placements):
+        return indices
+    line = indices.view([-1 if own == dim else 1 for own in range(parameter.dim())])
+    held = dist.tensor.distribute_tensor(line, parameter.device_mesh, placements, src_data_rank=None)
+    return held.to_local().flatten().cpu()
+
+
+def _picks(shape: list[int], held: list[torch.Tensor]) -> torch.Tensor:
+    stride, count = _core.sample_grid(math.prod(shape))
+    places = torch.arange(count, device="cpu")
+    entries, is_held = torch.zeros_like(places), torch.ones_like(places, dtype=torch.bool)
+    indices = torch.unravel_index(places * stride, shape)
+    for size, own, sampled in zip(shape, held, indices, strict=True):
+        local = own.new_full([size], -1)
+        local[own] = torch.arange(len(own), device="cpu")
+        entries = entries * len(own) + local[sampled]
+        is_held &= local[sampled] >= 0
+    return torch.stack([places, entries])[:, is_held]
+
+
 class _DTensorShard(Shard):
     parameter: Any
 
@@ -52,6 +80,20 @@ class _DTensorShard(Shard):
         super().__init__(parameter, copies=ranks / parts)
         self.is_split = parts > 1
         self._lent: dict[str, Any] = {}
+        if self.is_split and local_part(parameter).numel() > 0:
+            self._locate_part()
+
+    def _locate_part(self) -> None:
+        shape = list(self.whole_shape)
+        held = [_held_indices(self.parameter, dim) for dim in range(len(shape))]
+        if self.parameter.is_complex():
+            shape.append(2)
+            held.append(torch.arange(2, device="cpu"))
+        rows, *others = held
+        if list(map(len, others)) == shape[1:] and bool((rows.diff() == 1).all()):
+            self.first_entry = int(rows[0]) * math.prod(shape[1:])
+        else:
+            self.picks = _picks(shape, held)
 
     def gather(self) -> torch.Tensor:
         device = self.parameter.device_mesh.device_type
@@ -69,6 +111,8 @@ class _DTensorShard(Shard):
 
     def part(self) -> torch.Tensor:
         part: torch.Tensor = self.parameter.to_local().detach()
+        if self.picks is not None:
+            self.picks = self.picks.to(part.device)
         if self.parameter.grad is not None:
             part.grad = self._placed(self.parameter.grad).to_local().to(part.dtype)
         return part

@@ -7,9 +7,10 @@ import torch.distributed as dist
 
 from cacute._batches import Batches
 from cacute._distributed import ddp
+from cacute._distributed.deepspeed import calling_deepspeed
 from cacute._distributed.strategies.base import Member, Strategy
 from cacute._distributed.strategies.data_parallel import DataParallel
-from cacute._distributed.strategies.sharded import Sharded, ZeroRedundancy
+from cacute._distributed.strategies.sharded import DeepSpeed, Sharded, ZeroRedundancy
 from cacute._distributed.strategies.unwrapped import Alone, ReducedByCore
 from cacute._distributed.wrapping import Wrapping, check_parameters, survey
 from cacute._distributed.zero import Zero
@@ -35,7 +36,7 @@ class Ranks:
         self._hooks_until_step = ddp.explain_graphs(parameters_in(groups)) if _is_running() else []
 
     def distribute(self, groups: Groups, state: State, group: "dist.ProcessGroup | None") -> None:
-        self._survey(groups)
+        self._survey(groups, state)
         if self._wrapping.sharding:
             raise ValueError(
                 f"{self._member.name}: the wrapper reduces these parameters; drop distribute"
@@ -61,21 +62,31 @@ class Ranks:
             return self._member.core.step(groups, state, batches, None)
         while True:
             with suppress(ddp.WrappedMeanwhile):
-                self._survey(groups)
+                self._survey(groups, state)
                 if type(self._strategy) is not (kind := self._kind_of_strategy()):
                     self._strategy = kind(self._member)
                 return self._strategy.step(self._wrapping, groups, state, batches)
 
-    def _survey(self, groups: Groups) -> None:
+    def _survey(self, groups: Groups, state: State) -> None:
+        known = self._wrapping.flat_vectors
+        if known and all(parameter in known for parameter in parameters_in(groups)):
+            return
         # Models are wrapped after their optimizers are made, and trainers swap parameters.
         parameters = self._zero.parameters() if self._zero else parameters_in(groups)
         key = ddp.count_made(), len(groups), list(map(id, parameters))
         if key != self._surveyed:
             check_parameters(self._member.name, parameters, self._member.capabilities)
-            self._wrapping = survey(groups, self._zero, search=self._surveyed is None)
+            vectors = calling_deepspeed(state) if self._member.capabilities.takes_shards else {}
+            self._wrapping = (
+                Wrapping(list(vectors), flat_vectors=vectors)
+                if vectors
+                else survey(groups, self._zero, search=self._surveyed is None)
+            )
             self._surveyed = key
 
     def _kind_of_strategy(self) -> type[Strategy]:
+        if self._wrapping.flat_vectors:
+            return DeepSpeed
         if self._wrapping.sharding:
             return ZeroRedundancy if self._zero else Sharded
         if self._is_distributed_by_user:

@@ -14,6 +14,10 @@ class Shard:
     """A parameter that this rank holds whole, as `copies` ranks do."""
 
     is_split = False
+    first_entry = 0
+    """The part is a run of the whole tensor's real entries, from this one on."""
+    picks: torch.Tensor | None = None
+    """For any other part, its sampled entries: their places in the sample, and in the part."""
 
     def __init__(self, parameter: torch.Tensor, copies: float = 1) -> None:
         self.parameter = parameter
@@ -44,6 +48,8 @@ class Sharding:
         self._group = group
         self.shards = [shard for own in shards for shard in own]
         self.ranks = dist.get_world_size(group)
+        self.resting: list[tuple[tuple[int, ...], dict[str, Any]]] = []
+        """The shapes and states of layers that the wrapper steps in another call."""
 
     def sum(self, numbers: list[float]) -> list[float]:
         device = message_device(self._group, self.shards[0].parameter)

@@ -20,6 +20,8 @@ class Wrapping:
     """Under ZeRO, those of all ranks."""
     sharding: Sharding | None = None
     zero: Zero | None = None
+    flat_vectors: dict[torch.Tensor, Sharding] = field(default_factory=dict)
+    """Under DeepSpeed, the layers of each."""
     wrappers: list[DistributedDataParallel] = field(default_factory=list)
     unreduced: set[torch.Tensor] = field(default_factory=set)
     """Under DDP, those whose gradients may differ between its ranks."""

@@ -240,7 +240,6 @@ TEST(CaCuAdamW, MeasuresCurvatureWhenItHasAClosure) {
   CaCuAdamW optimizer({x},
                       CaCuAdamWOptions().curvature_interval(5).warmup_steps(0).overshoot(0.01));
   ordinary_steps(optimizer, loss, 1);
-  const double cap = optimizer.last_step().step_size;
   std::vector<std::int64_t> counts;
   for (int number = 2; number <= 6; ++number) {
     optimizer.step(loss);
@@ -249,38 +248,32 @@ TEST(CaCuAdamW, MeasuresCurvatureWhenItHasAClosure) {
   EXPECT_THAT(counts, ::testing::ElementsAre(1, 0, 0, 1, 0));
   EXPECT_EQ(optimizer.last_step().regime, Regime::Quadratic);
   ordinary_steps(optimizer, loss, 4);
-  EXPECT_DOUBLE_EQ(optimizer.last_step().step_size, cap * std::cbrt(1.01 / 1.1));
+  const StepReport& report = optimizer.last_step();
+  EXPECT_EQ(report.regime, Regime::Cubic);
+  EXPECT_DOUBLE_EQ(report.step_size, 0.05 * report.measured_factors[0] / std::cbrt(1.05));
 }
 
 /// The first step size from `start`, where every entry has the slope 1 and this curvature.
-double first_step_size_from(const Tensor& start, double curvature, std::int64_t interval) {
+double first_step_size_from(const Tensor& start, double curvature) {
   const Tensor x = leaf_like(start);
-  CaCuAdamW optimizer({x}, CaCuAdamWOptions().warmup_steps(0).curvature_interval(interval));
+  CaCuAdamW optimizer({x});
   optimizer.step([&] { return (x + curvature / 2 * (x - start).square()).sum(); });
   return optimizer.last_step().step_size;
 }
 
-TEST(CaCuAdamW, CurvatureKeepsTheStepBetweenABatchsBestAndTwentyTimesThat) {
+TEST(CaCuAdamW, CurvatureKeepsTheStepWithinTwentyTimesABatchsBest) {
   const Tensor start = torch::zeros({1}, torch::kDouble);
-  const double cap = 0.02 / std::cbrt(1.01);
-  const std::map<double, double> by_curvature{{0, cap},   {1, 2 * cap}, {40, 1 / 40.0},
-                                              {100, cap}, {900, cap},   {1e4, 20 / 1e4}};
+  const double first = 5e-4 * 0.05 / std::cbrt(1.005);
+  const std::map<double, double> by_curvature{
+      {0, first}, {1, first}, {1e5, first}, {1e7, 20 / 1e7}};
   for (const auto& [curvature, expected] : by_curvature) {
-    EXPECT_NEAR(first_step_size_from(start, curvature, 1), expected, 1e-7) << curvature;
+    EXPECT_NEAR(first_step_size_from(start, curvature), expected, 1e-5 * expected) << curvature;
   }
 }
 
-TEST(CaCuAdamW, CurvatureLengthensNoStepAtTheStart) {
-  const Tensor fresh = torch::ones({40, 40}, torch::kDouble);
-  EXPECT_EQ(first_step_size_from(fresh, 1e-3, 1), 2 * first_step_size_from(fresh, 0, 1));
-  EXPECT_EQ(first_step_size_from(fresh, 1e-3, 2), first_step_size_from(fresh, 0, 2));
-}
-
-TEST(CaCuAdamW, CurvatureNeverLengthensATrainedLayersStepAndShortensItLate) {
+TEST(CaCuAdamW, CurvatureShortensATrainedLayersStepLate) {
   const Tensor ramp = torch::linspace(-1, 1, 40, torch::kDouble);
-  const Tensor trained = ramp.outer(ramp);
-  EXPECT_EQ(first_step_size_from(trained, 1e-3, 1), first_step_size_from(trained, 0, 1));
-  EXPECT_NEAR(first_step_size_from(trained, 1e6, 1), 200 / 1e6, 1e-9);
+  EXPECT_NEAR(first_step_size_from(ramp.outer(ramp), 1e6), 200 / 1e6, 1e-9);
 }
 
 TEST_P(EveryAdam, ReportsEachGroupsMeanStepSizeWhateverBecomesOfTheStep) {

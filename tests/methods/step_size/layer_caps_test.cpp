@@ -1,135 +1,79 @@
+#include "methods/step_size/layer_caps.h"
+
 #include "support/helpers.h"
 
 namespace cacute::testing {
 namespace {
 
-/// Adam's first step moves every entry by its step size. These are the caps, without the warm-up
-/// and the first step's ageing.
-std::vector<double> first_caps(const std::vector<Tensor>& starts) {
-  std::vector<Tensor> parameters;
-  for (const Tensor& start : starts) {
-    parameters.push_back(start.to(torch::kDouble, false, /*copy=*/true).requires_grad_());
-    parameters.back().mutable_grad() = torch::ones_like(parameters.back());
+struct Start {
+  std::vector<std::int64_t> shape;
+  double spread = 0;
+  double offset = 0;
+  bool came_trained = false;
+  double scale = 0;
+};
+
+std::vector<double> caps_of(const std::vector<Start>& starts) {
+  std::vector<detail::Layer> layers;
+  layers.reserve(starts.size());
+  for (const Start& start : starts) {
+    layers.push_back({start.shape, start.spread, start.offset, start.came_trained, start.scale});
   }
-  CaCuAdam(parameters, CaCuAdamOptions().warmup_steps(0).eps(1e-300)).step();
-  std::vector<double> caps(starts.size());
-  for (std::size_t i = 0; i < starts.size(); ++i) {
-    caps[i] = (starts[i] - parameters[i]).mean().item<double>() * std::cbrt(1.01);
+  std::vector<double> caps;
+  for (const detail::Guess& guess : detail::guesses_for(layers)) {
+    caps.push_back(guess.cap);
   }
   return caps;
 }
 
-/// Entries of ±size, in rows that are all alike up to their sign.
-Tensor trained_looking(const std::vector<std::int64_t>& shape, double size) {
-  const auto signs = [](std::int64_t count) { return torch::arange(count) % 2 * 2 - 1; };
-  const Tensor like = torch::empty(shape);
-  return (size * signs(shape[0]).outer(signs(like[0].numel()))).view(shape);
-}
-
-/// The step size of each step, over what ageing alone would leave of the first.
-std::vector<double> gains_under(const Tensor& start, const std::function<Tensor(int)>& gradient,
-                                int steps) {
-  const Tensor x = leaf_like(start);
-  CaCuAdam optimizer({x}, CaCuAdamOptions().warmup_steps(0));
-  std::vector<double> gains(steps);
-  double first = 0;
-  for (int step = 0; step < steps; ++step) {
-    x.mutable_grad() = gradient(step);
-    optimizer.step();
-    const double unaged = optimizer.last_step().step_size * std::cbrt(1 + (step + 1) / 100.0);
-    first = step == 0 ? unaged : first;
-    gains[step] = unaged / first;
-  }
-  return gains;
-}
+const double kWidestShare = 0.6 * std::sqrt(0.2);
 
 TEST(LayerCaps, FollowEachLayersSizeAndShape) {
-  // Of four matrices, each has the spread (1/√rows + 1/√columns) / 2: 0.04, 0.1, 0.2 and 0.5. The
-  // third takes the median size of the others. The last is held to 1.5 times the median cap.
-  const double median = 0.44 * (std::sqrt(0.1) + std::sqrt(0.2)) / 2;
+  // Of four matrices, each has the breadth (1/√rows + 1/√columns) / 2: 0.04, 0.1, 0.2 and 0.5. The
+  // third takes the median size of the others. It and the last are held to the median cap.
+  const double median = (0.6 * std::sqrt(0.1) + kWidestShare) / 2;
   EXPECT_TRUE(all_near(
-      first_caps({torch::full({625, 625}, 0.25), torch::full({100, 25, 2, 2}, 1.0),
-                  torch::zeros({25, 25}), torch::full({4, 4}, 64.0), torch::ones({4})}),
-      {0.44 * 0.2 * 0.25, 0.44 * std::sqrt(0.1), 0.44 * std::sqrt(0.2), 1.5 * median, median / 2},
-      1e-12));
+      caps_of({{{625, 625}, 0.25}, {{100, 25, 2, 2}, 1}, {{25, 25}}, {{4, 4}, 64}, {{4}, 0, 1}}),
+      {0.6 * 0.2 * 0.25, 0.6 * std::sqrt(0.1), median, median, median}, 1e-12));
 }
 
 TEST(LayerCaps, TrainedLayersTakeShorterStepsAndKernelsLessSo) {
-  // The spread is 0.2.
-  EXPECT_TRUE(all_near(first_caps({torch::full({100, 100}, 0.5)}), {0.22 * std::sqrt(0.2)}, 1e-12));
-  EXPECT_TRUE(all_near(first_caps({trained_looking({100, 100}, 0.5)}), {0.02}, 1e-12));
-  EXPECT_TRUE(all_near(first_caps({trained_looking({100, 25, 2, 2}, 0.5)}), {0.14}, 1e-12));
+  const auto cap_among_twenty = [](const Start& start) {
+    return caps_of(std::vector<Start>(20, start))[0];
+  };
+  // The breadth is 0.2.
+  EXPECT_TRUE(all_near({cap_among_twenty({{100, 100}, 0.5, 0, true}),
+                        cap_among_twenty({{100, 25, 2, 2}, 0.5, 0, true}),
+                        cap_among_twenty({{8, 100, 100}, 0.5, 0, true})},
+                       {0.015, 0.05, 0.015}, 1e-12));
 }
 
 TEST(LayerCaps, NewHeadOnTrainedLayersStaysNearThem) {
-  const Tensor trained = trained_looking({100, 100}, 0.5);
-  EXPECT_TRUE(all_near(first_caps({trained, trained, trained, torch::full({2, 100}, 0.5)}),
-                       {0.01, 0.01, 0.01, 0.015}, 1e-12));
+  std::vector<Start> starts(19, {{100, 100}, 0.5, 0, true});
+  starts.push_back({{2, 100}, 0.5});
+  EXPECT_NEAR(caps_of(starts).back(), 0.015, 1e-12);
 }
 
-TEST(LayerCaps, ModelWithNoScaleGetsAUsualOne) {
-  EXPECT_TRUE(all_near(first_caps({torch::zeros({3})}), {0.02}, 1e-12));
-  EXPECT_TRUE(all_near(first_caps({torch::zeros({3, 12})}), {0.011 * std::sqrt(0.2)}, 1e-12));
+TEST(LayerCaps, FaintAndConstantMatricesCountAsZero) {
+  const Start usual{{16, 16}, 0.3};
+  const std::vector<double> from_zero = caps_of({usual, {{64, 8}}});
+  EXPECT_EQ(caps_of({usual, {{64, 8}, 1e-6}}), from_zero);
+  EXPECT_EQ(caps_of({usual, {{64, 8}, 0, 3}}), from_zero);
+  EXPECT_TRUE(all_near(caps_of({{{3, 12}}}), {0.05 * kWidestShare}, 1e-12));
 }
 
-TEST(LayerCaps, GrowWithProgressUpToABound) {
-  for (const Tensor& start : {torch::ones({30, 30}), torch::zeros({30, 30}), torch::zeros({30})}) {
-    const std::vector<double> gains = gains_under(
-        start, [&](int) { return -torch::ones_like(start); }, 400);
-    EXPECT_GT(gains[150], 30);
-    // A vector follows its growth more slowly, and stops short of the bound.
-    EXPECT_GT(gains.back(), start.dim() == 1 ? 1e3 : 1e4 - 2);
-    EXPECT_LT(gains.back(), 1e4 + 2);
-  }
+TEST(LayerCaps, WithoutMatricesEachTensorGoesByItsOwnUnits) {
+  EXPECT_TRUE(
+      all_near(caps_of({{{}, 0, 1200}, {{1}, 0, 1e-3}, {{50, 1}, 0, 1}, {{3}}, {{9}, 2, 5000}}),
+               {60, 5e-5, 0.05, 0.05, 2 * kWidestShare}, 1e-12));
+  // Beside a matrix, only a small scalar does.
+  EXPECT_TRUE(all_near(caps_of({{{4, 4}, 1}, {{}, 0, 1e-3}, {{}, 0, 1200}}),
+                       {kWidestShare, 5e-5, kWidestShare}, 1e-12));
 }
 
-TEST(LayerCaps, FollowOnlyEarlyGrowthAndAWarmUpDoesNotUseThatTimeUp) {
-  const auto gain_after_waiting_at = [](double lr) {
-    const Tensor x = torch::ones({30, 30}, torch::requires_grad());
-    CaCuAdam optimizer({x}, CaCuAdamOptions(lr));
-    const auto take = [&](int steps, const std::function<double(int)>& slope) {
-      for (int step = 0; step < steps; ++step) {
-        x.mutable_grad() = torch::full_like(x, slope(step));
-        optimizer.step();
-      }
-      return optimizer.last_step().step_size;
-    };
-    take(400, [](int step) { return step % 2 == 0 ? 1 : -1; });
-    optimizer.param_groups()[0].options().set_lr(1);
-    const double before = take(1, [](int) { return -1; });
-    return take(200, [](int) { return -1; }) / before;
-  };
-  EXPECT_NEAR(gain_after_waiting_at(1), std::cbrt(5.01 / 7.01), 1e-12);
-  EXPECT_GT(gain_after_waiting_at(0.1), 30);
-}
-
-TEST(LayerCaps, DoNotGrowWithNoise) {
-  torch::manual_seed(0);
-  for (const std::vector<std::int64_t>& shape :
-       {std::vector<std::int64_t>{30, 30}, {1, 1}, {1, 10}, {1}, {30}}) {
-    const auto noise = [&](int) { return torch::randn(shape); };
-    EXPECT_LT(gains_under(noise(0), noise, 400).back(), 3);
-  }
-}
-
-TEST(LayerCaps, MostLayersPullAStragglerAlongAndOneDoesNot) {
-  const auto last_layers_gain = [](int growing) {
-    std::vector<Group> groups;
-    for (int layer = 0; layer < 3; ++layer) {
-      const Tensor x = torch::ones({4, 4}, torch::requires_grad());
-      x.mutable_grad() = torch::full_like(x, layer < growing ? -1 : 0);
-      groups.emplace_back(std::vector{x});
-    }
-    CaCuAdam optimizer(groups, CaCuAdamOptions().warmup_steps(0));
-    optimizer.step();
-    const double first = optimizer.last_step().effective_rates[2];
-    for (int step = 0; step < 30; ++step) {
-      optimizer.step();
-    }
-    return optimizer.last_step().effective_rates[2] / first;
-  };
-  EXPECT_NEAR(last_layers_gain(1), std::cbrt(1.01 / 1.31), 1e-12);
-  EXPECT_GT(last_layers_gain(2), 10);
+TEST(LayerCaps, AGivenScaleStandsAlone) {
+  EXPECT_TRUE(all_near(caps_of({{{4, 4}, 1}, {{4, 4}, 1, 0, false, 100}, {{4}}}),
+                       {kWidestShare, 5, kWidestShare}, 1e-12));
 }
 
 }  // namespace

@@ -20,7 +20,7 @@ class SignDirection : public detail::Direction {
  public:
   explicit SignDirection(detail::Slots& slots) : slots_(slots) {}
 
-  bool prepare() override {
+  bool prepare(const std::vector<double>& /*paces*/) override {
     row_sums_ = slots_.state(kRowSums);
     return true;
   }
@@ -67,7 +67,8 @@ class SignMethod : public Method<CaCuAdamWOptions> {
 
 TEST(StepSizeRule, GivesAnotherDirectionTheStepSizesOfAdams) {
   // Without averages, Adam's direction is the sign too.
-  const auto options = CaCuAdamWOptions().betas({0, 0}).eps(1e-100).curvature_interval(3);
+  const auto options =
+      CaCuAdamWOptions().betas({0, 0}).eps(1e-100).curvature_interval(3).overshoot(0.01);
   torch::manual_seed(0);
   const Tensor x = torch::randn({4, 3}, torch::kDouble).requires_grad_();
   const Tensor twin = x.detach().clone().requires_grad_();

@@ -1,0 +1,43 @@
+#include "methods/mini_batch/sgd_constants.h"
+
+#include <ATen/ATen.h>
+
+#include "vectors/algebra.h"
+
+namespace cacute::detail {
+namespace {
+
+/// The moving sums of the curvature, the gradient's norm and 1, and the count of steps.
+constexpr const char* kSums = "sums";
+constexpr std::int64_t kSumCount = 4;
+constexpr double kSumMemory = 0.9;
+
+/// The rate times the curvature. At 2 a batch's loss ends where it began, which is about where SGD
+/// runs at its best rate. Far above that, the network flattens until it has lost what it knew.
+constexpr double kRateTimesCurvature = 2.5;
+/// The length of a cubic step, over the parameters' norm plus 1.
+constexpr double kCubicReach = 0.05;
+constexpr double kWarmUpSteps = 20;
+
+}  // namespace
+
+MeasuredConstants measure_constants(InPlaceStep& step, const at::Tensor& curvature,
+                                    const at::Tensor& moves) {
+  const at::Tensor& slope = step.gradient_norm_on_device();
+  const at::Tensor sharpness = curvature.abs().to(slope.scalar_type());
+  at::Tensor& kept = step.state().series[kSums];
+  const at::Tensor before = kept.defined() && kept.numel() == kSumCount
+                                ? kept.to(slope.scalar_type()).to(slope.device())
+                                : at::zeros({kSumCount}, slope.options());
+  const at::Tensor sums =
+      at::stack({before[0] * kSumMemory + sharpness, before[1] * kSumMemory + slope,
+                 before[2] * kSumMemory + 1, before[3] + 1});
+  kept = at::where(moves, sums, before);
+
+  const at::Tensor reach = (value_norm_of(step.slots()) + 1) * kCubicReach;
+  // A batch that is sharper than the others sets its own rate.
+  return {at::maximum(sums[0] / sums[2], sharpness).reciprocal_().mul_(kRateTimesCurvature),
+          sums[1] / sums[2] / reach.square(), (sums[3] / kWarmUpSteps).clamp_max_(1)};
+}
+
+}  // namespace cacute::detail

@@ -1,0 +1,305 @@
+#include "tensors/samples.h"
+
+#include <ATen/ATen.h>
+#include <c10/util/accumulate.h>
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <map>
+#include <numeric>
+#include <tuple>
+#include <utility>
+
+#include "libtorch/compat.h"
+#include "tensors/host_loops.h"
+#include "tensors/tensor_lists.h"
+#include "tensors/threads.h"
+#include "vectors/algebra.h"
+
+namespace cacute::detail {
+namespace {
+
+// A sample has so many times the root of the entries. Each one costs the host a miss of its cache
+// in every step.
+constexpr double kSampledOverRoot = 8;
+constexpr std::int64_t kFewestSampled = 1024;
+constexpr std::int64_t kMostSampled = 16384;
+
+/// The sampled entries of a slot that is a run of the whole tensor's entries.
+struct HeldRun {
+  explicit HeldRun(const Slot& slot) {
+    stride = SampleGrid(slot.entries()).stride;
+    const std::int64_t begin = slot.shard != nullptr ? slot.shard->first_entry : 0;
+    first = (begin + stride - 1) / stride;
+    count = (begin + slot.value.numel() + stride - 1) / stride - first;
+    offset = first * stride - begin;
+  }
+
+  std::int64_t stride;
+  /// The first of them, as a place in the sample and as an entry of the slot.
+  std::int64_t first;
+  std::int64_t offset;
+  std::int64_t count;
+};
+
+bool has_picks(const Slot& slot) {
+  return slot.shard != nullptr && slot.shard->picks.defined();
+}
+
+std::int64_t held_count(const Slot& slot) {
+  return has_picks(slot) ? slot.shard->picks.size(1) : HeldRun(slot).count;
+}
+
+/// The sampled entries of a tensor that is shaped like the slot's value. Mostly it is a view.
+at::Tensor sampled_from(const at::Tensor& tensor, const Slot& slot) {
+  if (has_picks(slot)) {
+    return tensor.take(slot.shard->picks[1]);
+  }
+  const HeldRun run(slot);
+  if (tensor.is_contiguous()) {
+    return tensor.as_strided({run.count}, {run.stride}, tensor.storage_offset() + run.offset);
+  }
+  return tensor.take(
+      at::arange(run.offset, tensor.numel(), run.stride, tensor.options().dtype(at::kLong)));
+}
+
+at::Tensor held_part_of(const at::Tensor& sample, const Slot& slot) {
+  if (has_picks(slot)) {
+    return sample.take(slot.shard->picks[0]);
+  }
+  const HeldRun run(slot);
+  return sample.narrow(0, run.first, run.count);
+}
+
+/// What a narrow slot's values lack, or undefined if they lack nothing yet.
+at::Tensor remainder_of(const Slot& slot) {
+  if (!is_narrow(slot.parameter) || !slot.state[kRemainder].defined()) {
+    return {};
+  }
+  const at::Tensor& held = slot.state[kRemainder];
+  const at::ScalarType type = widened(slot.parameter.scalar_type());
+  return dense_and_real(
+      fits(held, slot.parameter, type) ? held : at::empty_like(slot.parameter, type).copy_(held));
+}
+
+/// Slots whose samples can be joined, and share their launches.
+using Batch = std::vector<std::size_t>;
+
+std::vector<Batch> batches_of(const Slots& slots, const std::vector<bool>& chosen) {
+  std::map<std::tuple<at::DeviceType, at::DeviceIndex, at::ScalarType, double, bool>, Batch> kinds;
+  for (std::size_t i = 0; i < slots.size(); ++i) {
+    const Slot& slot = slots[i];
+    if (chosen[i] && held_count(slot) > 0) {
+      const at::Device device = slot.value.device();
+      const bool has_remainder = is_narrow(slot.parameter) && slot.state[kRemainder].defined();
+      kinds[{device.type(), device.index(), slot.value.scalar_type(), slot.decay, has_remainder}]
+          .push_back(i);
+    }
+  }
+  std::vector<Batch> batches;
+  batches.reserve(kinds.size());
+  for (auto& [kind, batch] : kinds) {
+    batches.push_back(std::move(batch));
+  }
+  return batches;
+}
+
+/// A new vector of at least float32.
+template <typename Piece>
+at::Tensor joined_over(const Batch& batch, const Piece& piece) {
+  Tensors pieces(batch.size());
+  std::transform(batch.begin(), batch.end(), pieces.begin(), piece);
+  return at::cat(pieces).to(widened(pieces[0].scalar_type()));
+}
+
+at::Tensor sampled_values(const Slots& slots, const Batch& batch) {
+  at::Tensor values =
+      joined_over(batch, [&](std::size_t i) { return sampled_from(slots[i].value, slots[i]); });
+  if (remainder_of(slots[batch[0]]).defined()) {
+    values.add_(joined_over(
+        batch, [&](std::size_t i) { return sampled_from(remainder_of(slots[i]), slots[i]); }));
+  }
+  return values.nan_to_num_(0.0, 0.0, 0.0);
+}
+
+/// The positive and the negative terms of the gain, the distance and the size.
+constexpr std::int64_t kSumsOfSquares = 4;
+
+/// A row of those for each slot. Norms are the one sum that a list gets in a single launch.
+at::Tensor sums_of_squares(const Slots& slots, const Tensors& starts, const Batch& batch) {
+  const at::Tensor values = sampled_values(slots, batch);
+  const at::Tensor back =
+      joined_over(batch, [&](std::size_t i) { return held_part_of(starts[i], slots[i]); }) - values;
+  const at::Tensor gains =
+      joined_over(batch, [&](std::size_t i) { return sampled_from(slots[i].gradient, slots[i]); })
+          .add_(values, slots[batch[0]].decay)
+          .mul_(back);
+  std::vector<std::int64_t> counts(batch.size());
+  std::transform(batch.begin(), batch.end(), counts.begin(),
+                 [&](std::size_t i) { return held_count(slots[i]); });
+  Tensors pieces;
+  for (const at::Tensor& row : {gains.relu().sqrt_(), gains.neg().relu_().sqrt_(), back, values}) {
+    const Tensors own = row.split_with_sizes(counts);
+    pieces.insert(pieces.end(), own.begin(), own.end());
+  }
+  const at::Tensor norms = at::stack(norm_each(pieces, accumulator_type(values.device())));
+  return norms.to(slots.home(), accumulator_type(slots.home()))
+      .square()
+      .view({kSumsOfSquares, -1})
+      .t();
+}
+
+bool suits_plain_loop(const Slot& slot) {
+  return slot.on_host && slot.value.is_contiguous() && !has_picks(slot);
+}
+
+std::array<double, 3> sums_on_host(const Slot& slot, const at::Tensor& start,
+                                   const at::Tensor& remainder) {
+  const HeldRun run(slot);
+  const bool is_whole = remainder.defined();
+  double gain = 0;
+  double square_distance = 0;
+  double square_size = 0;
+  with_entries(slot, {0, 0, slot.value.numel()}, remainder, [&](const auto entries) {
+    const auto* starts = start.data_ptr<typename decltype(entries)::Number>() + run.first;
+    for (std::int64_t i = 0; i < run.count; ++i) {
+      const std::int64_t entry = run.offset + i * run.stride;
+      const double held = is_whole ? entries.value(entry) : entries.rounded_value(entry);
+      const double value = std::isfinite(held) ? held : 0;
+      const double back = starts[i] - value;
+      gain += entries.gradient(entry) * back;
+      square_distance += back * back;
+      square_size += value * value;
+    }
+  });
+  return {gain, square_distance, square_size};
+}
+
+}  // namespace
+
+SampleGrid::SampleGrid(std::int64_t entries) {
+  const double root = std::sqrt(static_cast<double>(entries));
+  const std::int64_t wanted =
+      std::clamp(static_cast<std::int64_t>(kSampledOverRoot * root), kFewestSampled, kMostSampled);
+  stride = std::max<std::int64_t>(entries / wanted, 1);
+  // With no factor in common with any dimension, it visits all rows and columns alike.
+  while (std::gcd(stride, entries) > 1) {
+    ++stride;
+  }
+  count = (entries + stride - 1) / stride;
+}
+
+TensorField::Shape sample_shape(at::IntArrayRef real_shape) {
+  return {SampleGrid(c10::multiply_integers(real_shape)).count};
+}
+
+DisplacementProbe::DisplacementProbe(const Slots& slots, const Tensors& starts,
+                                     const std::vector<bool>& chosen)
+    : slots_(slots) {
+  const std::vector<double> zeros(slots.size());
+  sums_ = {zeros, zeros, zeros};
+  std::vector<bool> others = chosen;
+  Tensors remainders(slots.size());
+  std::vector<std::int64_t> costs(slots.size());
+  for (std::size_t i = 0; i < slots.size(); ++i) {
+    if (chosen[i] && suits_plain_loop(slots[i])) {
+      others[i] = false;
+      remainders[i] = remainder_of(slots[i]);
+      costs[i] = slots[i].value.numel();
+    }
+  }
+  in_parallel(costs, [&](std::size_t first, std::size_t last) {
+    for (std::size_t i = first; i < last; ++i) {
+      if (costs[i] > 0) {
+        const auto [gain, distance, size] = sums_on_host(slots[i], starts[i], remainders[i]);
+        sums_.gains[i] = gain;
+        sums_.square_distances[i] = distance;
+        sums_.square_sizes[i] = size;
+      }
+    }
+  });
+  Tensors rows;
+  for (const Batch& batch : batches_of(slots, others)) {
+    rows.push_back(sums_of_squares(slots, starts, batch));
+    unread_slots_.insert(unread_slots_.end(), batch.begin(), batch.end());
+  }
+  unread_ = rows.empty() ? at::Tensor() : at::cat(rows).flatten();
+}
+
+Displacements DisplacementProbe::finish(const std::vector<double>& read) {
+  for (std::size_t row = 0; row < unread_slots_.size(); ++row) {
+    const double* squares = &read[kSumsOfSquares * row];
+    const std::size_t i = unread_slots_[row];
+    sums_.gains[i] = squares[0] - squares[1];
+    sums_.square_distances[i] = squares[2];
+    sums_.square_sizes[i] = squares[3];
+  }
+  for (std::size_t i = 0; i < slots_.size(); ++i) {
+    const std::int64_t entries = slots_[i].entries();
+    const auto count = static_cast<double>(std::max<std::int64_t>(SampleGrid(entries).count, 1));
+    const double share = slots_[i].weight() / count;
+    sums_.gains[i] *= share * static_cast<double>(entries);
+    sums_.square_distances[i] *= share;
+    sums_.square_sizes[i] *= share;
+  }
+  return std::move(sums_);
+}
+
+SampleReader::SampleReader(const Slots& slots, const std::vector<bool>& chosen)
+    : slots_(slots), chosen_(chosen) {
+  Tensors vectors;
+  for (const Batch& batch : batches_of(slots, chosen)) {
+    vectors.push_back(
+        sampled_values(slots, batch).to(slots.home(), accumulator_type(slots.home())));
+    unread_slots_.insert(unread_slots_.end(), batch.begin(), batch.end());
+  }
+  unread_ = vectors.empty() ? at::Tensor() : joined(vectors);
+}
+
+std::vector<std::vector<double>> SampleReader::finish(const std::vector<double>& read) const {
+  std::vector<std::vector<double>> samples(slots_.size());
+  for (std::size_t i = 0; i < slots_.size(); ++i) {
+    samples[i].resize(chosen_[i] ? SampleGrid(slots_[i].entries()).count : 0);
+  }
+  auto next = read.begin();
+  for (const std::size_t i : unread_slots_) {
+    const Slot& slot = slots_[i];
+    if (has_picks(slot)) {
+      for (const double place : to_doubles(slot.shard->picks[0])) {
+        samples[i][static_cast<std::size_t>(place)] = *next++;
+      }
+    } else {
+      const HeldRun run(slot);
+      std::copy_n(next, run.count, samples[i].begin() + run.first);
+      next += run.count;
+    }
+  }
+  return samples;
+}
+
+void set_start_samples(Slots& slots, const std::vector<std::vector<double>>& samples) {
+  std::map<std::tuple<at::DeviceType, at::DeviceIndex, at::ScalarType>, Batch> kinds;
+  for (std::size_t i = 0; i < slots.size(); ++i) {
+    if (!samples[i].empty()) {
+      // The kept state shares the old tensor, and the step may yet fail.
+      slots[i].state[kStartSample].reset();
+      const at::Tensor& value = slots[i].value;
+      kinds[{value.device().type(), value.device().index(), widened(value.scalar_type())}]
+          .push_back(i);
+    }
+  }
+  const Tensors starts = slots.state(kStartSample);
+  for (const auto& [kind, batch] : kinds) {
+    Tensors targets;
+    std::vector<double> numbers;
+    for (const std::size_t i : batch) {
+      targets.push_back(starts[i]);
+      numbers.insert(numbers.end(), samples[i].begin(), samples[i].end());
+    }
+    const at::Tensor sent = at::tensor(numbers, at::kDouble).to(std::get<2>(kind));
+    copy_each(targets, split_like(sent.to(targets[0].device()), targets));
+  }
+}
+
+}  // namespace cacute::detail

@@ -1,0 +1,135 @@
+"""DeepSpeed's ZeRO, which shows an optimizer one flat vector of each group on each rank.
+
+The step size needs the layers, so they are cut out of that vector again. DeepSpeed has no public
+map of it, and tests/test_deepspeed.py tries the names that are used here on the real package.
+"""
+
+import inspect
+import math
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from cacute._distributed.shards import Shard, Sharding, message_device
+from cacute._types import LAYERS_KEY, State, StateLayout
+
+
+@dataclass
+class _Place:
+    """Where this rank's run of a layer's entries lies."""
+
+    shape: tuple[int, ...]
+    first_entry: int = 0
+    count: int = 0
+    start_in_vector: int = 0
+
+
+class _LayerShard(Shard):
+    is_split = True
+
+    def __init__(
+        self, parameter: torch.Tensor, place: _Place, index: int, vector: torch.Tensor, group: Any
+    ) -> None:
+        super().__init__(parameter)
+        self.whole_shape = place.shape
+        self.first_entry = place.first_entry
+        self._run = slice(place.start_in_vector, place.start_in_vector + place.count)
+        self._index = index
+        self._vector = vector
+        self._group = group
+        self._lent: dict[str, torch.Tensor] = {}
+
+    def gather(self) -> torch.Tensor:
+        part = self._vector.detach()[self._run]
+        device = message_device(self._group, self.parameter)
+        whole = part.new_zeros(math.prod(self.whole_shape), device=device)
+        whole.narrow(0, self.first_entry, len(part)).copy_(part)
+        dist.all_reduce(whole, group=self._group)
+        return whole.view(self.whole_shape)
+
+    def part(self) -> torch.Tensor:
+        part = self._vector.detach()[self._run]
+        if self._vector.grad is not None:
+            part.grad = self._vector.grad[self._run]
+        return part
+
+    def borrow_state(self, state: State, layout: StateLayout) -> dict[str, Any]:
+        entry = state[self._vector]
+        self._lent = {name: entry[name][self._run] for name in entry.keys() & layout.split}
+        own: dict[str, Any] = entry[LAYERS_KEY][self._index]
+        return own | self._lent
+
+    def return_state(self, state: State, entry: dict[str, Any], layout: StateLayout) -> None:
+        lent, self._lent = self._lent, {}
+        for name, view in lent.items():
+            if entry.get(name, view) is not view:
+                view.copy_(entry[name])
+        whole = state[self._vector]
+        whole[LAYERS_KEY][self._index] = {k: v for k, v in entry.items() if k not in layout.split}
+        whole["step"] = entry["step"]
+
+
+_Vector = tuple[torch.Tensor, list[tuple[torch.Tensor, _Place]], Any]
+"""A flat vector, its layers, and the ranks that share them."""
+
+
+def _vectors_of_stage_3(wrapper: Any) -> Iterator[_Vector]:
+    for vector, layers in zip(
+        wrapper.fp32_partitioned_groups_flat, wrapper.fp16_groups, strict=True
+    ):
+        group = getattr(layers[0], "ds_process_group", wrapper.dp_process_group)
+        places, start = [], 0
+        for layer in layers:
+            # Each rank has an equal share of each layer, with padding at the end.
+            share = layer.partition_numel()
+            first = min(dist.get_rank(group) * share, layer.ds_numel)
+            count = min(share, layer.ds_numel - first)
+            places.append((layer, _Place(tuple(layer.ds_shape), first, count, start)))
+            start += share
+        yield vector, places, group
+
+
+def _place_in_partition(layer: Any) -> _Place:
+    mapping = vars(layer)["_hp_mapping"]
+    if mapping is None:
+        return _Place(tuple(layer.shape))
+    run = mapping.lp_fragment_address
+    return _Place(tuple(layer.shape), run.start, run.numel, mapping.hp_fragment_address.start)
+
+
+def _vectors_of(wrapper: Any) -> Iterator[_Vector]:
+    if hasattr(wrapper, "fp32_partitioned_groups_flat"):
+        yield from _vectors_of_stage_3(wrapper)
+        return
+    # Stages 1 and 2, and the wrapper for bfloat16.
+    for vectors, groups in (
+        ("single_partition_of_fp32_groups", "bit16_groups"),
+        ("fp32_groups_flat_partition", "bf16_groups"),
+    ):
+        for index, vector in enumerate(getattr(wrapper, vectors, [])):
+            places = [(one, _place_in_partition(one)) for one in getattr(wrapper, groups)[index]]
+            yield vector, places, wrapper.real_dp_process_group[index]
+
+
+def calling_deepspeed(state: State) -> dict[torch.Tensor, Sharding]:
+    """The layers of each vector, if DeepSpeed is just now stepping the optimizer of this state."""
+    frame = inspect.currentframe() if "deepspeed" in sys.modules else None
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith("deepspeed.runtime"):
+            wrapper = frame.f_locals.get("self")
+            inner = getattr(wrapper, "optimizer", None)
+            if getattr(inner, "state", None) is state and (found := list(_vectors_of(wrapper))):
+                return {vector[0]: _sharding_of(*vector) for vector in found}
+        frame = frame.f_back
+    return {}
+
+
+def _sharding_of(
+    vector: torch.Tensor, layers: list[tuple[torch.Tensor, _Place]], group: Any
+) -> Sharding:
+    shards = [_LayerShard(*layer, index, vector, group) for index, layer in enumerate(layers)]
+    return Sharding([shards], group)

@@ -1,0 +1,99 @@
+"""DeepSpeed's ZeRO, on the real package and the CPU."""
+
+import importlib.util
+import os
+
+import cacute
+import pytest
+import torch
+import torch.distributed as dist
+from ranks import loss_of, of_all_ranks, on_ranks, train, twins, values_of
+
+pytestmark = pytest.mark.skipif(
+    importlib.util.find_spec("deepspeed") is None, reason="deepspeed is not installed"
+)
+
+
+def network():
+    inner = [torch.nn.Linear(5, 70), torch.nn.Tanh(), torch.nn.Linear(70, 70), torch.nn.Tanh()]
+    model = torch.nn.Sequential(*inner, torch.nn.LayerNorm(70), torch.nn.Linear(70, 2)).float()
+    # Of low rank, so that it looks trained.
+    model[2].weight.data = (torch.randn(70, 3) @ torch.randn(3, 70)).float() / 20
+    return model
+
+
+def whole(model):
+    return cacute.CaCuAdamW(model.parameters())
+
+
+def in_groups(model):
+    """As Hugging Face's Trainer has them, so that the second has no matrix."""
+    matrices = [p for p in model.parameters() if p.dim() > 1]
+    vectors = [p for p in model.parameters() if p.dim() == 1]
+    return cacute.CaCuAdamW([{"params": matrices}, {"params": vectors, "weight_decay": 0}])
+
+
+def engine_for(model, optimizer, stage, **more):
+    os.environ.update(DS_ACCELERATOR="cpu", LOCAL_RANK=str(dist.get_rank()))
+    torch.set_default_dtype(torch.float32)
+    deepspeed = importlib.import_module("deepspeed")
+    # Otherwise it compiles an all-reduce of its own.
+    importlib.import_module("deepspeed.comm.torch").build_shm_op = lambda: None
+    config = {
+        "train_batch_size": 24,
+        "gradient_clipping": 0,
+        "zero_optimization": {"stage": stage, "reduce_bucket_size": 10_000},
+        "zero_allow_untested_optimizer": True,
+    }
+    return deepspeed.initialize(model=model, optimizer=optimizer, config=config | more)[0]
+
+
+def run(engine, steps):
+    for step in steps:
+        engine.backward(loss_of(engine, step))
+        engine.step()
+
+
+def values_in(engine):
+    with importlib.import_module("deepspeed").zero.GatheredParameters(list(engine.parameters())):
+        return values_of(engine)
+
+
+@pytest.mark.parametrize("stage", [1, 2, 3])
+@on_ranks(2)
+def test_trains_as_the_plain_loop_and_resumes(stage, tmp_path):
+    model, alone = twins(network)
+    optimizer = whole(model)
+    engine = engine_for(model, optimizer, stage)
+    run(engine, range(12))
+    engine.save_checkpoint(tmp_path)
+    run(engine, range(12, 30))
+    plain = train(alone, whole(alone), range(30), whole=True)
+    torch.testing.assert_close(values_in(engine), values_of(alone), rtol=0, atol=1e-3)
+    rates = of_all_ranks(optimizer.last_step.effective_rates)
+    assert rates[0] == rates[1] == pytest.approx(plain.last_step.effective_rates, rel=1e-3)
+
+    other = network()
+    resumed = engine_for(other, whole(other), stage)
+    resumed.load_checkpoint(tmp_path)
+    run(resumed, range(12, 30))
+    assert torch.equal(values_in(resumed), values_in(engine))
+
+    # It steps each group in a call of its own, and the vectors must still follow the matrices.
+    model, alone = twins(network)
+    optimizer = in_groups(model)
+    run(engine_for(model, optimizer, stage), range(2))
+    plain = train(alone, in_groups(alone), range(2), whole=True)
+    rate = optimizer.last_step.effective_rates[-1] / optimizer.last_step.measured_factors[-1]
+    guess = plain.last_step.effective_rates[-1] / plain.last_step.measured_factors[-1]
+    assert rate == pytest.approx(guess, rel=0.2)
+
+
+@on_ranks(2)
+def test_trains_in_bfloat16_with_gradients_summed_in_float32():
+    model, alone = twins(network)
+    narrow = {"bf16": {"enabled": True}, "data_types": {"grad_accum_dtype": "fp32"}}
+    engine = engine_for(model, in_groups(model), 1, **narrow)
+    run(engine, range(40))
+    train(alone, in_groups(alone), range(40), whole=True)
+    assert loss_of(model, 99, whole=True) < 1.2 * loss_of(alone, 99, whole=True)
