@@ -23,7 +23,7 @@ def fashion(side: int = 28) -> tuple[Tensor, Tensor]:
 
 
 def picture_points(tiles: int) -> tuple[Tensor, Tensor]:
-    """Random points of the unit square, and the noisy shades there of tiles × tiles pictures."""
+    """Random points of the unit square, and the noisy shades there of a square of pictures."""
     generator = torch.Generator().manual_seed(0)
     mosaic = fashion()[0][: tiles**2].view(tiles, tiles, 28, 28).transpose(1, 2)
     points = torch.rand(100_000, 2, generator=generator)

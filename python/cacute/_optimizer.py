@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch.optim.optimizer import ParamsT
 
-from cacute import _core, _saved, _torch_private
+from cacute import _core, _packed, _saved, _torch_private
 from cacute._batches import Batches, Closure
 from cacute._buffers import PreservedBuffers
 from cacute._distributed.ranks import Ranks
@@ -59,7 +59,11 @@ class Optimizer(torch.optim.Optimizer):
                 parameter(
                     name,
                     parameter.POSITIONAL_OR_KEYWORD if name == "lr" else parameter.KEYWORD_ONLY,
-                    default=parameter.empty if is_required else None if name in _OPTIONAL else default,
+                    default=parameter.empty
+                    if is_required
+                    else None
+                    if name in _OPTIONAL
+                    else default,
                     annotation=kind,
                 )
             )
@@ -99,7 +103,7 @@ class Optimizer(torch.optim.Optimizer):
                 "Use bfloat16 autocast, which needs no scaling, or CaCuAdamW."
             )
         self._reconcile()
-        _saved.unpack_in_place(self.state)
+        _packed.unpack_in_place(self.state)
         batches = self._terms_of(closure)
         if batches.terms:
             if self._buffers:
@@ -185,7 +189,7 @@ class Optimizer(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """Returns tensors and plain values only, so it loads with `weights_only=True`."""
         self._reconcile()
-        _saved.unpack_in_place(self.state)
+        _packed.unpack_in_place(self.state)
         live = self.state
         saved, group_keys = _saved.entries_to_save(
             self._core, self.param_groups, live, self._capabilities, self._saved_tensor
@@ -230,7 +234,7 @@ class Optimizer(torch.optim.Optimizer):
             groups[0].pop(_saved.GROUP_KEY, None)
             keys = [key for group in groups for key in group["params"]]
             entries = {
-                position: _saved.unpacked(saved[key])
+                position: _packed.unpacked(saved[key])
                 for position, key in enumerate(keys)
                 if key in saved
             }

@@ -17,6 +17,7 @@ import torch
 
 from cacute import _core
 from cacute._distributed.dtensors import is_dtensor, local_part, spread_like
+from cacute._packed import pack
 from cacute._types import LAYERS_KEY, Groups, State, StateLayout, parameters_in
 
 Entry = dict[str, Any]
@@ -24,12 +25,6 @@ Entry = dict[str, Any]
 GROUP_KEY = "cacute"
 # The keys of the whole method, which ZeRO loads into the live state of some parameter.
 _METHOD_KEYS = ("format_version", "numbers")
-# Saved as one float64 vector under the first name: these numbers, then the sample.
-_PACKED_NUMBERS = (
-    *("first_size", "first_offset", "start_entries", "gain", "harm", "overall_gain"),
-    *("overall_harm", "measured_steps", "trust", "proven_step", "distance", "last_move"),
-)
-_PACKED_TENSOR = "start_sample"
 # Saved in the header of `learned`.
 _LATER_OPTIONS = ("measured_lr",)
 
@@ -84,7 +79,7 @@ def entries_to_save(
     first, group_keys = saved[holders[0]], {}
     if capabilities.takes_shards:
         for parameter, entry in saved.items():
-            _pack(entry, parameter)
+            pack(entry, parameter)
         names = StateLayout(**core.state_layout()).method_numbers
         first["numbers"] = {name: whole["numbers"].get(name, 0.0) for name in names}
         group_keys[GROUP_KEY] = json.dumps({name: whole[name] for name in ("method", "shapes")})
@@ -126,45 +121,6 @@ def drop_later_options(saved_groups: Groups) -> None:
 def with_later_options(saved_groups: Groups, whole: Entry) -> Groups:
     options = dict(enumerate(whole.get("options", [])))
     return [options.get(index, {}) | group for index, group in enumerate(saved_groups)]
-
-
-def _pack(entry: Entry, parameter: torch.Tensor) -> None:
-    if "step" not in entry:
-        return
-    numbers = [float(entry.pop(name, 0)) for name in _PACKED_NUMBERS]
-    sample = entry.pop(_PACKED_TENSOR, None)
-    _, count = _core.sample_grid(parameter.numel() * (2 if parameter.is_complex() else 1))
-    if sample is None or sample.shape != (count,):
-        sample = torch.zeros(count, device="cpu")
-        numbers[_PACKED_NUMBERS.index("start_entries")] = 0
-    head = torch.tensor(numbers, dtype=torch.float64, device="cpu")
-    entry[_PACKED_NUMBERS[0]] = torch.cat([head, sample.cpu().double()])
-
-
-def _is_packed(entry: Entry) -> bool:
-    packed = entry.get(_PACKED_NUMBERS[0])
-    return isinstance(packed, torch.Tensor) and packed.dim() == 1
-
-
-def unpacked(entry: Entry) -> Entry:
-    """A saved entry, as the core keeps it."""
-    fields = {k: v for k, v in entry.items() if k != "format_version"}
-    if _is_packed(entry):
-        packed, count = entry[_PACKED_NUMBERS[0]], len(_PACKED_NUMBERS)
-        if len(packed) < count:
-            raise ValueError(f"cacute: the checkpoint is damaged: '{_PACKED_NUMBERS[0]}' is cut off")
-        fields.update(zip(_PACKED_NUMBERS, packed[:count].tolist(), strict=True))
-        # Some devices have no float64.
-        moments = entry.get("exp_avg", packed)
-        fields[_PACKED_TENSOR] = packed[count:].to(moments.dtype.to_real())
-    return fields
-
-
-def unpack_in_place(state: State) -> None:
-    """ZeRO loads by putting saved entries in the place of all live ones."""
-    if _is_packed(next(filter(None, state.values()), {})):
-        for entry in filter(None, state.values()):
-            entry.update(unpacked(entry))
 
 
 def restore_layers(states: State, entries: dict[int, Entry], groups: Groups) -> None:

@@ -93,7 +93,8 @@ def test_trains_as_the_plain_loop_and_resumes(stage, tmp_path):
 def test_trains_in_bfloat16_with_gradients_summed_in_float32():
     model, alone = twins(network)
     narrow = {"bf16": {"enabled": True}, "data_types": {"grad_accum_dtype": "fp32"}}
-    engine = engine_for(model, in_groups(model), 1, **narrow)
-    run(engine, range(40))
-    train(alone, in_groups(alone), range(40), whole=True)
-    assert loss_of(model, 99, whole=True) < 1.2 * loss_of(alone, 99, whole=True)
+    optimizer = whole(model)
+    run(engine_for(model, optimizer, 1, **narrow), range(15))
+    plain = train(alone, whole(alone), range(15), whole=True)
+    assert optimizer.last_step.step_size == pytest.approx(plain.last_step.step_size, rel=0.05)
+    torch.testing.assert_close(values_of(model).float(), values_of(alone), rtol=0.02, atol=0.05)

@@ -65,7 +65,9 @@ def beacons() -> Task:
         return (receivers[:, None] - places).norm(dim=2) + 343 * lag
 
     start = places + 20 * _uniform(30, 2, seed=3) - 10
-    return _fit(formula, 5000 + 100 * _uniform(20_000, 2), [places, 0.012], [start, 0.02], noise=0.3)
+    return _fit(
+        formula, 5000 + 100 * _uniform(20_000, 2), [places, 0.012], [start, 0.02], noise=0.3
+    )
 
 
 def shifted_splats() -> Task:

@@ -19,7 +19,7 @@ constexpr double kNewShare = 0.6;
 /// That ratio counts up to this, which holds back narrow layers in shallow networks.
 constexpr double kMostBreadth = 0.2;
 /// One that came trained gets this share, times its breadth over the number of matrices.
-constexpr double kTrainedShare = 3;
+constexpr double kTrainedShare = 2;
 /// The same for a trained convolution.
 constexpr double kTrainedKernelShare = 10;
 /// The share of a size that is only an order of magnitude: a constant's value, or a given `scale`.

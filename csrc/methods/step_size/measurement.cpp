@@ -4,6 +4,7 @@
 #include <cmath>
 #include <numeric>
 
+#include "base/median.h"
 #include "methods/step_size/direction.h"
 #include "methods/step_size/layer_records.h"
 
@@ -28,6 +29,9 @@ constexpr double kTrustRate = 0.6;
 constexpr double kPowerOfAgreement = 4;
 /// The step size is at least this share of the proven distance.
 constexpr double kProvenShare = 0.5;
+/// A tensor of a network that gets so many times ahead of the median matrix is slowed as much.
+/// Otherwise the gain before a softmax races away once every prediction is right.
+constexpr double kMostLead = 8;
 /// Distances count as proof for so many steps. Where classes are separable the weights grow for
 /// ever, and steps would feed on that. Later, steps fall as the cube root of their count.
 constexpr double kStepsOfYouth = 200;
@@ -91,11 +95,25 @@ void move_trust(Slot& slot, double weight) {
   }
 }
 
-void extend_proof(Slot& slot, const Guess& guess) {
+/// The median of the matrices' longest step sizes, or 0 if there is no matrix.
+double usual_pace(const Slots& slots, const std::vector<Guess>& guesses) {
+  std::vector<double> paces;
+  for (std::size_t i = 0; i < slots.size(); ++i) {
+    if (is_matrix(slots[i].shape())) {
+      paces.push_back(std::max(guesses[i].cap, slots[i].state[kProvenStep]));
+    }
+  }
+  return paces.empty() ? 0 : median_of(paces);
+}
+
+void extend_proof(Slot& slot, const Guess& guess, double usual) {
   const double agreement = std::max(kOwn.agreement(slot), 0.0);
-  const double proven = slot.state[kDistance] * std::pow(agreement, kPowerOfAgreement);
+  double proven = kProvenShare * slot.state[kDistance] * std::pow(agreement, kPowerOfAgreement);
+  if (is_matrix(slot.shape()) || guess.size == 0) {
+    proven = std::min(proven, std::max(kMostLead * std::max(guess.cap, usual), proven / kMostLead));
+  }
   double& step = slot.state[kProvenStep];
-  step = std::max(step, std::min(kProvenShare * proven, guess.cap / kLeastTrust));
+  step = std::max(step, std::min(proven, guess.cap / kLeastTrust));
 }
 
 }  // namespace
@@ -130,6 +148,7 @@ void weigh_evidence(Slots& slots, const std::vector<Guess>& guesses,
                     const std::vector<bool>& is_informed, const Displacements& displacements) {
   const double overall =
       std::accumulate(displacements.gains.begin(), displacements.gains.end(), 0.0);
+  const double usual = usual_pace(slots, guesses);
   for (std::size_t i = 0; i < slots.size(); ++i) {
     Slot& slot = slots[i];
     const double steps_before = slot.state[kMeasuredSteps]++;
@@ -152,7 +171,7 @@ void weigh_evidence(Slots& slots, const std::vector<Guess>& guesses,
     kOverall.add(slot, overall, weight);
     move_trust(slot, weight);
     if (slot.state[kLrSum] < kStepsOfYouth) {
-      extend_proof(slot, guesses[i]);
+      extend_proof(slot, guesses[i], usual);
     }
   }
 }

@@ -52,7 +52,9 @@ def _held_indices(parameter: Any, dim: int) -> torch.Tensor:
     if all(placement.is_replicate() for placement in placements):
         return indices
     line = indices.view([-1 if own == dim else 1 for own in range(parameter.dim())])
-    held = dist.tensor.distribute_tensor(line, parameter.device_mesh, placements, src_data_rank=None)
+    held = dist.tensor.distribute_tensor(
+        line, parameter.device_mesh, placements, src_data_rank=None
+    )
     return held.to_local().flatten().cpu()
 
 

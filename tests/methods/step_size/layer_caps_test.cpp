@@ -45,13 +45,13 @@ TEST(LayerCaps, TrainedLayersTakeShorterStepsAndKernelsLessSo) {
   EXPECT_TRUE(all_near({cap_among_twenty({{100, 100}, 0.5, 0, true}),
                         cap_among_twenty({{100, 25, 2, 2}, 0.5, 0, true}),
                         cap_among_twenty({{8, 100, 100}, 0.5, 0, true})},
-                       {0.015, 0.05, 0.015}, 1e-12));
+                       {0.01, 0.05, 0.01}, 1e-12));
 }
 
 TEST(LayerCaps, NewHeadOnTrainedLayersStaysNearThem) {
   std::vector<Start> starts(19, {{100, 100}, 0.5, 0, true});
   starts.push_back({{2, 100}, 0.5});
-  EXPECT_NEAR(caps_of(starts).back(), 0.015, 1e-12);
+  EXPECT_NEAR(caps_of(starts).back(), 0.01, 1e-12);
 }
 
 TEST(LayerCaps, FaintAndConstantMatricesCountAsZero) {

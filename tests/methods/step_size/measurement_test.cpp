@@ -84,6 +84,20 @@ TEST(Measurement, OnlyEarlyDistancesCountAndAWarmUpDoesNotUseThatTimeUp) {
   EXPECT_GT(factor_after_waiting_at(0.1), 30);
 }
 
+TEST(Measurement, ATensorThatRacesAheadOfItsNetworkIsSlowedButNotStopped) {
+  const auto factor_of_bias = [](int steps) {
+    torch::manual_seed(0);
+    const Tensor bias = torch::zeros({5}, torch::kDouble).requires_grad_();
+    const Tensor matrix = random_leaf({5, 5});
+    matrix.mutable_grad() = torch::zeros_like(matrix);
+    CaCuAdam optimizer({Group({bias}), Group({matrix})});
+    return factor_after(
+        optimizer, [&] { return torch::ones_like(bias); }, steps);
+  };
+  EXPECT_NEAR(factor_of_bias(40), 8, 1e-9);
+  EXPECT_GT(factor_of_bias(150), 1000);
+}
+
 TEST(Measurement, DevicesLayoutsAndNarrowTypesMeasureAlike) {
   const auto factor_with = [](const std::function<Tensor(const Tensor&)>& convert) {
     torch::manual_seed(0);
@@ -178,7 +192,7 @@ TEST(Measurement, TheUsersWordReplacesTheGuess) {
     return report.effective_rates[0] / report.measured_factors[0] * std::cbrt(1.005);
   };
   EXPECT_EQ(first_guess(CaCuAdamWOptions().pretrained(false)), first_guess({}));
-  EXPECT_NEAR(first_guess(CaCuAdamWOptions().pretrained(true)), 3 * 0.2 / 30, 1e-3);
+  EXPECT_NEAR(first_guess(CaCuAdamWOptions().pretrained(true)), 2 * 0.2 / 30, 1e-3);
   EXPECT_NEAR(first_guess(CaCuAdamWOptions().scale(400)), 20, 1e-9);
   EXPECT_THAT(error_of([&] { first_guess(CaCuAdamWOptions().scale(1).cubic_coefficient(9)); }),
               HasSubstr("set only one"));
