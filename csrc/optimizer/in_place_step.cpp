@@ -100,9 +100,11 @@ double InPlaceStep::largest_lr() const {
   return largest;
 }
 
-DirectionalDerivatives InPlaceStep::derivatives_along(const DirectionByPack& direction) {
+DirectionalDerivatives InPlaceStep::derivatives_along(const DirectionByPack& direction,
+                                                      Probing probing) {
   ++report_.evaluations.curvature;
-  DirectionalDerivatives along = measure_derivatives(loss_, parameters_, slots_, direction);
+  DirectionalDerivatives along =
+      measure_derivatives(loss_, parameters_, slots_, direction, probing);
   report_.curvature_source = along.source;
   return along;
 }

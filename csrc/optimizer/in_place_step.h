@@ -72,7 +72,8 @@ class InPlaceStep {
 
   bool has_curvature() const { return loss_.has_curvature(); }
   bool is_repeatable() const { return loss_.is_repeatable(); }
-  DirectionalDerivatives derivatives_along(const DirectionByPack& direction);
+  DirectionalDerivatives derivatives_along(const DirectionByPack& direction,
+                                           Probing probing = Probing::Balanced);
 
   /// Calls `update` with the fraction 1 of the step. With `stay_finite`, it then tries ½, ¼, …
   /// until the loss is finite, each from the same values and `written` state tensors. The move's

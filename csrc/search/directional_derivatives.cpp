@@ -2,6 +2,7 @@
 
 #include <ATen/ATen.h>
 
+#include <algorithm>
 #include <utility>
 
 #include "objectives/domain.h"
@@ -16,11 +17,12 @@ namespace {
 class Probe {
  public:
   Probe(TensorLoss& loss, const ParameterVector& parameters, const Slots& slots,
-        const DirectionByPack& direction)
+        const DirectionByPack& direction, Probing probing)
       : loss_(loss),
         parameters_(parameters),
         slots_(slots),
         direction_(direction),
+        probing_(probing),
         packs_(slots.all_packs()) {}
 
   DirectionalDerivatives measure() {
@@ -116,7 +118,11 @@ class Probe {
   }
 
   at::Tensor differenced_curvature(const at::Tensor& slope, const at::Tensor& square_length) const {
-    const Differences rule = differences_for(parameters_.working_epsilon());
+    constexpr double kNearSpacing = 1e-5;
+    Differences rule = differences_for(parameters_.working_epsilon());
+    if (probing_ == Probing::Near && !rule.are_central) {
+      rule.spacing = std::min(rule.spacing, kNearSpacing);
+    }
     const at::Tensor square_size = zero();
     for (const Pack& pack : packs_) {
       const Tensors values = widened(slots_.values(pack));
@@ -174,14 +180,16 @@ class Probe {
   const ParameterVector& parameters_;
   const Slots& slots_;
   const DirectionByPack& direction_;
+  Probing probing_;
   std::vector<Pack> packs_;
 };
 
 }  // namespace
 
 DirectionalDerivatives measure_derivatives(TensorLoss& loss, const ParameterVector& parameters,
-                                           const Slots& slots, const DirectionByPack& direction) {
-  return Probe(loss, parameters, slots, direction).measure();
+                                           const Slots& slots, const DirectionByPack& direction,
+                                           Probing probing) {
+  return Probe(loss, parameters, slots, direction, probing).measure();
 }
 
 }  // namespace cacute::detail

@@ -3,6 +3,7 @@
 #include <ATen/core/Tensor.h>
 #include <cacute/report.h>
 
+#include <cstdint>
 #include <functional>
 
 #include "objectives/tensor_loss.h"
@@ -26,8 +27,18 @@ struct DirectionalDerivatives {
   CurvatureSource source = CurvatureSource::None;
 };
 
+/// How far away a difference of gradients probes.
+enum class Probing : std::uint8_t {
+  /// For the least error on a smooth loss.
+  Balanced,
+  /// Nearer if the precision allows. In float32, a pretrained model's gradient has stopped growing
+  /// well within the balanced distance, and the curvature comes out a hundred times too low.
+  Near,
+};
+
 /// Measures at the point of the loss's first evaluation, and leaves the parameters there.
 DirectionalDerivatives measure_derivatives(TensorLoss& loss, const ParameterVector& parameters,
-                                           const Slots& slots, const DirectionByPack& direction);
+                                           const Slots& slots, const DirectionByPack& direction,
+                                           Probing probing);
 
 }  // namespace cacute::detail

@@ -27,26 +27,28 @@ void require_curvature(const detail::InPlaceStep& step) {
 }
 
 /// ⟨u, Bu⟩ for the unit vector u along the gradient.
-at::Tensor curvature_along_gradient(detail::InPlaceStep& step) {
+at::Tensor curvature_along_gradient(detail::InPlaceStep& step, detail::Probing probing) {
   const at::Tensor& norm = step.gradient_norm_on_device();
-  const detail::DirectionalDerivatives along =
-      step.derivatives_along([&](const detail::Pack& pack) {
+  const detail::DirectionalDerivatives along = step.derivatives_along(
+      [&](const detail::Pack& pack) {
         const detail::Tensors gradients = step.slots().gradients(pack);
         const at::Tensor vector = detail::joined(gradients);
         return detail::split_like(detail::normalized(vector, norm.to(vector.device())), gradients);
-      });
+      },
+      probing);
   // The closure's share of an accumulated gradient is taken for its share of the curvature.
   return step.is_repeatable() ? along.curvature
                               : (along.curvature * norm / along.slope.abs()).nan_to_num_(0.0);
 }
 
 /// All of the decision but its regime and its step size.
-detail::DeviceDecision examine(detail::InPlaceStep& step, double tolerance) {
+detail::DeviceDecision examine(detail::InPlaceStep& step, const CaCuSGDOptions& options) {
   detail::DeviceDecision decision;
   decision.loss = step.loss_on_device();
   decision.gradient_norm = step.gradient_norm_on_device();
-  decision.curvature = curvature_along_gradient(step);
-  decision.has_converged = decision.gradient_norm.le(tolerance);
+  decision.curvature = curvature_along_gradient(
+      step, options.cubic_coefficient() == 0 ? detail::Probing::Near : detail::Probing::Balanced);
+  decision.has_converged = decision.gradient_norm.le(options.tolerance_grad());
   // At a zero gradient there is no direction, and the curvature is NaN.
   const at::Tensor sum =
       decision.curvature.masked_fill(decision.has_converged, 0) + decision.gradient_norm;
@@ -116,7 +118,7 @@ detail::Move CaCuSGD::update(detail::InPlaceStep& step) const {
       return detail::Move::stop(*status);
     }
   }
-  detail::DeviceDecision decision = examine(step, options().tolerance_grad());
+  detail::DeviceDecision decision = examine(step, options());
   const at::Tensor moves = decision.is_finite.logical_and(decision.has_converged.logical_not());
   const detail::Tensors whole =
       step_sizes_for(step, decision, moves, options().cubic_coefficient());

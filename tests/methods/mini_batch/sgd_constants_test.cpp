@@ -35,6 +35,19 @@ TEST(SgdConstants, AGivenLrIsTheRate) {
   }
 }
 
+TEST(SgdConstants, ADifferenceOfGradientsSeesANarrowValley) {
+  // Its slope stops growing within 0.02, and the balanced probe lies ten times as far away.
+  const Tensor x = torch::tensor({0.001F, 600.0F}).requires_grad_();
+  CaCuSGD optimizer({x});
+  optimizer.step([&] {
+    const Tensor loss = (50 * x[0]).cosh().log();
+    loss.backward();
+    return loss;
+  });
+  EXPECT_EQ(optimizer.last_step().curvature_source, CurvatureSource::FiniteDifference);
+  EXPECT_NEAR(optimizer.last_step().curvature, 2500, 250);
+}
+
 TEST(SgdConstants, AStraightLossGetsStepsOfAShareOfTheNorm) {
   const Tensor x = torch::full({4}, 49.5, torch::kDouble).requires_grad_();
   CaCuSGD optimizer({x});
