@@ -42,9 +42,9 @@ void InPlaceStep::open(bool curvature_follows, Decay decay) {
   slots_ = Slots(std::move(slots));
 }
 
-void InPlaceStep::measure() {
+void InPlaceStep::measure(const ChunkVisitor& visit) {
   const bool has_slots = slots_.size() > 0;
-  norms_ = has_slots ? norms_of(slots_) : SlotNorms{host_scalar(0), {}, {}};
+  norms_ = has_slots ? norms_of(slots_, visit) : SlotNorms{host_scalar(0), {}, {}};
   if (start_.loss.defined()) {
     loss_on_device_ = start_.loss.to(norms_.gradient.device());
     if (norms_.decay_loss.defined()) {

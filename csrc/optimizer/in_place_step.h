@@ -44,7 +44,7 @@ class InPlaceStep {
   /// a slot's state does not fit.
   void open(bool curvature_follows, Decay decay);
   /// Takes their norm, and leaves it on the device.
-  void measure();
+  void measure(const ChunkVisitor& visit = {});
   /// Brings what was measured to the host, in one read with these vectors of the method's, and
   /// returns their numbers. An undefined one has none.
   std::vector<std::vector<double>> read_with(const Tensors& vectors);

@@ -12,9 +12,7 @@
 #include <utility>
 
 #include "libtorch/compat.h"
-#include "tensors/host_loops.h"
 #include "tensors/tensor_lists.h"
-#include "tensors/threads.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -26,18 +24,20 @@ constexpr double kSampledOverRoot = 8;
 constexpr std::int64_t kFewestSampled = 1024;
 constexpr std::int64_t kMostSampled = 16384;
 
-/// The sampled entries of a slot that is a run of the whole tensor's entries.
+/// The sampled entries of a slot that is a run of the whole tensor's entries, or of a stretch of
+/// it.
 struct HeldRun {
-  explicit HeldRun(const Slot& slot) {
+  explicit HeldRun(const Slot& slot) : HeldRun(slot, 0, slot.value.numel()) {}
+  HeldRun(const Slot& slot, std::int64_t skipped, std::int64_t size) {
     stride = SampleGrid(slot.entries()).stride;
-    const std::int64_t begin = slot.shard != nullptr ? slot.shard->first_entry : 0;
+    const std::int64_t begin = skipped + (slot.shard != nullptr ? slot.shard->first_entry : 0);
     first = (begin + stride - 1) / stride;
-    count = (begin + slot.value.numel() + stride - 1) / stride - first;
+    count = (begin + size + stride - 1) / stride - first;
     offset = first * stride - begin;
   }
 
   std::int64_t stride;
-  /// The first of them, as a place in the sample and as an entry of the slot.
+  /// The first of them, as a place in the sample and as an entry of the stretch.
   std::int64_t first;
   std::int64_t offset;
   std::int64_t count;
@@ -154,14 +154,14 @@ bool suits_plain_loop(const Slot& slot) {
   return slot.on_host && slot.value.is_contiguous() && !has_picks(slot);
 }
 
-std::array<double, 3> sums_on_host(const Slot& slot, const at::Tensor& start,
+std::array<double, 3> sums_on_host(const Slot& slot, const Chunk& chunk, const at::Tensor& start,
                                    const at::Tensor& remainder) {
-  const HeldRun run(slot);
+  const HeldRun run(slot, chunk.begin, chunk.size);
   const bool is_whole = remainder.defined();
   double gain = 0;
   double square_distance = 0;
   double square_size = 0;
-  with_entries(slot, {0, 0, slot.value.numel()}, remainder, [&](const auto entries) {
+  with_entries(slot, chunk, remainder, [&](const auto entries) {
     const auto* starts = start.data_ptr<typename decltype(entries)::Number>() + run.first;
     for (std::int64_t i = 0; i < run.count; ++i) {
       const std::int64_t entry = run.offset + i * run.stride;
@@ -196,29 +196,19 @@ TensorField::Shape sample_shape(at::IntArrayRef real_shape) {
 
 DisplacementProbe::DisplacementProbe(const Slots& slots, const Tensors& starts,
                                      const std::vector<bool>& chosen)
-    : slots_(slots) {
-  const std::vector<double> zeros(slots.size());
-  sums_ = {zeros, zeros, zeros};
+    : slots_(slots),
+      starts_(slots.size()),
+      remainders_(slots.size()),
+      chunks_(chunks_of(slots, slots.on_host())),
+      chunk_sums_(chunks_.size()) {
   std::vector<bool> others = chosen;
-  Tensors remainders(slots.size());
-  std::vector<std::int64_t> costs(slots.size());
   for (std::size_t i = 0; i < slots.size(); ++i) {
     if (chosen[i] && suits_plain_loop(slots[i])) {
       others[i] = false;
-      remainders[i] = remainder_of(slots[i]);
-      costs[i] = slots[i].value.numel();
+      starts_[i] = starts[i];
+      remainders_[i] = remainder_of(slots[i]);
     }
   }
-  in_parallel(costs, [&](std::size_t first, std::size_t last) {
-    for (std::size_t i = first; i < last; ++i) {
-      if (costs[i] > 0) {
-        const auto [gain, distance, size] = sums_on_host(slots[i], starts[i], remainders[i]);
-        sums_.gains[i] = gain;
-        sums_.square_distances[i] = distance;
-        sums_.square_sizes[i] = size;
-      }
-    }
-  });
   Tensors rows;
   for (const Batch& batch : batches_of(slots, others)) {
     rows.push_back(sums_of_squares(slots, starts, batch));
@@ -227,23 +217,38 @@ DisplacementProbe::DisplacementProbe(const Slots& slots, const Tensors& starts,
   unread_ = rows.empty() ? at::Tensor() : at::cat(rows).flatten();
 }
 
-Displacements DisplacementProbe::finish(const std::vector<double>& read) {
+void DisplacementProbe::visit(std::size_t chunk) {
+  const std::size_t i = chunks_[chunk].slot;
+  if (starts_[i].defined()) {
+    chunk_sums_[chunk] = sums_on_host(slots_[i], chunks_[chunk], starts_[i], remainders_[i]);
+  }
+}
+
+Displacements DisplacementProbe::finish(const std::vector<double>& read) const {
+  const std::vector<double> zeros(slots_.size());
+  Displacements sums{zeros, zeros, zeros};
+  for (std::size_t chunk = 0; chunk < chunks_.size(); ++chunk) {
+    const std::size_t i = chunks_[chunk].slot;
+    sums.gains[i] += chunk_sums_[chunk][0];
+    sums.square_distances[i] += chunk_sums_[chunk][1];
+    sums.square_sizes[i] += chunk_sums_[chunk][2];
+  }
   for (std::size_t row = 0; row < unread_slots_.size(); ++row) {
     const double* squares = &read[kSumsOfSquares * row];
     const std::size_t i = unread_slots_[row];
-    sums_.gains[i] = squares[0] - squares[1];
-    sums_.square_distances[i] = squares[2];
-    sums_.square_sizes[i] = squares[3];
+    sums.gains[i] = squares[0] - squares[1];
+    sums.square_distances[i] = squares[2];
+    sums.square_sizes[i] = squares[3];
   }
   for (std::size_t i = 0; i < slots_.size(); ++i) {
     const std::int64_t entries = slots_[i].entries();
     const auto count = static_cast<double>(std::max<std::int64_t>(SampleGrid(entries).count, 1));
     const double share = slots_[i].weight() / count;
-    sums_.gains[i] *= share * static_cast<double>(entries);
-    sums_.square_distances[i] *= share;
-    sums_.square_sizes[i] *= share;
+    sums.gains[i] *= share * static_cast<double>(entries);
+    sums.square_distances[i] *= share;
+    sums.square_sizes[i] *= share;
   }
-  return std::move(sums_);
+  return sums;
 }
 
 SampleReader::SampleReader(const Slots& slots, const std::vector<bool>& chosen)

@@ -6,9 +6,11 @@
 
 #include <ATen/core/Tensor.h>
 
+#include <array>
 #include <cstdint>
 #include <vector>
 
+#include "tensors/host_loops.h"
 #include "tensors/slots.h"
 
 namespace cacute::detail {
@@ -42,14 +44,21 @@ class DisplacementProbe {
  public:
   DisplacementProbe(const Slots& slots, const Tensors& starts, const std::vector<bool>& chosen);
 
+  /// Must be called for each chunk of the host. It is a `ChunkVisitor`, since a pass of its own
+  /// would miss the cache for every gradient.
+  void visit(std::size_t chunk);
   /// What must be read from the slots' home device. It may be undefined.
   const at::Tensor& unread() const { return unread_; }
-  Displacements finish(const std::vector<double>& read);
+  Displacements finish(const std::vector<double>& read) const;
 
  private:
   const Slots& slots_;
-  /// Plain sums over this rank's sampled entries.
-  Displacements sums_;
+  /// These two are defined only for the slots that `visit` serves.
+  Tensors starts_;
+  Tensors remainders_;
+  std::vector<Chunk> chunks_;
+  /// The plain sums of the gain, the square distance and the square size in each chunk.
+  std::vector<std::array<double, 3>> chunk_sums_;
   at::Tensor unread_;
   /// The slots that `unread_` is about.
   std::vector<std::size_t> unread_slots_;

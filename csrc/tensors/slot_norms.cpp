@@ -30,7 +30,7 @@ struct Squares {
   at::Tensor values;
 };
 
-Squares host_squares(const Slots& slots, bool with_values) {
+Squares host_squares(const Slots& slots, bool with_values, const ChunkVisitor& visit = {}) {
   const std::vector<Chunk> chunks = chunks_of(slots, slots.on_host());
   std::vector<std::array<double, 2>> sums(chunks.size());
   for_each_chunk(chunks, [&](std::size_t i) {
@@ -42,6 +42,9 @@ Squares host_squares(const Slots& slots, bool with_values) {
             sum_of_squares([=](std::int64_t j) { return entries.rounded_value(j); }, chunk.size);
       }
     });
+    if (visit) {
+      visit(i);
+    }
   });
   std::vector<double> gradients(slots.on_host().count);
   std::vector<double> values(gradients.size());
@@ -60,13 +63,13 @@ at::Tensor device_squares(const Tensors& tensors, at::Device home) {
 
 }  // namespace
 
-SlotNorms norms_of(const Slots& slots) {
+SlotNorms norms_of(const Slots& slots, const ChunkVisitor& visit) {
   const bool decays =
       std::any_of(slots.begin(), slots.end(), [](const Slot& slot) { return slot.decay != 0; });
   Tensors gradients;
   Tensors decay_losses;
   if (slots.on_host().count > 0) {
-    const Squares squares = host_squares(slots, decays);
+    const Squares squares = host_squares(slots, decays, visit);
     gradients.push_back(squares.gradients);
     double loss = 0;
     for (std::size_t i = 0; i < slots.on_host().count; ++i) {

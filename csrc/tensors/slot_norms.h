@@ -2,6 +2,8 @@
 
 #include <ATen/core/Tensor.h>
 
+#include <functional>
+
 #include "tensors/slots.h"
 
 namespace cacute::detail {
@@ -16,7 +18,10 @@ struct SlotNorms {
   at::Tensor gradient_squares;
 };
 
-SlotNorms norms_of(const Slots& slots);
+/// Gets the index of each chunk of the host while its gradient is in the cache, on any thread.
+using ChunkVisitor = std::function<void(std::size_t)>;
+
+SlotNorms norms_of(const Slots& slots, const ChunkVisitor& visit = {});
 
 /// The norm of all values, on the home device. A tensor with an infinite entry is left out.
 at::Tensor value_norm_of(const Slots& slots);

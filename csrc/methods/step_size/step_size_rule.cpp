@@ -82,14 +82,15 @@ StepSizeRule::StepSizeRule(InPlaceStep& step)
 }
 
 std::optional<Status> StepSizeRule::examine_start() {
-  step_.measure();
   if (!follows_layers_) {
+    step_.measure();
     step_.read_with({});
     return step_.verdict({});
   }
   std::transform(slots_.begin(), slots_.end(), std::back_inserter(had_start_), has_start);
   Tensors unread = new_starts_.emplace(slots_, step_.sharding()).unread();
   DisplacementProbe probe(slots_, slots_.state(kStartSample), had_start_);
+  step_.measure([&](std::size_t chunk) { probe.visit(chunk); });
   unread.push_back(probe.unread());
   const std::vector<std::vector<double>> figures = step_.read_with(unread);
   new_starts_->receive(figures[0], figures[1]);

@@ -101,7 +101,7 @@ TEST(Measurement, ATensorThatRacesAheadOfItsNetworkIsSlowedButNotStopped) {
 TEST(Measurement, DevicesLayoutsAndNarrowTypesMeasureAlike) {
   const auto factor_with = [](const std::function<Tensor(const Tensor&)>& convert) {
     torch::manual_seed(0);
-    const Tensor start = torch::randn({40, 20, 3, 3}).to(torch::kBFloat16).to(torch::kFloat);
+    const Tensor start = torch::randn({80, 60, 3, 3}).to(torch::kBFloat16).to(torch::kFloat);
     const Tensor x = convert(start).requires_grad_();
     const Tensor slope = convert(torch::randn_like(start).sign());
     CaCuAdam optimizer({x});
