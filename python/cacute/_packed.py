@@ -46,7 +46,7 @@ def unpacked(entry: Entry) -> Entry:
             )
         fields.update(zip(_PACKED_NUMBERS, packed[:count].tolist(), strict=True))
         # Some devices have no float64.
-        moments = entry.get("exp_avg", packed)
+        moments: Any = entry.get("exp_avg", packed)
         fields[_PACKED_TENSOR] = packed[count:].to(moments.dtype.to_real())
     return fields
 

@@ -61,7 +61,7 @@ def beacons() -> Task:
     """The places of 30 beacons in a field 5 km from the origin, and their clocks' common lag."""
     places = 5000 + 100 * _uniform(30, 2, seed=2)
 
-    def formula(receivers: Tensor, places: Tensor, lag: Tensor) -> Tensor:
+    def formula(receivers: Tensor, places: Tensor, lag: Tensor) -> Any:
         return (receivers[:, None] - places).norm(dim=2) + 343 * lag
 
     start = places + 20 * _uniform(30, 2, seed=3) - 10
