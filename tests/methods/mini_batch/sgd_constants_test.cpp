@@ -40,7 +40,7 @@ TEST(SgdConstants, ADifferenceOfGradientsSeesANarrowValley) {
   const Tensor x = torch::tensor({0.001F, 600.0F}).requires_grad_();
   CaCuSGD optimizer({x});
   optimizer.step([&] {
-    const Tensor loss = (50 * x[0]).cosh().log();
+    Tensor loss = (50 * x[0]).cosh().log();
     loss.backward();
     return loss;
   });

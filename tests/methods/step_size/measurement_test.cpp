@@ -103,7 +103,7 @@ TEST(Measurement, DevicesLayoutsAndNarrowTypesMeasureAlike) {
     torch::manual_seed(0);
     const Tensor start = torch::randn({80, 60, 3, 3}).to(torch::kBFloat16).to(torch::kFloat);
     const Tensor x = convert(start).requires_grad_();
-    const Tensor slope = convert(torch::randn_like(start).sign());
+    Tensor slope = convert(torch::randn_like(start).sign());
     CaCuAdam optimizer({x});
     return factor_after(
         optimizer, [&] { return slope; }, 35);
