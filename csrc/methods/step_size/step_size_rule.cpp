@@ -40,8 +40,11 @@ bool any_lacks_coefficient(const Groups& groups) {
 }
 
 std::optional<bool> pretrained_in(const OptionSet& options) {
-  const auto word = std::get<std::string>(options.get("pretrained"));
-  return word == "auto" ? std::nullopt : std::optional(word == "true");
+  const OptionValue word = options.get("pretrained");
+  if (word == OptionValue(std::string("auto"))) {
+    return std::nullopt;
+  }
+  return word == OptionValue(std::string("true"));
 }
 
 void forget_curvature(State& state) {
