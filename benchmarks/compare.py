@@ -8,6 +8,7 @@ import costs
 import full_batch
 import linear_solvers
 import loop_cost
+import transformer_cost
 import wrapper_cost
 from fits import cutest, nist, physics
 from harness import Harness
@@ -21,6 +22,10 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "cutest": cutest.unconstrained,
     "cutest-bounds": cutest.bounded,
     "linear": linear_solvers.compare,
+    "averaging": untuned.with_averaging,
+    "averaging-misleading": untuned.averaging_from_misleading_starts,
+    "race": untuned.against_the_clock,
+    "transformer": transformer_cost.against_fused_adamw,
     "adam": untuned.against_tuned_peers,
     "adam-stability": untuned.without_schedule,
     "misleading": untuned.misleading_starts,
@@ -35,6 +40,7 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
 CHORES: dict[str, Callable[[Harness], None]] = {
     "adam-tuning": untuned.try_rule,
     "misleading-tuning": untuned.try_rule_on_misleading_starts,
+    "averaging-tuning": untuned.try_averaging,
     "adam-peers": untuned.remake_peers,
 }
 

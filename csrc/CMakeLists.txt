@@ -11,6 +11,9 @@ add_library(cacute STATIC
   gradients/leave_gradients.cpp
   gradients/product_reducer.cpp
   libtorch/graph_internals.cpp
+  methods/averaging/averaging.cpp
+  methods/averaging/batch_norm.cpp
+  methods/averaging/descent.cpp
   methods/first_order/adgd.cpp
   methods/first_order/cacuadgd.cpp
   methods/first_order/nesterovls.cpp
@@ -39,6 +42,11 @@ add_library(cacute STATIC
   methods/second_order/cacun.cpp
   methods/second_order/cacuregnewton.cpp
   methods/second_order/newton_steps.cpp
+  methods/soap/bases.cpp
+  methods/soap/block_algebra.cpp
+  methods/soap/blocks.cpp
+  methods/soap/cacusoap.cpp
+  methods/soap/soap_direction.cpp
   methods/step_size/layer_caps.cpp
   methods/step_size/earlier_pace.cpp
   methods/step_size/layer_records.cpp
@@ -61,6 +69,7 @@ add_library(cacute STATIC
   optimizer/groups.cpp
   optimizer/in_place_step.cpp
   optimizer/migration.cpp
+  optimizer/modes.cpp
   optimizer/optimizer.cpp
   optimizer/optimizer_impl.cpp
   optimizer/parameter_states.cpp
@@ -97,12 +106,12 @@ cacute_configure(cacute)
 target_include_directories(cacute PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
 target_link_libraries(cacute PUBLIC torch)
 if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
-  # So that sqrt vectorises, and every processor and thread count gives the same bits.
+  # So that sqrt and choices vectorise, and every processor and thread count gives the same bits.
   set_source_files_properties(
     methods/mini_batch/adam_kernels.cpp methods/mini_batch/sgd_kernels.cpp tensors/slot_norms.cpp
     PROPERTIES
     SKIP_UNITY_BUILD_INCLUSION ON
-    COMPILE_OPTIONS "-fno-math-errno;-ffp-contract=off")
+    COMPILE_OPTIONS "-fno-math-errno;-fno-trapping-math;-ffp-contract=off")
 endif()
 
 if(NOT CACUTE_BUILD_PROGRAM)

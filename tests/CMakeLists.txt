@@ -32,6 +32,7 @@ cacute_add_tests(library_tests
   gradients/accumulation_test.cpp
   gradients/differentiator_test.cpp
   libtorch/private_names_test.cpp
+  methods/averaging/averaging_test.cpp
   methods/bounds_test.cpp
   methods/mini_batch/cacuadam_test.cpp
   methods/mini_batch/first_release_test.cpp
@@ -42,6 +43,8 @@ cacute_add_tests(library_tests
   methods/reference_test.cpp
   methods/registry_test.cpp
   methods/mini_batch/sgd_constants_test.cpp
+  methods/soap/block_algebra_test.cpp
+  methods/soap/cacusoap_test.cpp
   methods/step_size/layer_caps_test.cpp
   methods/step_size/layer_structure_test.cpp
   methods/step_size/measurement_test.cpp

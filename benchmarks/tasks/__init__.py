@@ -49,9 +49,12 @@ def _halves(data_dir: Path) -> tuple[_Loaders, _Loaders]:
 
 
 TUNING, HELD_OUT = map(list, _halves(Path()))
+RACE = "large-llama"
+"""It is held out too, and takes minutes."""
 
 
 @cache
 def load_task(name: str, data_dir: Path) -> Task:
     tuning, held_out = _halves(data_dir)
-    return (tuning | held_out | misleading.TUNING | misleading.HELD_OUT)[name]()
+    race: _Loaders = {RACE: language.large_llama}
+    return (tuning | held_out | race | misleading.TUNING | misleading.HELD_OUT)[name]()

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from harness import Harness
-from tasks import HELD_OUT, TUNING, misleading
+from tasks import HELD_OUT, RACE, TUNING, misleading
 
-from untuned import figure, tables
+from untuned import figure, race, tables
+from untuned.contenders import PEERS, RACE_PEERS, STRONG_PEERS
 from untuned.runs import Results, complete, read_results
-from untuned.training import PEERS
 
 _PEERS_FILE = Path(__file__).with_name("peers.csv")
 
@@ -30,6 +30,8 @@ def _beside_peers(harness: Harness, tasks: Sequence[str], contenders: Iterable[s
 def remake_peers(harness: Harness) -> None:
     path = _run_afresh(harness, TUNING + HELD_OUT, PEERS)
     complete(path, [*misleading.TUNING, *misleading.HELD_OUT], ["adamw"], harness.data_dir)
+    complete(path, HELD_OUT, STRONG_PEERS, harness.data_dir)
+    complete(path, [RACE], RACE_PEERS, harness.data_dir)
     shutil.copy(path, _PEERS_FILE)
 
 
@@ -65,3 +67,28 @@ def against_tuned_peers(harness: Harness) -> None:
 def without_schedule(harness: Harness) -> None:
     results = _beside_peers(harness, TUNING + HELD_OUT, ["constant"])
     harness.report("adam-stability", *tables.without_schedule(results))
+
+
+def with_averaging(harness: Harness) -> None:
+    peers = complete(_PEERS_FILE, HELD_OUT, ["adamw", *STRONG_PEERS], harness.data_dir)
+    ours = ["cacusoap", "averaged", "cacusoap-quarter", "cacusoap-half", "cacusoap-without-eval"]
+    results = peers | read_results(_run_afresh(harness, HELD_OUT, ours))
+    harness.report("averaging", *tables.with_averaging(results, HELD_OUT))
+
+
+def _report_averaging(harness: Harness, title: str, tasks: Sequence[str]) -> None:
+    peers = complete(_PEERS_FILE, tasks, ["adamw"], harness.data_dir)
+    results = peers | read_results(_run_afresh(harness, tasks, ["cacusoap", "averaged"]))
+    harness.report(title, *tables.with_averaging(results, tasks))
+
+
+def averaging_from_misleading_starts(harness: Harness) -> None:
+    _report_averaging(harness, "averaging-misleading", list(misleading.HELD_OUT))
+
+
+def try_averaging(harness: Harness) -> None:
+    _report_averaging(harness, "averaging-tuning", [*TUNING, *misleading.TUNING])
+
+
+def against_the_clock(harness: Harness) -> None:
+    race.run(harness, complete(_PEERS_FILE, [RACE], RACE_PEERS, harness.data_dir))

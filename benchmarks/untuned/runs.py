@@ -12,8 +12,9 @@ from pathlib import Path
 import torch
 from tasks import load_task
 
+from untuned.contenders import CONTENDERS
 from untuned.sweep import Losses, best_of, sweep
-from untuned.training import OURS, PEERS, train
+from untuned.training import train
 
 Results = dict[tuple[str, str], Losses]
 """By task and contender."""
@@ -23,10 +24,15 @@ _FIRST_RATES = {
     **dict.fromkeys(["minilm", "pythia", "flat-minilm", "flat-pythia", "reloaded-pythia"], 1e-4),
     **dict.fromkeys(["resnet", "pythia-biases", "pythia-pissa", "minilm-pissa"], 1e-3),
     "dinov2": 3e-5,
+    "large-llama": 3e-3,
 }
 _USUAL_FIRST_RATE = 1e-2
 # Where the other sweeps start, over AdamW's best rate.
-_OVER_ADAMW = {"schedule-free-swept": 3, "sgd": 10}
+_OVER_ADAMW = {
+    **dict.fromkeys(["schedule-free-swept", "schedule-free-three-seeds"], 3),
+    **dict.fromkeys(["adamw-quarter", "adamw-half", "muon", "soap"], 1),
+    "sgd": 10,
+}
 
 
 def read_results(path: Path) -> Results:
@@ -57,7 +63,7 @@ def _first_rate(task: str, contender: str, results: Results) -> float:
 
 def _run(task: str, name: str, first_rate: float, data_dir: Path) -> Losses:
     torch.set_num_threads(1)
-    contender = (PEERS | OURS)[name]
+    contender = CONTENDERS[name]
     run = partial(train, load_task(task, data_dir), contender)
     if contender.rate is None:
         return sweep(run, first_rate, contender.seeds)

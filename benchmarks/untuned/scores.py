@@ -9,6 +9,8 @@ from untuned.sweep import best_of
 
 # In a mean, so that one win cannot hide losses.
 LEAST_RATIO = 0.9
+# The same, among methods that are meant to beat AdamW.
+LEAST_STRONG_RATIO = 0.8
 
 
 def ratio(results: Results, task: str, contender: str, peer: str = "adamw") -> float:
@@ -23,6 +25,6 @@ def ratio(results: Results, task: str, contender: str, peer: str = "adamw") -> f
     return loss_of(contender) / loss_of(peer)
 
 
-def mean_ratio(ratios: Iterable[float]) -> float:
+def mean_ratio(ratios: Iterable[float], least: float = LEAST_RATIO) -> float:
     """The geometric mean, which is infinite if a run diverged."""
-    return math.exp(statistics.mean(math.log(max(one, LEAST_RATIO)) for one in ratios))
+    return math.exp(statistics.mean(math.log(max(one, least)) for one in ratios))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from tasks import HELD_OUT, TUNING
 
 from untuned.runs import Results
-from untuned.scores import mean_ratio, ratio
+from untuned.scores import LEAST_STRONG_RATIO, mean_ratio, ratio
 from untuned.sweep import best_of
 
 Table = tuple[list[str], list[list[str]]]
@@ -21,6 +21,17 @@ TITLES = {
     "schedule-free-swept": "Schedule-Free, swept",
     "cacusgd": "CaCuSGD",
     "sgd": "SGD, swept",
+}
+# For each column: the contender, and the AdamW that it is measured against.
+_STRONG_COLUMNS = {
+    "CaCuSOAP": ("cacusoap", "adamw"),
+    "CaCuAdamW, averaged": ("averaged", "adamw"),
+    "Muon, swept": ("muon", "adamw"),
+    "SOAP, swept": ("soap", "adamw"),
+    "Schedule-Free, swept": ("schedule-free-three-seeds", "adamw"),
+    "CaCuSOAP at a quarter": ("cacusoap-quarter", "adamw-quarter"),
+    "At a half": ("cacusoap-half", "adamw-half"),
+    "Without `eval`": ("cacusoap-without-eval", "adamw"),
 }
 
 
@@ -51,6 +62,21 @@ def against_adamw(results: Results, tasks: Sequence[str]) -> Table:
     rows.append(["**Mean**", "", *(_text(mean_ratio(ratios)) for ratios in columns.values())])
     rows.append(["**Worst**", "", *(_text(max(ratios)) for ratios in columns.values())])
     return ["Task", "Best AdamW (rate)", *columns], rows
+
+
+def with_averaging(results: Results, tasks: Sequence[str]) -> Table:
+    columns = {
+        title: [ratio(results, task, *names) for task in tasks]
+        for title, names in _STRONG_COLUMNS.items()
+        if all((task, names[0]) in results for task in tasks)
+    }
+    rows = [
+        [task, *map(_text, ratios)] for task, *ratios in zip(tasks, *columns.values(), strict=True)
+    ]
+    means = (mean_ratio(ratios, LEAST_STRONG_RATIO) for ratios in columns.values())
+    rows.append(["**Mean**", *map(_text, means)])
+    rows.append(["**Worst**", *(_text(max(ratios)) for ratios in columns.values())])
+    return ["Task", *columns], rows
 
 
 def from_misleading_starts(results: Results, tasks: Sequence[str]) -> Table:

@@ -4,6 +4,9 @@
 
 #include <ATen/ATen.h>
 
+#include <functional>
+#include <vector>
+
 namespace cacute::detail::multi {
 
 // A template, since each has several overloads.
@@ -22,9 +25,21 @@ CACUTE_FOREACH(mul)
 CACUTE_FOREACH(mul_)
 CACUTE_FOREACH(sqrt)
 CACUTE_FOREACH(sqrt_)
+CACUTE_FOREACH(sub)
 CACUTE_FOREACH(sub_)
 CACUTE_FOREACH(zero_)
 
 #undef CACUTE_FOREACH
+
+/// A number for each tensor of such a call: a member of each item, or a function of it.
+template <typename Item, typename Number>
+std::vector<at::Scalar> scalars(const std::vector<Item>& items, const Number& number) {
+  std::vector<at::Scalar> list;
+  list.reserve(items.size());
+  for (const Item& item : items) {
+    list.emplace_back(std::invoke(number, item));
+  }
+  return list;
+}
 
 }  // namespace cacute::detail::multi

@@ -41,6 +41,7 @@ const std::vector<MethodEntry>& methods() {
       entry<CaCuBFGS>("cacubfgs"),
       entry<CaCuAdam>("cacuadam", kLikeAdam),
       entry<CaCuAdamW>("cacuadamw", kLikeAdam),
+      entry<CaCuSOAP>("cacusoap", kLikeAdam),
       entry<CaCuN>("cacun"),
       entry<AccCaCuN>("acccacun"),
       entry<CaCuRegNewton>("cacuregnewton"),

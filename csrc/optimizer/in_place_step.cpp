@@ -22,7 +22,6 @@ void InPlaceStep::open(bool curvature_follows, Decay decay) {
   is_idle_ = std::none_of(segments.begin(), segments.end(), [&](const auto& segment) {
     return gradients[segment.leaf].defined() && rates_[segment.group] > 0;
   });
-  const char* method = options_of(groups_[0]).method();
   std::vector<Slot> slots;
   slots.reserve(segments.size());
   for (const ParameterVector::Segment& segment : segments) {
@@ -33,10 +32,11 @@ void InPlaceStep::open(bool curvature_follows, Decay decay) {
       slot.shard = sharding_ != nullptr ? &sharding_->shards.at(slot.position) : nullptr;
       slot.leaf = segment.leaf;
       slot.group = segment.group;
+      slot.options = &options_of(groups_[segment.group]);
       slot.decay = decay == Decay::Coupled ? decays[segment.group] : 0;
       slot.gradient = gradients[segment.leaf];
       slot.state = SlotState(layout_, states_.draft_for(slot, layout_),
-                             {method, slot.position, slot.parameter, slot.shape()});
+                             {*slot.options, slot.position, slot.parameter, slot.shape()});
     }
   }
   slots_ = Slots(std::move(slots));
@@ -54,10 +54,16 @@ void InPlaceStep::measure(const ChunkVisitor& visit) {
 }
 
 std::vector<std::vector<double>> InPlaceStep::read_with(const Tensors& vectors) {
-  Tensors all{norms_.gradient, loss_on_device_, norms_.gradient_squares};
+  Tensors all{norms_.gradient, loss_on_device_, norms_.gradient_squares,
+              gap_probe_ ? gap_probe_->unread() : at::Tensor()};
   all.insert(all.end(), vectors.begin(), vectors.end());
   std::vector<std::vector<double>> lists = read_lists(all);
   figures_ = {lists[0][0], lists[1].empty() ? StepReport::kUnknown : lists[1][0], {lists[2]}};
+  if (gap_probe_) {
+    Displacements gaps = gap_probe_->finish(lists[3]);
+    figures_.by_slot.push_back(std::move(gaps.square_distances));
+    gap_gains_ = std::move(gaps.gains);
+  }
   lists.erase(lists.begin(), lists.end() - static_cast<std::ptrdiff_t>(vectors.size()));
   return lists;
 }
@@ -65,6 +71,7 @@ std::vector<std::vector<double>> InPlaceStep::read_with(const Tensors& vectors) 
 std::optional<Status> InPlaceStep::verdict(const std::vector<std::vector<double>*>& lists,
                                            std::vector<double>* rider) {
   if (sharding_ != nullptr) {
+    const std::size_t own_lists = figures_.by_slot.size();
     for (const std::vector<double>* list : lists) {
       figures_.by_slot.push_back(*list);
     }
@@ -74,7 +81,7 @@ std::optional<Status> InPlaceStep::verdict(const std::vector<std::vector<double>
       *rider = std::move(figures_.rider);
     }
     for (std::size_t i = 0; i < lists.size(); ++i) {
-      *lists[i] = figures_.by_slot[1 + i];
+      *lists[i] = figures_.by_slot[own_lists + i];
     }
   }
   report_.gradient_norm = figures_.gradient_norm;
@@ -90,6 +97,12 @@ std::optional<Status> InPlaceStep::verdict(const std::vector<std::vector<double>
     return Status::Converged;
   }
   return std::nullopt;
+}
+
+std::optional<Status> InPlaceStep::verdict_on_gradients() {
+  measure();
+  read_with({});
+  return verdict({});
 }
 
 double InPlaceStep::largest_lr() const {

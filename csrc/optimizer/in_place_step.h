@@ -13,6 +13,7 @@
 #include "optimizer/state.h"
 #include "search/directional_derivatives.h"
 #include "search/move.h"
+#include "tensors/samples.h"
 #include "tensors/slot_norms.h"
 #include "tensors/slots.h"
 
@@ -43,7 +44,9 @@ class InPlaceStep {
   /// Takes the gradients. Each parameter that has one and is not frozen gets a slot. Throws if
   /// a slot's state does not fit.
   void open(bool curvature_follows, Decay decay);
-  /// Takes their norm, and leaves it on the device.
+  /// Has the same read and message measure how far the values are from this field.
+  void probe_gaps(const TensorField& field) { gap_probe_.emplace(slots_, field); }
+  /// Takes the gradients' norm, and leaves it on the device.
   void measure(const ChunkVisitor& visit = {});
   /// Brings what was measured to the host, in one read with these vectors of the method's, and
   /// returns their numbers. An undefined one has none.
@@ -53,6 +56,8 @@ class InPlaceStep {
   /// Returns the status if the step ends here.
   std::optional<Status> verdict(const std::vector<std::vector<double>*>& lists,
                                 std::vector<double>* rider = nullptr);
+  /// Those three, for a method that has no figures of its own.
+  std::optional<Status> verdict_on_gradients();
 
   /// Whether no slot may move. Then the slots are those of the frozen groups.
   bool is_idle() const { return is_idle_; }
@@ -69,6 +74,10 @@ class InPlaceStep {
   double gradient_norm() const { return report_.gradient_norm; }
   /// The square norm of each slot's gradient, after the verdict.
   const std::vector<double>& gradient_squares() const { return figures_.by_slot.front(); }
+  /// What `probe_gaps` asked for: the mean squares after the verdict, and the gains of this rank's
+  /// parts after the read.
+  const std::vector<double>& square_gaps() const { return figures_.by_slot.at(1); }
+  const std::vector<double>& gap_gains() const { return gap_gains_; }
 
   bool has_curvature() const { return loss_.has_curvature(); }
   bool is_repeatable() const { return loss_.is_repeatable(); }
@@ -106,6 +115,8 @@ class InPlaceStep {
   Slots slots_;
   bool is_idle_ = false;
   SlotNorms norms_;
+  std::optional<GapProbe> gap_probe_;
+  std::vector<double> gap_gains_;
   at::Tensor loss_on_device_;
   StartFigures figures_;
   StepReport report_;

@@ -81,6 +81,14 @@ at::Tensor Optimizer::step(Objective& objective) {
   return impl_->run(*this, parameters, {nullptr, &objective, nullptr, &accumulation});
 }
 
+void Optimizer::eval() {
+  impl_->set_mode(*this, detail::Mode::Eval, /*sharding=*/nullptr);
+}
+
+void Optimizer::train() {
+  impl_->set_mode(*this, detail::Mode::Train, /*sharding=*/nullptr);
+}
+
 void Optimizer::add_param_group(const torch::optim::OptimizerParamGroup& group) {
   const std::size_t known_groups = impl_->known_groups;
   append_group(*this, group);

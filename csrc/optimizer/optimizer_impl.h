@@ -65,6 +65,7 @@ struct Optimizer::Impl {
                              Objective& objective);
   Outcome run_in_place(Optimizer& optimizer, const detail::ParameterVector& parameters,
                        detail::TensorLoss& loss, const Source& source);
+  void set_mode(Optimizer& optimizer, detail::Mode mode, const detail::Sharding* sharding) const;
   /// A copy of the state. When parameters have joined or left, only its numbers still hold.
   detail::State state_for(const detail::ParameterVector& parameters) const;
   void warn_once(const char* method);

@@ -57,12 +57,12 @@ detail::SlotState fitted(const ParameterState& state, const detail::StateLayout&
 /// Checks the parameters' states, adds the numbers that they lack, and copies their tensors to the
 /// parameters' devices.
 void adopt_parameter_states(Snapshot& snapshot, const detail::Tensors& parameters,
-                            const detail::StateLayout& layout) {
+                            const detail::StateLayout& layout, const OptionSet& options) {
   for (auto& [position, state] : snapshot.parameters) {
     const at::Tensor& parameter = parameter_at(position, parameters, snapshot);
     if (!detail::is_empty(state)) {
-      const detail::StateOwner owner{snapshot.method.c_str(), static_cast<std::size_t>(position),
-                                     parameter, parameter.sizes(), /*is_from_checkpoint=*/true};
+      const detail::StateOwner owner{options, static_cast<std::size_t>(position), parameter,
+                                     parameter.sizes(), /*is_from_checkpoint=*/true};
       fitted(state, layout, owner).values().write_to(state, layout);
     }
     for (auto& [name, tensor] : state.tensors) {
@@ -127,8 +127,7 @@ Snapshot Optimizer::snapshot() const {
     if (!detail::is_empty(state)) {
       // Otherwise the checkpoint could not be loaded.
       fitted(state, state_layout(),
-             {snapshot.method.c_str(), static_cast<std::size_t>(position), parameter,
-              parameter.sizes()});
+             {shared_options(), static_cast<std::size_t>(position), parameter, parameter.sizes()});
       snapshot.parameters[position] = {state.numbers, cloned(state.tensors)};
     }
     ++position;
@@ -159,7 +158,7 @@ void Optimizer::restore(const Snapshot& snapshot) {
   }
   detail::check_groups(groups, default_options);
   Snapshot present = detail::migrated(snapshot, parameters, works_in_place());
-  adopt_parameter_states(present, parameters, state_layout());
+  adopt_parameter_states(present, parameters, state_layout(), detail::options_of(groups[0]));
   detail::State state;
   state.numbers = present.numbers;
   for (const auto& [name, values] : present.series) {

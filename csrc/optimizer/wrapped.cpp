@@ -69,6 +69,10 @@ bool Wrapped::evaluates_once(const Optimizer& optimizer) {
   return optimizer.evaluates_once(optimizer.impl_->state);
 }
 
+void Wrapped::set_mode(Optimizer& optimizer, Mode mode, const Sharding* sharding) {
+  optimizer.impl_->set_mode(optimizer, mode, sharding);
+}
+
 const StateLayout& Wrapped::state_layout(const Optimizer& optimizer) {
   return optimizer.state_layout();
 }
@@ -87,9 +91,9 @@ ParameterState Wrapped::blank_state(const Optimizer& optimizer, const at::Tensor
   const Shard shard{whole_shape.vec(), 1, {}};
   Slot slot;
   slot.parameter = part;
-  slot.gradient = part;
+  slot.options = &optimizer.shared_options();
   slot.shard = &shard;
-  slot.state = SlotState(layout, FieldValues(layout), {"", 0, part, whole_shape});
+  slot.state = SlotState(layout, FieldValues(layout), {*slot.options, 0, part, whole_shape});
   Slots slots({slot});
   for (const TensorField* field : layout.tensors) {
     slots.state(*field);

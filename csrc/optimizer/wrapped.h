@@ -23,6 +23,8 @@ struct Wrapped {
                                    ReducingWrapper& wrapper);
   /// Whether the next step needs no more than the loss and the gradient at its start.
   static bool evaluates_once(const Optimizer& optimizer);
+  /// `eval` or `train`. With `sharding`, all ranks must call it.
+  static void set_mode(Optimizer& optimizer, Mode mode, const Sharding* sharding);
 
   static const StateLayout& state_layout(const Optimizer& optimizer);
   /// Has the following steps keep the parameters' states there, or in the optimizer if it is null.

@@ -72,17 +72,6 @@ at::Tensor held_part_of(const at::Tensor& sample, const Slot& slot) {
   return sample.narrow(0, run.first, run.count);
 }
 
-/// What a narrow slot's values lack, or undefined if they lack nothing yet.
-at::Tensor remainder_of(const Slot& slot) {
-  if (!is_narrow(slot.parameter) || !slot.state[kRemainder].defined()) {
-    return {};
-  }
-  const at::Tensor& held = slot.state[kRemainder];
-  const at::ScalarType type = widened(slot.parameter.scalar_type());
-  return dense_and_real(
-      fits(held, slot.parameter, type) ? held : at::empty_like(slot.parameter, type).copy_(held));
-}
-
 /// Slots whose samples can be joined, and share their launches.
 using Batch = std::vector<std::size_t>;
 
@@ -116,9 +105,9 @@ at::Tensor joined_over(const Batch& batch, const Piece& piece) {
 at::Tensor sampled_values(const Slots& slots, const Batch& batch) {
   at::Tensor values =
       joined_over(batch, [&](std::size_t i) { return sampled_from(slots[i].value, slots[i]); });
-  if (remainder_of(slots[batch[0]]).defined()) {
+  if (peek(slots[batch[0]], kRemainder).defined()) {
     values.add_(joined_over(
-        batch, [&](std::size_t i) { return sampled_from(remainder_of(slots[i]), slots[i]); }));
+        batch, [&](std::size_t i) { return sampled_from(peek(slots[i], kRemainder), slots[i]); }));
   }
   return values.nan_to_num_(0.0, 0.0, 0.0);
 }
@@ -126,15 +115,16 @@ at::Tensor sampled_values(const Slots& slots, const Batch& batch) {
 /// The positive and the negative terms of the gain, the distance and the size.
 constexpr std::int64_t kSumsOfSquares = 4;
 
-/// A row of those for each slot. Norms are the one sum that a list gets in a single launch.
-at::Tensor sums_of_squares(const Slots& slots, const Tensors& starts, const Batch& batch) {
+/// A row of those for each slot, from the joined samples of the point that they came from. Norms
+/// are the one sum that a list gets in a single launch.
+at::Tensor sums_of_squares(const Slots& slots, const Batch& batch, const at::Tensor& origins) {
   const at::Tensor values = sampled_values(slots, batch);
-  const at::Tensor back =
-      joined_over(batch, [&](std::size_t i) { return held_part_of(starts[i], slots[i]); }) - values;
+  const at::Tensor back = origins - values;
+  const auto gradient_of = [&](std::size_t i) { return sampled_from(slots[i].gradient, slots[i]); };
   const at::Tensor gains =
-      joined_over(batch, [&](std::size_t i) { return sampled_from(slots[i].gradient, slots[i]); })
-          .add_(values, slots[batch[0]].decay)
-          .mul_(back);
+      slots[batch[0]].gradient.defined()
+          ? joined_over(batch, gradient_of).add_(values, slots[batch[0]].decay).mul_(back)
+          : at::zeros_like(back);
   std::vector<std::int64_t> counts(batch.size());
   std::transform(batch.begin(), batch.end(), counts.begin(),
                  [&](std::size_t i) { return held_count(slots[i]); });
@@ -148,6 +138,29 @@ at::Tensor sums_of_squares(const Slots& slots, const Tensors& starts, const Batc
       .square()
       .view({kSumsOfSquares, -1})
       .t();
+}
+
+/// Adds the rows that were read for some slots to the plain sums of the others, and makes all into
+/// weighted estimates for the whole tensors.
+Displacements estimates_from(Displacements sums, const Slots& slots,
+                             const std::vector<double>& read,
+                             const std::vector<std::size_t>& read_slots) {
+  for (std::size_t row = 0; row < read_slots.size(); ++row) {
+    const double* squares = &read[kSumsOfSquares * row];
+    const std::size_t i = read_slots[row];
+    sums.gains[i] = squares[0] - squares[1];
+    sums.square_distances[i] = squares[2];
+    sums.square_sizes[i] = squares[3];
+  }
+  for (std::size_t i = 0; i < slots.size(); ++i) {
+    const std::int64_t entries = slots[i].entries();
+    const auto count = static_cast<double>(std::max<std::int64_t>(SampleGrid(entries).count, 1));
+    const double share = slots[i].weight() / count;
+    sums.gains[i] *= share * static_cast<double>(entries);
+    sums.square_distances[i] *= share;
+    sums.square_sizes[i] *= share;
+  }
+  return sums;
 }
 
 bool suits_plain_loop(const Slot& slot) {
@@ -190,7 +203,7 @@ SampleGrid::SampleGrid(std::int64_t entries) {
   count = (entries + stride - 1) / stride;
 }
 
-TensorField::Shape sample_shape(at::IntArrayRef real_shape) {
+TensorField::Shape sample_shape(at::IntArrayRef real_shape, const OptionSet& /*options*/) {
   return {SampleGrid(c10::multiply_integers(real_shape)).count};
 }
 
@@ -206,12 +219,13 @@ DisplacementProbe::DisplacementProbe(const Slots& slots, const Tensors& starts,
     if (chosen[i] && suits_plain_loop(slots[i])) {
       others[i] = false;
       starts_[i] = starts[i];
-      remainders_[i] = remainder_of(slots[i]);
+      remainders_[i] = peek(slots[i], kRemainder);
     }
   }
   Tensors rows;
   for (const Batch& batch : batches_of(slots, others)) {
-    rows.push_back(sums_of_squares(slots, starts, batch));
+    const auto start_of = [&](std::size_t i) { return held_part_of(starts[i], slots[i]); };
+    rows.push_back(sums_of_squares(slots, batch, joined_over(batch, start_of)));
     unread_slots_.insert(unread_slots_.end(), batch.begin(), batch.end());
   }
   unread_ = rows.empty() ? at::Tensor() : at::cat(rows).flatten();
@@ -233,22 +247,26 @@ Displacements DisplacementProbe::finish(const std::vector<double>& read) const {
     sums.square_distances[i] += chunk_sums_[chunk][1];
     sums.square_sizes[i] += chunk_sums_[chunk][2];
   }
-  for (std::size_t row = 0; row < unread_slots_.size(); ++row) {
-    const double* squares = &read[kSumsOfSquares * row];
-    const std::size_t i = unread_slots_[row];
-    sums.gains[i] = squares[0] - squares[1];
-    sums.square_distances[i] = squares[2];
-    sums.square_sizes[i] = squares[3];
+  return estimates_from(std::move(sums), slots_, read, unread_slots_);
+}
+
+GapProbe::GapProbe(const Slots& slots, const TensorField& field) : slots_(slots) {
+  std::vector<bool> has_field(slots.size());
+  std::transform(slots.begin(), slots.end(), has_field.begin(),
+                 [&](const Slot& slot) { return slot.state[field].defined(); });
+  Tensors rows;
+  for (const Batch& batch : batches_of(slots, has_field)) {
+    const at::Tensor others = joined_over(
+        batch, [&](std::size_t i) { return sampled_from(peek(slots[i], field), slots[i]); });
+    rows.push_back(sums_of_squares(slots, batch, others.nan_to_num_(0.0, 0.0, 0.0)));
+    unread_slots_.insert(unread_slots_.end(), batch.begin(), batch.end());
   }
-  for (std::size_t i = 0; i < slots_.size(); ++i) {
-    const std::int64_t entries = slots_[i].entries();
-    const auto count = static_cast<double>(std::max<std::int64_t>(SampleGrid(entries).count, 1));
-    const double share = slots_[i].weight() / count;
-    sums.gains[i] *= share * static_cast<double>(entries);
-    sums.square_distances[i] *= share;
-    sums.square_sizes[i] *= share;
-  }
-  return sums;
+  unread_ = rows.empty() ? at::Tensor() : at::cat(rows).flatten();
+}
+
+Displacements GapProbe::finish(const std::vector<double>& read) const {
+  const std::vector<double> zeros(slots_.size());
+  return estimates_from({zeros, zeros, zeros}, slots_, read, unread_slots_);
 }
 
 SampleReader::SampleReader(const Slots& slots, const std::vector<bool>& chosen)

@@ -23,7 +23,7 @@ struct SampleGrid {
   std::int64_t count = 0;
 };
 
-TensorField::Shape sample_shape(at::IntArrayRef real_shape);
+TensorField::Shape sample_shape(at::IntArrayRef real_shape, const OptionSet& options);
 
 /// The sampled values at the start. One that was not finite, as in a mask, counts as 0.
 inline constexpr TensorField kStartSample =
@@ -61,6 +61,21 @@ class DisplacementProbe {
   std::vector<std::array<double, 3>> chunk_sums_;
   at::Tensor unread_;
   /// The slots that `unread_` is about.
+  std::vector<std::size_t> unread_slots_;
+};
+
+/// The displacements of the slots from a split field of their state, in place of the start.
+class GapProbe {
+ public:
+  GapProbe(const Slots& slots, const TensorField& field);
+
+  const at::Tensor& unread() const { return unread_; }
+  /// A slot that lacks the field gets 0, and one that lacks a gradient has no gain.
+  Displacements finish(const std::vector<double>& read) const;
+
+ private:
+  const Slots& slots_;
+  at::Tensor unread_;
   std::vector<std::size_t> unread_slots_;
 };
 

@@ -42,6 +42,8 @@ struct Sharding {
   /// Returns the sums over the ranks, with the same bits on each.
   std::function<std::vector<double>(const std::vector<double>&)> sum;
   std::vector<RestingLayer> resting = {};
+  /// The same as `sum`, for a tensor of any device.
+  std::function<at::Tensor(const at::Tensor&)> sum_tensor = nullptr;
 };
 
 /// What a step reads before it decides.

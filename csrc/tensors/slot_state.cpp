@@ -15,13 +15,13 @@ namespace {
 [[noreturn]] void refuse_field(const StateOwner& owner, const char* name,
                                const std::string& fault) {
   if (owner.is_from_checkpoint) {
-    refuse("{}: the checkpoint is damaged: '{}' of parameter {} {}", owner.method, name,
+    refuse("{}: the checkpoint is damaged: '{}' of parameter {} {}", owner.options.method(), name,
            owner.position, fault);
   }
   refuse(
       "{}: the state does not fit: '{}' of parameter {} {}. Correct it, or remove that parameter "
       "from the optimizer's state, so that it starts anew.",
-      owner.method, name, owner.position, fault);
+      owner.options.method(), name, owner.position, fault);
 }
 
 double checked_number(const NumberField& field, std::optional<double> number, bool is_new,
@@ -39,7 +39,8 @@ void check_tensor(const TensorField& field, at::Tensor& tensor, bool is_new,
                   const StateOwner& owner) {
   const bool is_split = field.placement == Placement::Split;
   const TensorField::Shape replicated =
-      is_split ? TensorField::Shape() : field.replicated_shape_for(owner.part, owner.whole_shape);
+      is_split ? TensorField::Shape()
+               : field.replicated_shape_for(owner.part, owner.whole_shape, owner.options);
   const at::IntArrayRef shape = is_split ? owner.part.sizes() : at::IntArrayRef(replicated);
   if (!tensor.defined()) {
     // A rank that has none of the entries has nothing to lose.

@@ -29,7 +29,7 @@ struct FieldValues {
 
 /// The parameter that a state must fit.
 struct StateOwner {
-  const char* method;
+  const OptionSet& options;
   std::size_t position;
   /// This rank's part of it.
   const at::Tensor& part;

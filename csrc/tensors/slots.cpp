@@ -26,6 +26,9 @@ void complete(Slot& slot) {
   const bool has_kernels =
       type == at::kFloat || type == at::kDouble || type == at::kBFloat16 || type == at::kHalf;
   slot.on_host = has_kernels && is_plain_host_memory(slot.value);
+  if (!slot.gradient.defined()) {
+    return;
+  }
   slot.gradient = dense_and_real(slot.gradient);
   if (!fits(slot.gradient, slot.value, type) ||
       (slot.on_host && !is_plain_host_memory(slot.gradient))) {
@@ -36,7 +39,7 @@ void complete(Slot& slot) {
 at::Tensor blank_for(const TensorField& field, const Slot& slot) {
   return field.placement == Placement::Split
              ? at::empty_like(slot.parameter, widened(slot.parameter.scalar_type()))
-             : at::empty(field.replicated_shape_for(slot.parameter, slot.shape()),
+             : at::empty(field.replicated_shape_for(slot.parameter, slot.shape(), *slot.options),
                          slot.value.options().dtype(widened(slot.value.scalar_type())));
 }
 
@@ -62,6 +65,15 @@ bool is_narrow(const at::Tensor& parameter) {
 
 std::int64_t Slot::entries() const {
   return c10::multiply_integers(shape()) * (parameter.is_complex() ? 2 : 1);
+}
+
+at::Tensor peek(const Slot& slot, const TensorField& field) {
+  if (!field.applies_to(slot.parameter) || !slot.state[field].defined()) {
+    return {};
+  }
+  const at::Tensor& held = slot.state[field];
+  return dense_and_real(is_in_working_form(held, field, slot) ? held
+                                                              : blank_for(field, slot).copy_(held));
 }
 
 Slots::Slots(std::vector<Slot> slots) : slots_(std::move(slots)) {

@@ -28,9 +28,12 @@ struct Slot {
   std::size_t position = 0;
   std::size_t leaf = 0;
   std::size_t group = 0;
+  /// Those of its group.
+  const OptionSet* options = nullptr;
   /// The method sees gradient + decay · value.
   double decay = 0;
-  /// Dense and real, with the dtype of `value`, and its layout where that has no gaps.
+  /// Dense and real, with the dtype of `value`, and its layout where that has no gaps. Outside a
+  /// step it is undefined.
   at::Tensor gradient;
   /// A draft, which is kept only if the step moves. It shares its tensors with the kept one.
   SlotState state;
@@ -45,9 +48,15 @@ struct Slot {
     return shard != nullptr ? shard->whole_shape : parameter.sizes();
   }
   std::int64_t entries() const;
+  /// Whether no rank holds the whole layer.
+  bool is_split() const { return shard != nullptr && shard->gather; }
   /// What its entries count for in a sum over ranks.
   double weight() const { return shard != nullptr ? shard->weight : 1; }
 };
+
+/// A split field of the slot as real numbers, in the form that `Slots::state` would give it. The
+/// state is not changed. Undefined if it lacks the field.
+at::Tensor peek(const Slot& slot, const TensorField& field);
 
 /// A run of slots that are handled together.
 struct Pack {

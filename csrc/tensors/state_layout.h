@@ -5,6 +5,7 @@
 // read that list, and know no name themselves.
 
 #include <ATen/core/Tensor.h>
+#include <cacute/options.h>
 
 #include <cstdint>
 #include <vector>
@@ -36,15 +37,16 @@ enum class Placement : std::uint8_t {
 /// A tensor for each parameter, on its device, of at least float32, and zero at first.
 struct TensorField {
   using Shape = std::vector<std::int64_t>;
+  using ShapeRule = Shape (*)(at::IntArrayRef real_shape, const OptionSet& options);
 
   /// With the parameter's shape and layout, and complex if that is.
   static constexpr TensorField like_parameter(const char* name, IfMissing if_missing,
                                               bool (*is_needed)(const at::Tensor&) = nullptr) {
     return {name, Placement::Split, nullptr, if_missing, is_needed};
   }
-  /// Real and contiguous, with a shape that follows from the whole parameter's as real numbers.
-  static constexpr TensorField replicated(const char* name, Shape (*shape)(at::IntArrayRef),
-                                          IfMissing if_missing,
+  /// Real and contiguous, with a shape that follows from the whole parameter's as real numbers, and
+  /// from the method's options.
+  static constexpr TensorField replicated(const char* name, ShapeRule shape, IfMissing if_missing,
                                           bool (*is_needed)(const at::Tensor&) = nullptr) {
     return {name, Placement::Replicated, shape, if_missing, is_needed};
   }
@@ -53,17 +55,18 @@ struct TensorField {
     return is_needed == nullptr || is_needed(parameter);
   }
 
-  Shape replicated_shape_for(const at::Tensor& part, at::IntArrayRef whole_shape) const {
+  Shape replicated_shape_for(const at::Tensor& part, at::IntArrayRef whole_shape,
+                             const OptionSet& options) const {
     Shape real = whole_shape.vec();
     if (part.is_complex()) {
       real.push_back(2);
     }
-    return replicated_shape(real);
+    return replicated_shape(real, options);
   }
 
   const char* name;
   Placement placement;
-  Shape (*replicated_shape)(at::IntArrayRef whole_shape);
+  ShapeRule replicated_shape;
   IfMissing if_missing;
   /// Null if every parameter has the field.
   bool (*is_needed)(const at::Tensor& parameter);

@@ -19,4 +19,6 @@
 #include <cacute/methods/cacun.h>
 #include <cacute/methods/cacuregnewton.h>
 #include <cacute/methods/cacusgd.h>
+#include <cacute/methods/cacusoap.h>
 #include <cacute/registry.h>
+#include <cacute/utils/batch_norm.h>

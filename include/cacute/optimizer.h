@@ -19,9 +19,11 @@ namespace cacute {
 
 namespace detail {
 class InPlaceStep;
+class Slots;
 class State;
 class Step;
 struct Move;
+struct Sharding;
 struct StateLayout;
 struct Wrapped;
 
@@ -33,6 +35,8 @@ enum class Opening : std::uint8_t {
   /// The gradient and the curvature along it.
   Curvature,
 };
+
+enum class Mode : std::uint8_t { Train, Eval };
 }  // namespace detail
 
 /// The base of every method. It owns the groups, restoring, status and saving.
@@ -46,11 +50,17 @@ class Optimizer : public torch::optim::Optimizer {
 
   /// Takes one step, and returns the closure's loss before it, detached. The gradient of that loss
   /// is left in `.grad()`. The closure returns the loss, and need not call `backward()`. If it
-  /// throws, parameters and state are as before the step. CaCuAdam and CaCuAdamW need no closure:
-  /// they then use `.grad()` as it is, and return an undefined tensor.
+  /// throws, parameters and state are as before the step. CaCuSOAP, CaCuAdamW and CaCuAdam need no
+  /// closure: they then use `.grad()` as it is, and return an undefined tensor.
   at::Tensor step(LossClosure closure = nullptr) override;
   at::Tensor step(const Batches& batches);
   at::Tensor step(Objective& objective);
+
+  /// Under `averaging`, puts the averaged weights into the parameters, to evaluate or save them.
+  /// Weights that were replaced since the last step stay. Without `averaging` it does nothing.
+  void eval();
+  /// Undoes `eval` exactly. A step before this throws.
+  void train();
 
   /// Hides the base's version, which in recent LibTorch replaces the options of a group by the
   /// defaults, for any optimizer but its own. A bad group is refused and not added.
@@ -117,6 +127,10 @@ class Optimizer : public torch::optim::Optimizer {
   virtual const detail::StateLayout& state_layout() const;
   /// Whether its next step needs only the loss and the gradient at the start.
   virtual bool evaluates_once(const detail::State& /*state*/) const { return false; }
+  /// Gives the parameters the values for this mode. The slots have no gradients.
+  virtual void switch_values(detail::Slots& /*slots*/, detail::Mode /*mode*/,
+                             const detail::Sharding* /*sharding*/) const {}
+  virtual bool averages() const { return false; }
 
   std::unique_ptr<Impl> impl_;
 };

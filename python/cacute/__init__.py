@@ -1,6 +1,6 @@
 """Optimizers for PyTorch that find their own step.
 
-optimizer = cacute.CaCuAdamW(model.parameters())  # in an ordinary loop
+optimizer = cacute.CaCuSOAP(model.parameters())  # in an ordinary loop
 
 optimizer = cacute.CaCuAdGD(model.parameters())  # on full batches
 loss = optimizer.step(lambda: loss_fn(model(x), y))
@@ -24,6 +24,7 @@ from cacute._methods import (
     CaCuN,
     CaCuRegNewton,
     CaCuSGD,
+    CaCuSOAP,
 )
 from cacute._optimizer import Optimizer
 from cacute._report import CurvatureSource, Evaluations, Regime, Status, StepReport
@@ -41,6 +42,7 @@ __all__ = [
     "CaCuN",
     "CaCuRegNewton",
     "CaCuSGD",
+    "CaCuSOAP",
     "CurvatureSource",
     "Evaluations",
     "Optimizer",

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import torch
 from torch.optim.optimizer import ParamsT
 
-from cacute import _core
+from cacute import _core, _packed, _torch_private
 from cacute._batches import Batches, Closure
 from cacute._optimizer import Optimizer, OptionValue
 
@@ -19,7 +19,7 @@ _NAMES = ("beta1", "beta2")
 
 
 class AdamOptimizer(Optimizer):
-    """The base of CaCuAdam and CaCuAdamW.
+    """The base of CaCuSOAP, CaCuAdamW and CaCuAdam.
 
     A group holds `betas`, which schedulers write, beside `beta1` and `beta2`, which the core reads.
     Whichever has changed since the last step is copied to the other.
@@ -49,6 +49,9 @@ class AdamOptimizer(Optimizer):
             options |= self._merged(betas, options)
         super().__init__(params, lr, **options)
         self.defaults["betas"] = _pair_in(self.defaults)
+        if zero := _torch_private.calling_zero_wrapper():
+            # Users and trainers hold the wrapper.
+            zero.eval, zero.train = self.eval, self.train
         largest = max(float(group["lr"]) for group in self.param_groups)
         if self._follows_torch and 0 < largest <= 0.01:
             warnings.warn(
@@ -57,10 +60,28 @@ class AdamOptimizer(Optimizer):
                 stacklevel=2,
             )
 
+    def eval(self) -> None:
+        """Under `averaging`, puts the averaged weights into the model, to evaluate or save it.
+
+        Weights that were replaced since the last step stay. Without `averaging` it does nothing.
+        Where the parameters or their state are sharded, every rank must call it.
+        """
+        self._set_mode(is_eval=True)
+
+    def train(self) -> None:
+        """Undoes `eval` exactly. A step before this raises."""
+        self._set_mode(is_eval=False)
+
+    @_torch_private.hidden_from_dynamo
+    def _set_mode(self, is_eval: bool) -> None:
+        if self.param_groups[0].get("averaging"):
+            _packed.unpack_in_place(self.state)
+            self._ranks.set_mode(self.param_groups, self.state, is_eval)
+
     def _merged(self, betas: Any, options: dict[str, Any]) -> dict[str, Any]:
         """Returns `beta1` and `beta2`. `defaults` has both forms, of which one may be edited."""
-        coefficient = {name: options[name] for name in options.keys() & {"cubic_coefficient"}}
-        initial = _core.default_options(self._method, coefficient)
+        deciding = options.keys() & {"cubic_coefficient", "averaging"}
+        initial = _core.default_options(self._method, {name: options[name] for name in deciding})
         merged = {}
         for name, value in zip(_NAMES, self._checked(betas), strict=True):
             changed = {value, options.get(name, value)} - {initial[name]}

@@ -33,11 +33,21 @@ class CaCuBFGS(Optimizer, method="cacubfgs"):
     """Dense self-scaled Broyden: for precise fits of up to some thousands of parameters."""
 
 
+class CaCuSOAP(AdamOptimizer, method="cacusoap"):
+    """The first choice for mini-batches: no rate, no schedule and no sorting of parameters.
+
+    It is CaCuAdamW with `averaging`, in the eigenbases of each matrix's gradients. Call `eval`
+    before you evaluate or save the model, and `train` before you go on.
+    """
+
+    _follows_torch = True
+
+
 class CaCuAdamW(AdamOptimizer, method="cacuadamw"):
-    """AdamW with no rate to tune: the first choice for mini-batches, in an ordinary loop.
+    """AdamW with no rate to tune, in an ordinary loop and at AdamW's cost.
 
     `lr` multiplies the step that it finds, so leave it at 1. With a closure, it also measures the
-    curvature.
+    curvature. With `averaging`, it needs no schedule.
     """
 
     _follows_torch = True

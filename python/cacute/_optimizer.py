@@ -20,13 +20,25 @@ from cacute._types import parameters_in
 
 OptionValue = bool | int | float | str | None
 
-# A group has these only if they are given. A distributed checkpoint insists on every key that a
-# group has, so one from before these options would not load otherwise.
-_OPTIONAL = ("scale", "pretrained")
+_NONE_BY_DEFAULT = {"scale": float | None, "pretrained": bool | None}
 
 
 def _defaults_of(method: str, given: dict[str, Any]) -> dict[str, Any]:
-    return {k: v for k, v in _core.default_options(method, given).items() if k not in _OPTIONAL}
+    """A group has the options of format version 3 only if they are in use. A distributed checkpoint
+    insists on every key that a group has, so one from before them would not load otherwise."""
+    defaults = _core.default_options(method, given)
+    unused = [*_NONE_BY_DEFAULT, *([] if defaults.get("averaging") else ["averaging"])]
+    return {name: value for name, value in defaults.items() if name not in unused}
+
+
+def _signature_entry(name: str, default: OptionValue) -> inspect.Parameter:
+    parameter = inspect.Parameter
+    kind = parameter.POSITIONAL_OR_KEYWORD if name == "lr" else parameter.KEYWORD_ONLY
+    if name in _NONE_BY_DEFAULT:
+        return parameter(name, kind, default=None, annotation=_NONE_BY_DEFAULT[name])
+    if isinstance(default, float) and math.isnan(default):
+        return parameter(name, kind, annotation=float)
+    return parameter(name, kind, default=default, annotation=type(default))
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -34,7 +46,7 @@ class Optimizer(torch.optim.Optimizer):
 
     Args:
         params: Parameters, or dicts that define groups. `lr` and `weight_decay` may differ between
-            groups, and more in CaCuAdam and CaCuAdamW.
+            groups, and more in CaCuSOAP, CaCuAdamW and CaCuAdam.
         lr: Scales the step; 0 freezes a group.
         **options: The method's options, named as in C++.
     """
@@ -50,23 +62,8 @@ class Optimizer(torch.optim.Optimizer):
         cls._capabilities = _core.capabilities(method)
         # A method that cannot take a scaled loss asks for the scale, so that it can refuse it.
         _torch_private.set_unscales_itself(cls, not cls._capabilities.takes_scaled_loss)
-        parameter = inspect.Parameter
-        signature = [parameter("params", parameter.POSITIONAL_OR_KEYWORD)]
-        for name, default in _core.default_options(method).items():
-            is_required = isinstance(default, float) and math.isnan(default)
-            kind = {"scale": float | None, "pretrained": bool | None}.get(name, type(default))
-            signature.append(
-                parameter(
-                    name,
-                    parameter.POSITIONAL_OR_KEYWORD if name == "lr" else parameter.KEYWORD_ONLY,
-                    default=parameter.empty
-                    if is_required
-                    else None
-                    if name in _OPTIONAL
-                    else default,
-                    annotation=kind,
-                )
-            )
+        signature = [inspect.Parameter("params", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
+        signature += [_signature_entry(*option) for option in _core.default_options(method).items()]
         cls.__signature__ = inspect.Signature(signature)  # type: ignore[attr-defined]
 
     def __init__(self, params: ParamsT, lr: float | None = None, **options: OptionValue) -> None:
@@ -93,8 +90,9 @@ class Optimizer(torch.optim.Optimizer):
         """Takes one step, and returns the closure's loss before it, detached.
 
         The closure returns the loss, and need not call `backward`. The gradient is left in
-        `.grad`. If the closure raises, parameters and state are as before the step. CaCuAdam and
-        CaCuAdamW need no closure, and CaCuSGD needs none after `backward(create_graph=True)`.
+        `.grad`. If the closure raises, parameters and state are as before the step. CaCuSOAP,
+        CaCuAdamW and CaCuAdam need no closure, and CaCuSGD needs none after
+        `backward(create_graph=True)`.
         """
         if not self._capabilities.takes_scaled_loss and _torch_private.drop_handed_scale(self):
             raise RuntimeError(
@@ -109,7 +107,7 @@ class Optimizer(torch.optim.Optimizer):
             if self._buffers:
                 self._core.preserve_buffers(self._buffers.current(self._first_parameter()))
         elif _saved.is_asked_for_state(self.param_groups, self.state):
-            self.state.update(_saved.blank_states(self._core, parameters_in(self.param_groups)))
+            self.state.update(_saved.blank_states(self._core, self.param_groups, parameters_in(self.param_groups)))
             if not self._capabilities.steps_without_closure:
                 return None
         return self._ranks.step(self.param_groups, self.state, batches)

@@ -5,9 +5,7 @@ from typing import Any
 import torch
 
 from cacute import _core
-from cacute._types import State
-
-Entry = dict[str, Any]
+from cacute._types import Entry, State
 
 # Saved as one float64 vector under the first name: these numbers, then the sample.
 _PACKED_NUMBERS = (

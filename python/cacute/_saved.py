@@ -18,9 +18,7 @@ import torch
 from cacute import _core
 from cacute._distributed.dtensors import is_dtensor, local_part, spread_like
 from cacute._packed import pack
-from cacute._types import LAYERS_KEY, Groups, State, StateLayout, parameters_in
-
-Entry = dict[str, Any]
+from cacute._types import LAYERS_KEY, Entry, Groups, State, StateLayout, parameters_in
 
 GROUP_KEY = "cacute"
 # The keys of the whole method, which ZeRO loads into the live state of some parameter.
@@ -37,10 +35,10 @@ def is_asked_for_state(groups: Groups, state: State) -> bool:
     return all(one is not None and not local_part(one).any() for one in gradients)
 
 
-def blank_states(core: _core.Core, parameters: Iterable[torch.Tensor]) -> State:
+def blank_states(core: _core.Core, groups: Groups, parameters: Iterable[torch.Tensor]) -> State:
     """States that count as none, for a checkpoint to load into."""
     trained = (p for p in parameters if p.requires_grad and p.numel() > 0)
-    layout = StateLayout(**core.state_layout())
+    layout = StateLayout(**core.state_layout(groups))
     blanks = {p: spread_like(p, core.blank_state(local_part(p), p.shape), layout) for p in trained}
     return {parameter: blank for parameter, blank in blanks.items() if blank}
 
@@ -59,6 +57,7 @@ def entries_to_save(
     # As under AdamW, a group whose `lr` is 0 has state, since a checkpoint must find some.
     saved = blank_states(
         core,
+        groups,
         (
             p
             for group in groups
@@ -80,7 +79,7 @@ def entries_to_save(
     if capabilities.takes_shards:
         for parameter, entry in saved.items():
             pack(entry, parameter)
-        names = StateLayout(**core.state_layout()).method_numbers
+        names = StateLayout(**core.state_layout(groups)).method_numbers
         first["numbers"] = {name: whole["numbers"].get(name, 0.0) for name in names}
         group_keys[GROUP_KEY] = json.dumps({name: whole[name] for name in ("method", "shapes")})
     else:
@@ -104,7 +103,7 @@ def whole_in(
     identity = json.loads(saved_groups[0].get(GROUP_KEY, "{}")) if saved_groups else {}
     # The flattened form, and ZeRO, bring back only what the parameters hold. Our state is then told
     # from that of torch.optim by the numbers that only we keep.
-    layout = StateLayout(**core.state_layout())
+    layout = StateLayout(**core.state_layout(groups))
     only_ours = set(layout.optional) & set(layout.replicated)
     if identity or any(only_ours & entry.keys() for entry in entries):
         numbers: Entry = next((entry["numbers"] for entry in entries if "numbers" in entry), {})

@@ -5,6 +5,7 @@ classes.
 """
 
 import inspect
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -54,6 +55,21 @@ def calling_zero_wrapper() -> Any:
     if frame is None or not frame.f_globals["__name__"].startswith("torch.distributed.optim"):
         return None
     return frame.f_locals["self"]
+
+
+def sync_zero_parameters(wrapper: Any) -> None:
+    wrapper._sync_params()
+
+
+def reshard_fsdp_modules() -> None:
+    """After a forward pass with no backward pass, a module of `fully_shard` may keep its gathered
+    weights, and would not see that the shards have changed."""
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    if fsdp is None or not hasattr(fsdp, "FSDPModule"):
+        return
+    for module in list(sys.modules["torch.distributed._composable_state"]._module_state_mapping):
+        if isinstance(module, fsdp.FSDPModule):
+            module.reshard()
 
 
 def is_ddp_complete(wrapper: DistributedDataParallel) -> bool:

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import torch
 
 Groups = list[dict[str, Any]]
-State = dict[torch.Tensor, dict[str, Any]]
+Entry = dict[str, Any]
+"""One parameter's state."""
+State = dict[torch.Tensor, Entry]
 
 LAYERS_KEY = "layers"
 """In the state of a vector of DeepSpeed's: the replicated state of each layer in it."""
@@ -22,6 +24,11 @@ class StateLayout(NamedTuple):
     """Numbers and tensors that every rank has whole."""
     optional: list[str]
     """Those that start at zero if a state lacks them."""
+
+
+def is_in_mode(state: State, is_eval: bool) -> bool:
+    """A quick look, since trainers ask for train mode at every step."""
+    return all(bool(entry.get("holds_average")) == is_eval for entry in state.values() if entry)
 
 
 def parameters_in(groups: Groups) -> list[torch.Tensor]:

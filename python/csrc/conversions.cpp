@@ -90,6 +90,10 @@ detail::Sharding to_sharding(const py::handle& sharding) {
     const py::gil_scoped_acquire lock;
     return sharding.attr("sum")(numbers).cast<std::vector<double>>();
   };
+  result.sum_tensor = [sharding](const at::Tensor& tensor) {
+    const py::gil_scoped_acquire lock;
+    return sharding.attr("sum_tensor")(tensor).cast<at::Tensor>();
+  };
   return result;
 }
 

@@ -138,6 +138,16 @@ void take_wrapped_step(Core& core, const py::list& param_groups, const py::dict&
   states.write_back();
 }
 
+void set_mode(Core& core, const py::list& param_groups, const py::dict& state,
+              const py::object& sharding, bool is_eval) {
+  Optimizer& optimizer = core.synced(param_groups);
+  const detail::Sharding parts = sharding.is_none() ? detail::Sharding() : to_sharding(sharding);
+  LentStates states(optimizer, param_groups, state);
+  detail::Wrapped::set_mode(optimizer, is_eval ? detail::Mode::Eval : detail::Mode::Train,
+                            sharding.is_none() ? nullptr : &parts);
+  states.write_back();
+}
+
 bool evaluates_once(Core& core, const py::list& param_groups) {
   return detail::Wrapped::evaluates_once(core.synced(param_groups));
 }
@@ -148,9 +158,9 @@ py::dict blank_state(Core& core, const at::Tensor& part,
 }
 
 /// The fields of Python's `StateLayout`.
-py::dict state_layout(Core& core) {
+py::dict state_layout(Core& core, const py::list& param_groups) {
   using py::literals::operator""_a;
-  const detail::StateLayout& layout = detail::Wrapped::state_layout(core.optimizer());
+  const detail::StateLayout& layout = detail::Wrapped::state_layout(core.synced(param_groups));
   py::list split;
   py::list replicated;
   py::list optional;
@@ -331,6 +341,7 @@ PYBIND11_MODULE(_core, extension) {
       .def("step", wrap_pybind_function(cacute::take_step))
       .def("make_gradients", wrap_pybind_function(cacute::make_gradients))
       .def("wrapped_step", wrap_pybind_function(cacute::take_wrapped_step))
+      .def("set_mode", wrap_pybind_function(cacute::set_mode))
       .def("evaluates_once", wrap_pybind_function(cacute::evaluates_once))
       .def("blank_state", wrap_pybind_function(cacute::blank_state))
       .def("state_layout", wrap_pybind_function(cacute::state_layout))

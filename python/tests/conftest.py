@@ -1,5 +1,6 @@
 import inspect
 import warnings
+from functools import partial
 
 import cacute
 import pytest
@@ -39,6 +40,25 @@ def make(request):
 @pytest.fixture(params=[cacute.CaCuAdam, cacute.CaCuAdamW], ids=lambda method: method.__name__)
 def adam(request):
     return request.param
+
+
+ORDINARY = {
+    "CaCuAdam": cacute.CaCuAdam,
+    "CaCuAdamW": cacute.CaCuAdamW,
+    "averaged": partial(cacute.CaCuAdamW, averaging=True),
+    "CaCuSOAP": cacute.CaCuSOAP,
+}
+
+
+@pytest.fixture(params=ORDINARY)
+def ordinary(request):
+    """Each set-up that needs no closure."""
+    return ORDINARY[request.param]
+
+
+@pytest.fixture(params=["averaged", "CaCuSOAP"])
+def averaged(request):
+    return ORDINARY[request.param]
 
 
 @pytest.fixture

@@ -58,16 +58,16 @@ def alone_with(method, model, **options):
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @on_ranks(2)
-def test_ordinary_loop_matches_one_process_and_sends_nothing(wrapper, adam):
+def test_ordinary_loop_matches_one_process_and_sends_nothing(wrapper, ordinary):
     model, alone = twins()
     model = WRAPPERS[wrapper](model)
-    optimizer = adam(model.parameters())
+    optimizer = ordinary(model.parameters())
     loss_of(model, 0).backward()
     with collectives() as sent:
         optimizer.step()
     assert sent == []
     train(model, optimizer, range(1, 25))
-    train(alone, adam(alone.parameters()), whole=True)
+    train(alone, ordinary(alone.parameters()), whole=True)
     assert_matches(model, alone)
 
 

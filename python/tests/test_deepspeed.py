@@ -98,3 +98,18 @@ def test_trains_in_bfloat16_with_gradients_summed_in_float32():
     plain = train(alone, whole(alone), range(15), whole=True)
     assert optimizer.last_step.step_size == pytest.approx(plain.last_step.step_size, rel=0.05)
     torch.testing.assert_close(values_of(model).float(), values_of(alone), rtol=0.02, atol=0.05)
+
+
+@on_ranks(2)
+def test_soap_trains_and_says_what_it_cannot_do():
+    model = network()
+    optimizer = cacute.CaCuSOAP(model.parameters())
+    engine = engine_for(model, optimizer, 2)
+    first = loss_of(engine, 0, whole=True).item()
+    with pytest.warns(UserWarning, match="those take Adam's direction"):
+        for step in range(60):
+            engine.backward(loss_of(engine, step))
+            engine.step()
+    with pytest.warns(UserWarning, match="eval cannot put the average into the model"):
+        optimizer.eval()
+    assert loss_of(engine, 0, whole=True).item() < first / 2

@@ -28,6 +28,8 @@ def train(folder, method=cacute.CaCuAdamW, resume=None, **arguments):
     dropouts = dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], 0.0)
     config = transformers.GPT2Config(vocab_size=16, n_embd=16, n_layer=2, n_head=2, **dropouts)
     rows = (torch.randint(16, (64, 1)) + torch.arange(8)) % 16
+    # Trainer takes anything but a class for a factory.
+    class_and_options = getattr(method, "func", method), getattr(method, "keywords", {})
     defaults = {
         "max_steps": 40,
         "per_device_train_batch_size": 8,
@@ -42,7 +44,8 @@ def train(folder, method=cacute.CaCuAdamW, resume=None, **arguments):
         transformers.GPT2LMHeadModel(config).double(),
         transformers.TrainingArguments(folder, **defaults | arguments),
         train_dataset=[{"input_ids": row, "labels": row} for row in rows],
-        optimizer_cls_and_kwargs=(method, {}),
+        eval_dataset=[{"input_ids": row, "labels": row.flip(0)} for row in rows[:8]],
+        optimizer_cls_and_kwargs=class_and_options,
     )
     trainer.train(resume)
     return trainer
@@ -61,20 +64,48 @@ def test_trainer_accumulates_clips_and_checkpoints_activations(tmp_path):
     assert saving.optimizer.optimizer.last_step.gradient_norm == pytest.approx(0.1, rel=1e-4)
 
 
-def test_trainer_resumes_bit_for_bit(adam, tmp_path):
-    whole = train(tmp_path, adam, save_strategy="steps", save_steps=13)
-    resumed = train(tmp_path, adam, resume=str(tmp_path / "checkpoint-13"))
+def test_trainer_resumes_bit_for_bit(ordinary, tmp_path):
+    whole = train(tmp_path, ordinary, save_strategy="steps", save_steps=13)
+    resumed = train(tmp_path, ordinary, resume=str(tmp_path / "checkpoint-13"))
     assert torch.equal(flat(resumed.model), flat(whole.model))
 
 
-def test_accelerate_accumulates_and_resumes(adam, data, tmp_path):
+def test_trainer_evaluates_the_average_and_trains_as_if_it_had_not(averaged, tmp_path):
+    plain = train(tmp_path, averaged)
+    held = flat(plain.model)
+    plain.evaluate()
+    assert not torch.equal(flat(plain.model), held)
+    often = {"eval_strategy": "steps", "eval_steps": 10, "save_strategy": "steps", "save_steps": 10}
+    for resume in (None, str(tmp_path / "checkpoint-20")):
+        assert torch.equal(flat(train(tmp_path, averaged, resume, **often).model), flat(plain.model))
+
+
+def test_trainer_keeps_the_best_model_that_it_has_loaded(averaged, tmp_path):
+    often = {"eval_strategy": "steps", "eval_steps": 15, "save_strategy": "steps", "save_steps": 15}
+    trainer = train(tmp_path, averaged, load_best_model_at_end=True, **often)
+    assert trainer.state.best_global_step < 40
+    assert trainer.evaluate()["eval_loss"] == trainer.state.best_metric
+
+
+def test_accelerate_passes_the_modes_on(averaged, data):
+    model = network()
+    model, optimizer = accelerate.Accelerator(cpu=True).prepare(model, averaged(model.parameters()))
+    ordinary_steps(optimizer, lambda: cross_entropy(model(data[0]), data[1]), 20)
+    held = flat(model)
+    optimizer.eval()
+    assert not torch.equal(flat(model), held)
+    optimizer.train()
+    assert torch.equal(flat(model), held)
+
+
+def test_accelerate_accumulates_and_resumes(ordinary, data, tmp_path):
     x, y = data[0].double(), data[1]
     plain = network().double()
     model = copy.deepcopy(plain)
-    ordinary_steps(adam(plain.parameters()), lambda: cross_entropy(plain(x), y), 6)
+    ordinary_steps(ordinary(plain.parameters()), lambda: cross_entropy(plain(x), y), 6)
 
     accelerator = accelerate.Accelerator(cpu=True, gradient_accumulation_steps=8)
-    model, optimizer = accelerator.prepare(model, adam(model.parameters()))
+    model, optimizer = accelerator.prepare(model, ordinary(model.parameters()))
 
     def take_three_steps():
         for inputs, targets in 3 * list(zip(x.split(8), y.split(8), strict=True)):

@@ -1,3 +1,4 @@
+import importlib
 import warnings
 
 import cacute
@@ -47,7 +48,7 @@ def no_warning_of_ours():
 
 
 @pytest.mark.usefixtures("no_warning_of_ours")
-@pytest.mark.parametrize("method", [cacute.CaCuLBFGS, cacute.CaCuAdam, cacute.CaCuAdamW])
+@pytest.mark.parametrize("method", [cacute.CaCuLBFGS, cacute.CaCuAdam, cacute.CaCuAdamW, cacute.CaCuSOAP])
 def test_trains_and_resumes(method, data, tmp_path):
     warnings.filterwarnings("ignore", message=".*stalled at")
     halfway = fit(Module(method), data, 64, 20)
@@ -126,3 +127,33 @@ def test_fabric_in_mixed_precision(adam, data):
         fabric.clip_gradients(model, optimizer, max_norm=1)
         optimizer.step()
     assert loss < 0.1
+
+
+class Validated(Module):
+    def validation_step(self, batch, _):
+        self.validated_at = flat(self)
+
+
+@pytest.mark.usefixtures("no_warning_of_ours")
+def test_callback_validates_saves_and_ends_with_the_average(averaged, data, tmp_path):
+    callback = importlib.import_module("cacute.lightning").AveragedWeights()
+    loader = DataLoader(TensorDataset(*data), 16)
+
+    def fit_with_callback(epochs, resume=None):
+        module = Validated(averaged)
+        quiet = dict.fromkeys(["logger", "enable_progress_bar", "enable_model_summary"], False)
+        saver = lightning.pytorch.callbacks.ModelCheckpoint(tmp_path / str(epochs), "last")
+        trainer = lightning.Trainer(
+            max_epochs=epochs, accelerator="cpu", callbacks=[saver, callback], **quiet
+        )
+        trainer.fit(module, loader, loader, ckpt_path=resume)
+        return module
+
+    plain = fit(Module(averaged), data, 16, 10)
+    plain.trainer.optimizers[0].eval()
+    whole = fit_with_callback(10)
+    assert torch.equal(whole.validated_at, flat(plain)) and torch.equal(flat(whole), flat(plain))
+    halfway = fit_with_callback(5)
+    saved = torch.load(tmp_path / "5/last.ckpt")["state_dict"]
+    torch.testing.assert_close(saved, halfway.state_dict(), rtol=0, atol=0)
+    assert torch.equal(flat(fit_with_callback(10, tmp_path / "5/last.ckpt")), flat(plain))

@@ -23,9 +23,9 @@ def loss_of(model, data):
     return cross_entropy(model(data[0]), data[1])
 
 
-def test_trains_with_no_closure_rate_or_warning(adam, data):
+def test_trains_with_no_closure_rate_or_warning(ordinary, data):
     model = network()
-    optimizer = adam(model.parameters())
+    optimizer = ordinary(model.parameters())
     ordinary_steps(optimizer, partial(loss_of, model, data), 100)
     assert loss_of(model, data) < 0.05
     assert optimizer.last_step.curvature_source is cacute.CurvatureSource.None_
@@ -232,11 +232,11 @@ def test_hooks_on_parameters_survive_a_closure():
     assert x[0, 1] == 1 > x[1, 0]
 
 
-def test_grad_scaler_changes_nothing_and_skips_an_overflow(adam, data):
+def test_grad_scaler_changes_nothing_and_skips_an_overflow(ordinary, data):
     model = network()
     plain = copy.deepcopy(model)
-    ordinary_steps(adam(plain.parameters()), partial(loss_of, plain, data), 5)
-    optimizer = adam(model.parameters())
+    ordinary_steps(ordinary(plain.parameters()), partial(loss_of, plain, data), 5)
+    optimizer = ordinary(model.parameters())
     scaler = torch.amp.GradScaler("cpu")
     for step in range(6):
         optimizer.zero_grad()
@@ -278,11 +278,11 @@ def test_bfloat16_weights_keep_small_updates_also_across_a_checkpoint(adam):
     assert torch.equal(x + optimizer.state[x]["remainder"], wide)
 
 
-def test_sparse_gradients_stay_sparse_and_match_dense_ones(adam):
+def test_sparse_gradients_stay_sparse_and_match_dense_ones(ordinary):
     sparse = torch.nn.Embedding(6, 3, sparse=True)
     dense = torch.nn.Embedding.from_pretrained(sparse.weight.detach().clone(), freeze=False)
     for table in (sparse, dense):
         rows = torch.tensor([0, 2, 2])
-        ordinary_steps(adam(table.parameters()), lambda t=table, r=rows: t(r).square().sum(), 5)
+        ordinary_steps(ordinary(table.parameters()), lambda t=table, r=rows: t(r).square().sum(), 5)
     assert sparse.weight.grad.is_sparse
     assert torch.equal(sparse.weight, dense.weight)

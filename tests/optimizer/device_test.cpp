@@ -47,8 +47,8 @@ TEST(StandInDevice, OrdinaryStepReadsOnceAndLaunchesAlikeForAnyNumberOfTensors) 
     const auto optimizer =
         make_optimizer(method, tensors, {{"weight_decay", 0.1}, {"cubic_coefficient", 0.0}});
     std::vector<std::int64_t> launches;
-    // The first step makes the state, and the tenth measures the layers again.
-    for (int step = 0; step < 11; ++step) {
+    // The first step makes the state, and CaCuSOAP refreshes its bases on some.
+    for (int step = 0; step < 21; ++step) {
       take_device_counts();
       optimizer->step();
       EXPECT_EQ(optimizer->last_step().status, Status::Moved);
@@ -58,11 +58,12 @@ TEST(StandInDevice, OrdinaryStepReadsOnceAndLaunchesAlikeForAnyNumberOfTensors) 
     }
     return launches;
   };
-  for (const std::string method : {"cacuadam", "cacuadamw"}) {
+  for (const std::string method : {"cacuadam", "cacuadamw", "cacusoap"}) {
     for (const torch::Dtype type : {torch::kFloat, torch::kBFloat16}) {
       const std::vector<std::int64_t> launches = counts_for(method, type, 2);
       EXPECT_EQ(counts_for(method, type, 40), launches) << method << type;
-      RecordProperty(method + "_" + c10::toString(type), static_cast<int>(launches[1]));
+      RecordProperty(method + "_" + c10::toString(type),
+                     ::testing::PrintToString(std::vector(launches.end() - 5, launches.end())));
     }
   }
 }
@@ -124,7 +125,7 @@ TEST(StandInDevice, AnOddTensorDoesNotSlowTheOthersDown) {
     });
     return take_device_counts().launches;
   };
-  for (const std::string method : {"adgd", "cacuadam", "cacuadamw", "cacusgd"}) {
+  for (const std::string method : {"adgd", "cacuadam", "cacuadamw", "cacusoap", "cacusgd"}) {
     EXPECT_EQ(launches(method, 30), launches(method, 2)) << method;
   }
 }

@@ -79,7 +79,7 @@ TEST_P(EveryMethod, StepLrDrivesTheRate) {
 }
 
 TEST_P(EveryMethod, WeightDecayIsATermOfTheLoss) {
-  if (method() == "cacuadamw") {
+  if (method() == "cacuadamw" || method() == "cacusoap") {
     GTEST_SKIP() << "its decay is decoupled";
   }
   const Tensor x = parameter();

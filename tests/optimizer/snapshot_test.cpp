@@ -166,8 +166,8 @@ void expect_history_to_open(const std::string& folder) {
 }
 
 TEST_P(EveryMethodOnHost, OpensFormatVersion1) {
-  if (method() == "cacuadamw" || method() == "cacubfgs") {
-    GTEST_SKIP() << "it came with version 2";
+  if (method() == "cacuadamw" || method() == "cacubfgs" || method() == "cacusoap") {
+    GTEST_SKIP() << "it came with a later version";
   }
   if (method() == "caculbfgs") {
     expect_history_to_open("optimizer-v1");

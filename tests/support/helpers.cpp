@@ -20,7 +20,7 @@ bool is_monotone(const std::string& method) {
 }
 
 bool is_adam(const std::string& method) {
-  return method == "cacuadam" || method == "cacuadamw";
+  return method == "cacuadam" || method == "cacuadamw" || method == "cacusoap";
 }
 
 bool works_in_place(const std::string& method) {
@@ -28,7 +28,8 @@ bool works_in_place(const std::string& method) {
 }
 
 Overrides blind_to_shapes(const std::string& method) {
-  return is_adam(method) ? Overrides{{"cubic_coefficient", 2500.0}} : Overrides();
+  return is_adam(method) ? Overrides{{"cubic_coefficient", 2500.0}, {"block_size", std::int64_t{1}}}
+                         : Overrides();
 }
 
 bool has_option(const std::string& method, const std::string& option) {

@@ -14,6 +14,16 @@ auto every_adam_on(const std::string& device) {
                             ::testing::Values(device));
 }
 
+auto every_averaging_on(const std::string& device) {
+  return ::testing::Combine(
+      ::testing::ValuesIn(std::vector<std::string>{"cacuadam", "cacuadamw", "cacusoap"}),
+      ::testing::Values(device));
+}
+
+auto soap_on(const std::string& device) {
+  return ::testing::Values(std::tuple(std::string("cacusoap"), device));
+}
+
 std::string method_label(const ::testing::TestParamInfo<MethodTest::ParamType>& test) {
   const std::string& name = std::get<0>(test.param);
   return name.back() == '+' ? name.substr(0, name.size() - 1) + "_plus" : name;
@@ -41,6 +51,12 @@ Tensor MethodTest::parameter(torch::IntArrayRef shape, torch::Dtype type) {
 INSTANTIATE_TEST_SUITE_P(Cpu, EveryMethod, every_method_on("cpu"), method_label);
 INSTANTIATE_TEST_SUITE_P(StandIn, EveryMethod, every_method_on("stand_in"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cuda, EveryMethod, every_method_on("cuda"), method_label);
+INSTANTIATE_TEST_SUITE_P(Cpu, Averaging, every_averaging_on("cpu"), method_label);
+INSTANTIATE_TEST_SUITE_P(StandIn, Averaging, every_averaging_on("stand_in"), method_label);
+INSTANTIATE_TEST_SUITE_P(Cuda, Averaging, every_averaging_on("cuda"), method_label);
+INSTANTIATE_TEST_SUITE_P(Cpu, Soap, soap_on("cpu"), method_label);
+INSTANTIATE_TEST_SUITE_P(StandIn, Soap, soap_on("stand_in"), method_label);
+INSTANTIATE_TEST_SUITE_P(Cuda, Soap, soap_on("cuda"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cpu, EveryAdam, every_adam_on("cpu"), method_label);
 INSTANTIATE_TEST_SUITE_P(StandIn, EveryAdam, every_adam_on("stand_in"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cuda, EveryAdam, every_adam_on("cuda"), method_label);

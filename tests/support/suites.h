@@ -34,6 +34,10 @@ class MethodTest : public ::testing::TestWithParam<std::tuple<std::string, std::
 class EveryMethod : public MethodTest {};
 /// CaCuAdam and CaCuAdamW, on every device.
 class EveryAdam : public MethodTest {};
+/// The methods that have the option `averaging`, on every device.
+class Averaging : public MethodTest {};
+/// CaCuSOAP, on every device.
+class Soap : public MethodTest {};
 /// For what the stand-in device cannot do, or what does not depend on the device.
 class EveryMethodOnHost : public MethodTest {};
 

@@ -9,7 +9,7 @@ namespace {
 using detail::IfMissing;
 using detail::TensorField;
 
-TensorField::Shape square_of_rows(at::IntArrayRef whole) {
+TensorField::Shape square_of_rows(at::IntArrayRef whole, const OptionSet& /*options*/) {
   return {whole[0], whole[0]};
 }
 
@@ -22,7 +22,7 @@ constexpr TensorField kBasis = TensorField::replicated("basis", square_of_rows, 
 class DeclaredState : public ::testing::Test {
  protected:
   detail::SlotState fitted(const ParameterState& named) const {
-    return {layout_, {layout_, named}, {"Method", 4, part_, shard_.whole_shape}};
+    return {layout_, {layout_, named}, {options_, 4, part_, shard_.whole_shape}};
   }
 
   static ParameterState sound() {
@@ -33,10 +33,12 @@ class DeclaredState : public ::testing::Test {
     detail::Slot slot;
     slot.parameter = slot.gradient = part_;
     slot.shard = &shard_;
+    slot.options = &options_;
     slot.state = fitted(named);
     return detail::Slots({slot});
   }
 
+  const CaCuAdamOptions options_;
   const detail::StateLayout layout_{{}, {&kCount, &kLater}, {&kMean, &kBasis}};
   const Tensor part_ = torch::zeros({2, 3}, torch::kDouble);
   const detail::Shard shard_{{5, 3}, 1, {}};

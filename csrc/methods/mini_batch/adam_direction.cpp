@@ -38,7 +38,11 @@ std::vector<double> overall_mean_squares(InPlaceStep& step, const std::vector<do
 }  // namespace
 
 StateLayout AdamDirection::state_layout() {
-  return {{}, {&kOverallMeanSquare}, {&kGradientMean, &kGradientMeanSquare, &kRemainder}};
+  return {{}, {&kOverallMeanSquare}, {&kGradientMean, &kGradientMeanSquare}};
+}
+
+std::vector<const TensorField*> AdamDirection::moment_fields() {
+  return {&kGradientMean, &kGradientMeanSquare};
 }
 
 bool AdamDirection::prepare(const std::vector<double>& paces) {
@@ -50,8 +54,7 @@ bool AdamDirection::prepare(const std::vector<double>& paces) {
   if (norm > std::sqrt(largest)) {
     return false;
   }
-  tensors_ = {slots_.state(kGradientMean), slots_.state(kGradientMeanSquare),
-              slots_.state(kRemainder)};
+  tensors_ = {slots_.state(kGradientMean), slots_.state(kGradientMeanSquare)};
 
   const std::vector<double> mean_squares = overall_mean_squares(step_, paces);
   const std::vector<double> beta1 = by_group(step_.groups(), "beta1");
@@ -76,22 +79,21 @@ DirectionByPack AdamDirection::without_momentum(const std::vector<double>& weigh
     scalars[i].gain = weights[i] * std::sqrt(correction(i, scalars[i].beta2)) / divisor;
   }
   return [this, scalars = std::move(scalars)](const Pack& pack) {
-    return AdamKernels(slots_, tensors_).scaled_gradients(pack, scalars);
+    return AdamKernels(slots_, tensors_, rotation()).scaled_gradients(pack, scalars);
   };
 }
 
-void AdamDirection::move(const std::vector<double>& step_sizes,
-                         const std::vector<double>& shrinks) {
+void AdamDirection::move(const Descent& descent) {
   for (std::size_t i = 0; i < scalars_.size(); ++i) {
     AdamScalars& own = scalars_[i];
-    own.gain = step_sizes[i] * std::sqrt(correction(i, own.beta2)) / correction(i, own.beta1);
-    own.shrink = shrinks[i];
+    own.gain = descent.stride(i).step_size * std::sqrt(correction(i, own.beta2)) /
+               correction(i, own.beta1);
   }
-  AdamKernels(slots_, tensors_).update(scalars_);
+  AdamKernels(slots_, tensors_, rotation()).update(scalars_, descent);
 }
 
 double AdamDirection::correction(std::size_t slot, double beta) const {
-  return 1 - std::pow(beta, slots_[slot].state[kStepCount]);
+  return 1 - std::pow(beta, age_of(slots_[slot]));
 }
 
 }  // namespace cacute::detail

@@ -19,12 +19,21 @@ class AdamDirection : public Direction {
   bool prepare(const std::vector<double>& paces) override;
   DirectionByPack without_momentum(const std::vector<double>& weights,
                                    double divisor) const override;
-  void move(const std::vector<double>& step_sizes, const std::vector<double>& shrinks) override;
+  void move(const Descent& descent) override;
   std::vector<Tensors> written_state() const override {
     return {tensors_.means, tensors_.mean_squares};
   }
 
+ protected:
+  static std::vector<const TensorField*> moment_fields();
+  const AdamTensors& moments() const { return tensors_; }
+
  private:
+  /// Null if the moments are in the parameters' own coordinates.
+  virtual const Rotation* rotation() const { return nullptr; }
+  /// How many gradients a slot's moments hold, with this step's.
+  virtual double age_of(const Slot& slot) const { return slot.state[kStepCount]; }
+
   /// What undoes the bias of a slot's moving average, which started at zero.
   double correction(std::size_t slot, double beta) const;
 

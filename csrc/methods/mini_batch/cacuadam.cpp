@@ -7,16 +7,15 @@
 namespace cacute {
 namespace {
 
-const detail::StateLayout& adam_state_layout() {
-  static const detail::StateLayout layout =
-      detail::StepSizeRule::state_layout() + detail::AdamDirection::state_layout();
-  return layout;
+const detail::StateLayout& adam_state_layout(bool averaging) {
+  static const detail::DirectedLayout layout(detail::AdamDirection::state_layout());
+  return layout.with(averaging);
 }
 
 }  // namespace
 
 const detail::StateLayout& CaCuAdam::state_layout() const {
-  return adam_state_layout();
+  return adam_state_layout(options().averaging());
 }
 
 detail::Move CaCuAdam::update(detail::InPlaceStep& step) const {
@@ -25,7 +24,7 @@ detail::Move CaCuAdam::update(detail::InPlaceStep& step) const {
 }
 
 const detail::StateLayout& CaCuAdamW::state_layout() const {
-  return adam_state_layout();
+  return adam_state_layout(options().averaging());
 }
 
 detail::Move CaCuAdamW::update(detail::InPlaceStep& step) const {

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <vector>
 
+#include "methods/averaging/averaging.h"
 #include "methods/step_size/step_size_rule.h"
 
 namespace cacute::detail {
@@ -21,27 +22,56 @@ bool goes_on_despite(Status status, InPlaceStep& step, const std::vector<double>
                      [&](const Slot& slot) { return group_decays[slot.group] > 0; });
 }
 
+bool is_on(const InPlaceStep& step, const char* option) {
+  return std::get<bool>(options_of(step.groups()[0]).get(option));
+}
+
+/// Later steps are better, and under a schedule the shorter ones add less.
+std::vector<double> weights_in_average(InPlaceStep& step) {
+  std::vector<double> weights;
+  weights.reserve(step.slots().size());
+  for (const Slot& slot : step.slots()) {
+    weights.push_back(slot.state[kStepCount] * step.lr(slot) * step.lr(slot));
+  }
+  return weights;
+}
+
 /// Moves by the step sizes, or by a fraction of them under `stay_finite`. It leaves in `step_sizes`
 /// those that it took.
 Move descend(InPlaceStep& step, Direction& direction, const std::vector<double>& decays,
              std::vector<double>& step_sizes) {
+  Slots& slots = step.slots();
+  const bool averages = is_on(step, "averaging");
+  const std::vector<double> shares = averages ? choose_shares(step, weights_in_average(step))
+                                              : std::vector<double>(slots.size(), 1);
+  std::vector<Tensors> written = direction.written_state();
+  written.push_back(averages ? slots.state(kAverage) : Tensors(slots.size()));
+
   const std::vector<double> whole = step_sizes;
-  std::vector<double> shrinks(whole.size());
+  std::vector<Stride> strides(whole.size());
   const auto move_by = [&](double fraction) {
     for (std::size_t i = 0; i < whole.size(); ++i) {
       step_sizes[i] = fraction * whole[i];
-      shrinks[i] = std::max(1 - step_sizes[i] * decays[i], 0.0);
+      // The pull of the lead is part of the move, and must shrink with it.
+      const double share = shares[i] == 1 ? 1 : fraction * shares[i];
+      strides[i] = {step_sizes[i], std::max(1 - step_sizes[i] * decays[i], 0.0), share};
     }
-    direction.move(step_sizes, shrinks);
+    direction.move(Descent(slots, strides, written.back()));
   };
-  const bool stay_finite = std::get<bool>(options_of(step.groups()[0]).get("stay_finite"));
-  return step.apply(move_by, stay_finite, direction.written_state());
+  Move move = step.apply(move_by, is_on(step, "stay_finite"), written);
+  if (averages) {
+    expect_gaps(step, strides);
+  }
+  return move;
 }
 
 Move take_stages(InPlaceStep& step, Direction& direction, Decay decay) {
   const bool is_curvature_due = StepSizeRule::is_curvature_due(step.groups(), step.state());
   step.open(is_curvature_due, decay);
   const std::vector<double> group_decays = decoupled_decays(step, decay);
+  if (is_on(step, "averaging")) {
+    begin_averaged_step(step);
+  }
   StepSizeRule rule(step);
 
   const std::optional<Status> status = rule.examine_start();
@@ -60,12 +90,17 @@ Move take_stages(InPlaceStep& step, Direction& direction, Decay decay) {
   Move move = descend(step, direction, decays, step_sizes);
   if (move.moved()) {
     rule.record(step_sizes, decays, move);
+    direction.finish();
   }
   rule.report_model(move.report);
   return move;
 }
 
 }  // namespace
+
+DirectedLayout::DirectedLayout(const StateLayout& of_direction)
+    : plain_(StepSizeRule::state_layout() + of_direction + StateLayout{{}, {}, {&kRemainder}}),
+      averaged_(plain_ + averaging_layout()) {}
 
 Move take_directed_step(InPlaceStep& step, Direction& direction, Decay decay) {
   Move move = take_stages(step, direction, decay);

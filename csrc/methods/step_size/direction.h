@@ -2,6 +2,7 @@
 
 #include <vector>
 
+#include "methods/averaging/descent.h"
 #include "search/directional_derivatives.h"
 #include "tensors/slots.h"
 
@@ -25,10 +26,12 @@ class Direction {
   virtual DirectionByPack without_momentum(const std::vector<double>& weights,
                                            double divisor) const = 0;
 
-  /// Sets x to shrink · x − step size · direction, and updates the state tensors in the same pass.
-  virtual void move(const std::vector<double>& step_sizes, const std::vector<double>& shrinks) = 0;
+  /// Moves the values as `descent` says, and updates the state tensors in the same pass.
+  virtual void move(const Descent& descent) = 0;
   /// The state tensors that `move` writes, for a step that may have to be undone.
   virtual std::vector<Tensors> written_state() const = 0;
+  /// Comes last, if the step has moved for good.
+  virtual void finish() {}
 };
 
 }  // namespace cacute::detail

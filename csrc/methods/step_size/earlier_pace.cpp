@@ -70,7 +70,7 @@ void keep_earlier_pace(Slots& slots) {
   std::vector<Slot*> matrices;
   std::vector<Slot*> vectors;
   for (std::size_t i = 0; i < slots.size(); ++i) {
-    if (slots[i].state[kLrSum] > 0 && !is_measured(slots[i])) {
+    if (!is_new(slots[i]) && !is_measured(slots[i])) {
       (slots[i].shape().size() >= 2 ? matrices : vectors).push_back(&slots[i]);
     }
   }

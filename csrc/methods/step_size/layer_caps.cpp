@@ -28,24 +28,6 @@ constexpr double kRoughShare = 0.05;
 /// A matrix counts as zero if its longer side has a norm below this, as no usual start has.
 constexpr double kFaintNorm = 0.01;
 
-struct Sides {
-  double rows = 1;
-  double columns = 1;
-  bool is_kernel = false;
-};
-
-Sides sides_of(at::IntArrayRef shape) {
-  constexpr std::int64_t kWidestKernel = 16;
-  std::vector<std::int64_t> sides;
-  std::copy_if(shape.begin(), shape.end(), std::back_inserter(sides),
-               [](std::int64_t side) { return side > 1; });
-  const bool is_kernel = shape.size() > 2 && shape.back() <= kWidestKernel;
-  // Any other tensor is a stack of matrices, as of experts.
-  const auto first = is_kernel ? sides.begin() : sides.end() - 2;
-  return {static_cast<double>(*first),
-          static_cast<double>(c10::multiply_integers(first + 1, sides.end())), is_kernel};
-}
-
 /// 0 if it says nothing of the size that the matrix will have.
 double own_size_of(const Layer& matrix) {
   const Sides sides = sides_of(matrix.shape);
@@ -65,7 +47,8 @@ double share_of(const Layer& matrix, double matrices) {
   return matrix.came_trained ? std::min(if_trained, if_new) : if_new;
 }
 
-std::vector<Guess> guesses_for_matrices(const std::vector<const Layer*>& matrices) {
+std::vector<Guess> guesses_for_matrices(const std::vector<const Layer*>& matrices,
+                                        double boldness) {
   std::vector<double> sizes;
   for (const Layer* matrix : matrices) {
     if (const double size = own_size_of(*matrix); size > 0) {
@@ -73,12 +56,14 @@ std::vector<Guess> guesses_for_matrices(const std::vector<const Layer*>& matrice
     }
   }
   const double usual = sizes.empty() ? kRoughShare : median_of(sizes);
+  const double factor = sizes.empty() ? 1 : boldness;
   std::vector<Guess> guesses;
   guesses.reserve(matrices.size());
   for (const Layer* matrix : matrices) {
     const double own = own_size_of(*matrix);
     const double size = own > 0 ? own : usual;
-    guesses.push_back({size * share_of(*matrix, static_cast<double>(matrices.size())), size});
+    guesses.push_back(
+        {factor * size * share_of(*matrix, static_cast<double>(matrices.size())), size});
   }
   return guesses;
 }
@@ -96,14 +81,24 @@ bool is_matrix(at::IntArrayRef shape) {
   return std::count_if(shape.begin(), shape.end(), [](auto side) { return side > 1; }) >= 2;
 }
 
-std::vector<Guess> guesses_for(const std::vector<Layer>& layers) {
+Sides sides_of(at::IntArrayRef shape) {
+  constexpr std::int64_t kWidestKernel = 16;
+  std::vector<std::int64_t> sides;
+  std::copy_if(shape.begin(), shape.end(), std::back_inserter(sides),
+               [](std::int64_t side) { return side > 1; });
+  const bool is_kernel = shape.size() > 2 && shape.back() <= kWidestKernel;
+  const auto first = is_kernel ? sides.begin() : sides.end() - 2;
+  return {*first, c10::multiply_integers(first + 1, sides.end()), is_kernel};
+}
+
+std::vector<Guess> guesses_for(const std::vector<Layer>& layers, double boldness) {
   std::vector<const Layer*> matrices;
   for (const Layer& layer : layers) {
     if (layer.scale == 0 && is_matrix(layer.shape)) {
       matrices.push_back(&layer);
     }
   }
-  const std::vector<Guess> of_matrices = guesses_for_matrices(matrices);
+  const std::vector<Guess> of_matrices = guesses_for_matrices(matrices, boldness);
   std::vector<double> caps(of_matrices.size());
   std::transform(of_matrices.begin(), of_matrices.end(), caps.begin(),
                  [](const Guess& guess) { return guess.cap; });

@@ -5,6 +5,7 @@
 
 #include <ATen/core/Tensor.h>
 
+#include <cstdint>
 #include <vector>
 
 namespace cacute::detail {
@@ -30,6 +31,17 @@ struct Guess {
 /// Whether it has two dimensions or more of over one entry.
 bool is_matrix(at::IntArrayRef shape);
 
-std::vector<Guess> guesses_for(const std::vector<Layer>& layers);
+struct Sides {
+  std::int64_t rows = 1;
+  std::int64_t columns = 1;
+  bool is_kernel = false;
+};
+
+/// Of a matrix. A convolution counts as its first dimension by the rest, and any other tensor as a
+/// stack of its last two, as of experts.
+Sides sides_of(at::IntArrayRef shape);
+
+/// The guesses that rest on the sizes of random matrices are multiplied by `boldness`.
+std::vector<Guess> guesses_for(const std::vector<Layer>& layers, double boldness = 1);
 
 }  // namespace cacute::detail

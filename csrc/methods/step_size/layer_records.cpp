@@ -19,10 +19,6 @@ constexpr NumberField kFirstOffset{"first_offset"};
 /// The size of the tensor that the start was taken from.
 constexpr NumberField kStartEntries{"start_entries"};
 
-bool is_new(const Slot& slot) {
-  return slot.state[kLrSum] == 0;
-}
-
 bool is_new_matrix(const Slot& slot) {
   return is_new(slot) && is_matrix(slot.shape());
 }
@@ -31,10 +27,6 @@ std::vector<bool> lacking_starts(const Slots& slots) {
   std::vector<bool> lacking(slots.size());
   std::transform(slots.begin(), slots.end(), lacking.begin(), std::not_fn(has_start));
   return lacking;
-}
-
-bool is_split(const Slot& slot) {
-  return slot.shard != nullptr && slot.shard->gather;
 }
 
 /// A part that has lost the layer's shape cannot be examined.
@@ -88,7 +80,7 @@ void record_votes(Slots& slots, const std::vector<double>& votes) {
     Slot& slot = slots[i];
     if (is_new_matrix(slot)) {
       slot.state[kCameTrained] = votes[i] > 0 ? 1 : 0;
-      if (is_split(slot) && (has_vote || is_shapeless(slot))) {
+      if (slot.is_split() && (has_vote || is_shapeless(slot))) {
         split[slot.position] = &slot;
       }
     }
@@ -104,6 +96,10 @@ void record_votes(Slots& slots, const std::vector<double>& votes) {
 StateLayout layer_record_layout() {
   return {
       {}, {&kFirstSize, &kFirstOffset, &kCameTrained, &kLrSum, &kStartEntries}, {&kStartSample}};
+}
+
+bool is_new(const Slot& slot) {
+  return slot.state[kLrSum] == 0;
 }
 
 bool has_start(const Slot& slot) {

@@ -19,6 +19,8 @@ inline constexpr NumberField kLrSum{"lr_sum"};
 
 StateLayout layer_record_layout();
 
+/// Whether it has yet to move.
+bool is_new(const Slot& slot);
 /// False before the first step, after a resize, and in a state of format version 2.
 bool has_start(const Slot& slot);
 

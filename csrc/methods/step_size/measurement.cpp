@@ -152,7 +152,7 @@ void weigh_evidence(Slots& slots, const std::vector<Guess>& guesses,
   for (std::size_t i = 0; i < slots.size(); ++i) {
     Slot& slot = slots[i];
     const double steps_before = slot.state[kMeasuredSteps]++;
-    if (slot.state[kLrSum] == 0) {
+    if (is_new(slot)) {
       slot.state[kTrust] = is_informed[i] ? std::sqrt(kFirstTrust) : kFirstTrust;
     }
     const double distance = std::sqrt(displacements.square_distances[i]);
@@ -189,8 +189,9 @@ double proven_step(const Slot& slot) {
   return slot.state[kProvenStep];
 }
 
-double ageing_of(const Slot& slot) {
-  return ageing_at(slot.state[kStepCount]);
+double ageing_of(const Slot& slot, bool is_averaged) {
+  const double step = slot.state[kStepCount];
+  return is_averaged ? std::sqrt(1 + step / kStepsOfYouth) : ageing_at(step);
 }
 
 void keep_pace(Slot& slot, double step_size) {

@@ -37,8 +37,9 @@ void note_step(Slot& slot, double step_size, double lr, double decay);
 double trust_in(const Slot& slot);
 /// The step size that the slot takes whatever its guess.
 double proven_step(const Slot& slot);
-/// What both are divided by at the slot's present step, since longer runs want lower rates.
-double ageing_of(const Slot& slot);
+/// What both are divided by at the slot's present step, since longer runs want lower rates. An
+/// averaged run has no schedule to help with that.
+double ageing_of(const Slot& slot, bool is_averaged);
 
 /// Gives a slot this step size for its next step, and from then on, in place of its guess.
 void keep_pace(Slot& slot, double step_size);

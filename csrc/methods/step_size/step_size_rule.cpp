@@ -30,6 +30,10 @@ constexpr double kOvershootOfTrained = 10;
 /// every gradient.
 constexpr double kLargestDecayedSize = 25;
 
+/// An average takes out the noise of long steps, so it multiplies the guess for random matrices by
+/// this. A model that came trained has more to lose than to gain by them.
+constexpr double kGuessUnderAveraging = 3;
+
 std::int64_t whole_option(const torch::optim::OptimizerParamGroup& group, const char* name) {
   return std::get<std::int64_t>(options_of(group).get(name));
 }
@@ -74,7 +78,8 @@ StepSizeRule::StepSizeRule(InPlaceStep& step)
     : step_(step),
       slots_(step.slots()),
       state_(step.state()),
-      follows_layers_(any_lacks_coefficient(step.groups())) {
+      follows_layers_(any_lacks_coefficient(step.groups())),
+      averages_(std::get<bool>(options_of(step.groups()[0]).get("averaging"))) {
   for (const torch::optim::OptimizerParamGroup& group : step.groups()) {
     const OptionSet& options = options_of(group);
     options_.push_back({std::get<double>(options.get("cubic_coefficient")),
@@ -86,9 +91,7 @@ StepSizeRule::StepSizeRule(InPlaceStep& step)
 
 std::optional<Status> StepSizeRule::examine_start() {
   if (!follows_layers_) {
-    step_.measure();
-    step_.read_with({});
-    return step_.verdict({});
+    return step_.verdict_on_gradients();
   }
   std::transform(slots_.begin(), slots_.end(), std::back_inserter(had_start_), has_start);
   Tensors unread = new_starts_.emplace(slots_, step_.sharding()).unread();
@@ -98,6 +101,10 @@ std::optional<Status> StepSizeRule::examine_start() {
   const std::vector<std::vector<double>> figures = step_.read_with(unread);
   new_starts_->receive(figures[0], figures[1]);
   displacements_ = probe.finish(figures[2]);
+  // Steps that are too long show at the point that they move, and hardly near its average.
+  for (std::size_t i = 0; i < step_.gap_gains().size(); ++i) {
+    displacements_.gains[i] += (1 / kGapOverLead - 1) * step_.gap_gains()[i];
+  }
 
   // All ranks know that the first step needs the starts, so these go with its one message.
   const bool sends_starts = step_.sharding() != nullptr && next_step_number(state_) == 1;
@@ -127,7 +134,7 @@ void StepSizeRule::guess() {
     }
   }
   has_trained_layer_ = std::any_of(layers.begin(), layers.end(), std::mem_fn(&Layer::came_trained));
-  guesses_ = guesses_for(layers);
+  guesses_ = guesses_for(layers, averages_ && !has_trained_layer_ ? kGuessUnderAveraging : 1);
 }
 
 void StepSizeRule::judge_new_slots() {
@@ -183,7 +190,7 @@ void StepSizeRule::choose_caps() {
   caps_.resize(slots_.size());
   for (std::size_t i = 0; i < slots_.size(); ++i) {
     const double given = options_[slots_[i].group].cubic_coefficient;
-    caps_[i] = given > 0 ? 1 / std::sqrt(given) : guesses_[i].cap / ageing_of(slots_[i]);
+    caps_[i] = given > 0 ? 1 / std::sqrt(given) : guesses_[i].cap / ageing_of(slots_[i], averages_);
     if (caps_[i] > longest_cap_) {
       longest_cap_ = caps_[i];
       cubic_coefficient_ = given > 0 ? given : clamp_coefficient(1 / longest_cap_ / longest_cap_);
@@ -195,7 +202,7 @@ std::vector<double> StepSizeRule::paces() const {
   std::vector<double> paces = caps_;
   for (std::size_t i = 0; i < slots_.size(); ++i) {
     if (is_guessed(slots_[i])) {
-      paces[i] = std::max(paces[i], proven_step(slots_[i]) / ageing_of(slots_[i]));
+      paces[i] = std::max(paces[i], proven_step(slots_[i]) / ageing_of(slots_[i], averages_));
     }
   }
   return paces;
@@ -243,7 +250,7 @@ std::vector<double> StepSizeRule::step_sizes() const {
     const double share = curvature_shares[slot.group];
     sizes[i] = step_.lr(slot) *
                (is_guessed(slot) ? std::max(std::min({trust_in(slot), warmth, share}) * caps_[i],
-                                            warmth * proven_step(slot) / ageing_of(slot))
+                                            warmth * proven_step(slot) / ageing_of(slot, averages_))
                                  : warmth * share * caps_[i]);
   }
   return sizes;

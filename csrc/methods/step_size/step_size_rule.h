@@ -16,8 +16,8 @@ namespace cacute::detail {
 /// from the weights. The gradients, and the curvature if it is known, decide what it really takes.
 ///
 /// The method must have the options `cubic_coefficient`, `overshoot`, `warmup_steps`,
-/// `curvature_interval`, `scale` and `pretrained`. A step calls the stages in the order in which
-/// they stand here.
+/// `curvature_interval`, `scale`, `pretrained` and `averaging`. A step calls the stages in the
+/// order in which they stand here.
 class StepSizeRule {
  public:
   static StateLayout state_layout();
@@ -72,8 +72,9 @@ class StepSizeRule {
   Slots& slots_;
   State& state_;
   std::vector<GroupOptions> options_;
-  /// Whether any group takes its caps from its layers. The next block is empty otherwise.
+  /// Whether any group takes its caps from its layers. The block after this is empty otherwise.
   bool follows_layers_;
+  bool averages_;
 
   std::vector<bool> had_start_;
   std::optional<NewStarts> new_starts_;

@@ -177,6 +177,7 @@ int train(TrainSettings settings) {
   std::signal(SIGINT, on_interrupt);
   std::signal(SIGTERM, on_interrupt);
   StopReason reason = optimize(settings, run);
+  run.end();
   if (!std::isfinite(run.loss())) {
     reason = StopReason::NonFinite;
   } else if (reason == StopReason::Stalled && task->is_at_optimum(run.options())) {

@@ -26,6 +26,11 @@ class CacuteDriver : public Driver {
     return optimizer_->last_step();
   }
   torch::optim::Optimizer& optimizer() override { return *optimizer_; }
+  Optimizer* averaging() override {
+    const auto& options = dynamic_cast<const OptionSet&>(optimizer_->defaults());
+    return options.has("averaging") && std::get<bool>(options.get("averaging")) ? optimizer_.get()
+                                                                                : nullptr;
+  }
 
  private:
   std::unique_ptr<Optimizer> optimizer_;

@@ -17,6 +17,8 @@ class Driver {
   virtual StepReport step(Objective& objective) = 0;
   virtual StepReport step(const Batches::Closure& loss) = 0;
   virtual torch::optim::Optimizer& optimizer() = 0;
+  /// The optimizer if it keeps an average of the weights, and otherwise null.
+  virtual Optimizer* averaging() { return nullptr; }
 };
 
 std::vector<std::string> optimizer_names();

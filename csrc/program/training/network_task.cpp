@@ -1,4 +1,5 @@
 #include <ATen/ATen.h>
+#include <cacute/utils/batch_norm.h>
 
 #include <algorithm>
 
@@ -44,11 +45,18 @@ class NetworkTask : public Task {
   std::vector<at::Tensor> buffers() const override { return network_->buffers(); }
 
   StepReport step(Driver& driver, const std::vector<std::int64_t>& batch) override {
-    const at::Tensor chosen =
-        (batch.empty() ? at::arange(rows()) : at::tensor(batch, at::kLong)).to(options_.device());
-    const at::Tensor images = problems::network_input(pixels_.index_select(0, chosen), options_);
+    const at::Tensor chosen = rows_of(batch);
+    const at::Tensor images = images_at(chosen);
     const at::Tensor labels = labels_.index_select(0, chosen);
     return driver.step([&] { return objective(network_->forward(images), labels); });
+  }
+
+  void refresh_statistics(const std::vector<std::vector<std::int64_t>>& batches) override {
+    refresh_batch_norm(*network_, [&] {
+      for (const std::vector<std::int64_t>& batch : batches) {
+        network_->forward(images_at(rows_of(batch)));
+      }
+    });
   }
 
   double loss() override {
@@ -71,6 +79,15 @@ class NetworkTask : public Task {
   }
 
  private:
+  at::Tensor rows_of(const std::vector<std::int64_t>& batch) const {
+    return (batch.empty() ? at::arange(rows()) : at::tensor(batch, at::kLong))
+        .to(options_.device());
+  }
+
+  at::Tensor images_at(const at::Tensor& chosen) const {
+    return problems::network_input(pixels_.index_select(0, chosen), options_);
+  }
+
   at::ScalarType loss_type() const {
     return at::promote_types(options_.dtype().toScalarType(), at::kFloat);
   }

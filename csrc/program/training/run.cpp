@@ -1,5 +1,6 @@
 #include "program/training/run.h"
 
+#include <algorithm>
 #include <cmath>
 
 #include "program/meters/device_meter.h"
@@ -18,6 +19,10 @@ Run::Run(Task& task, const TrainSettings& settings, std::unique_ptr<OptionSet> o
     options_->set("optimal_loss", task.optimal_loss().value_or(kRequired));
   }
   options_->settle_defaults();
+  // So that the summary shows the momentum that is used.
+  if (options_->has("averaging")) {
+    options_->settle_group_defaults();
+  }
   driver_ = make_driver(settings.optimizer, *options_, task.parameters(), task.buffers());
 }
 
@@ -34,7 +39,7 @@ const StepReport& Run::step(double lr_factor) {
     ++tally_.regimes[to_string(last_step_.regime)];
   }
   const bool knows_loss = moved && batches_.is_full_batch() && task_.buffers().empty() &&
-                          std::isfinite(last_step_.next_loss) &&
+                          driver_->averaging() == nullptr && std::isfinite(last_step_.next_loss) &&
                           std::get<double>(options_->get("weight_decay")) == 0;
   loss_ = knows_loss ? std::optional(last_step_.next_loss) : std::nullopt;
   return last_step_;
@@ -42,9 +47,30 @@ const StepReport& Run::step(double lr_factor) {
 
 double Run::loss() {
   if (!loss_) {
+    Optimizer* averaging = has_ended_ ? nullptr : driver_->averaging();
+    if (averaging != nullptr) {
+      averaging->eval();
+    }
     loss_ = task_.loss();
+    if (averaging != nullptr) {
+      averaging->train();
+    }
   }
   return *loss_;
+}
+
+void Run::end() {
+  constexpr std::int64_t kBatchesForStatistics = 50;
+  has_ended_ = true;
+  if (Optimizer* averaging = driver_->averaging()) {
+    averaging->eval();
+    std::vector<std::vector<std::int64_t>> batches(
+        std::min(kBatchesForStatistics, batches_.steps_per_epoch()));
+    std::generate(batches.begin(), batches.end(),
+                  [&, step = 0]() mutable { return batches_.batch(step++); });
+    task_.refresh_statistics(batches);
+    loss_.reset();
+  }
 }
 
 void to_json(nlohmann::json& json, const Tally& tally) {

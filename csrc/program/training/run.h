@@ -27,8 +27,11 @@ class Run {
   /// `lr_factor` scales the learning rate for this step.
   const StepReport& step(double lr_factor = 1);
 
-  /// The objective on all rows now, from the last step where that knows it. It is not timed.
+  /// The objective on all rows now, from the last step where that knows it. It is not timed. Under
+  /// `averaging`, it is that of the average.
   double loss();
+  /// Leaves the final weights in the task. No step or checkpoint may follow.
+  void end();
 
   const OptionSet& options() const { return *options_; }
   const BatchOrder& batches() const { return batches_; }
@@ -51,6 +54,7 @@ class Run {
   Tally tally_;
   StepReport last_step_;
   std::optional<double> loss_;
+  bool has_ended_ = false;
 };
 
 void to_json(nlohmann::json& json, const Tally& tally);

@@ -25,6 +25,8 @@ class Task {
 
   /// One step on these rows, or on all if there are none.
   virtual StepReport step(Driver& driver, const std::vector<std::int64_t>& batch) = 0;
+  /// Takes again what the model has gathered at other weights, as BatchNorm does.
+  virtual void refresh_statistics(const std::vector<std::vector<std::int64_t>>& /*batches*/) {}
   /// The objective on all rows. It leaves no trace on the training.
   virtual double loss() = 0;
   virtual std::optional<double> accuracy() = 0;

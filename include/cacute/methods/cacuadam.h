@@ -8,13 +8,13 @@
 
 namespace cacute {
 
-/// The options of CaCuAdam and CaCuAdamW.
+/// The options of CaCuAdam and CaCuAdamW, which CaCuSOAP has too.
 template <typename Derived>
 class AdamOptions : public Options<Derived> {
  public:
   using Self = Derived;
 
-  /// Per group.
+  /// Per group. Under `averaging`, which acts as a momentum too, the default is 0.5.
   CACUTE_OPTION(double, beta1, 0.9, Range::half_open(0, 1));
   CACUTE_OPTION(double, beta2, 0.98, Range::half_open(0, 1));
   /// Per group. Adam's ε, relative to the gradient's root mean square, so that the loss's scale is
@@ -35,6 +35,9 @@ class AdamOptions : public Options<Derived> {
   CACUTE_OPTION(bool, stay_finite, false, Range::any());
   /// Per group. How far the entries may have to move, in their own units. 0 leaves it to a guess.
   CACUTE_OPTION(double, scale, 0.0, Range::at_least(0));
+  /// Keeps an average of the weights, which takes a schedule's place. `eval` puts it into the
+  /// model.
+  CACUTE_OPTION(bool, averaging, false, Range::any());
 
  public:
   /// Per group. Whether the weights came trained. With no value, their look decides.
@@ -63,15 +66,16 @@ class AdamOptions : public Options<Derived> {
   }
 
   void settle_defaults() override {
-    const auto settle = [&](const char* name, const OptionValue& value) {
-      if (!this->was_set(name) && this->get(name) == Derived().get(name)) {
-        this->set(name, value);
-      }
-    };
     if (cubic_coefficient() > 0) {
       settle("beta2", 0.999);
       settle("overshoot", 7.0);
       settle("curvature_interval", std::int64_t{20});
+    }
+  }
+
+  void settle_group_defaults() override {
+    if (averaging()) {
+      settle("beta1", 0.5);
     }
   }
 
@@ -82,12 +86,40 @@ class AdamOptions : public Options<Derived> {
   }
 
  private:
+  void settle(const char* name, const OptionValue& value) {
+    if (!this->was_set(name) && this->get(name) == Derived().get(name)) {
+      this->set(name, value);
+    }
+  }
+
   std::string pretrained_ =
       this->template declare<std::string>("pretrained", "auto", Range::one_of("auto|true|false"),
                                           [](OptionSet& options) -> OptionSet::Slot {
                                             return &static_cast<AdamOptions&>(options).pretrained_;
                                           });
 };
+
+namespace detail {
+
+/// Swaps the values with the other point, in each slot that is not in this mode yet. Values that
+/// were changed from outside stay, and their average starts anew at the next step.
+void switch_to(Mode mode, Slots& slots, const Sharding* sharding);
+
+/// What the methods with `AdamOptions` share.
+template <typename MethodOptions>
+class AveragingMethod : public Method<MethodOptions> {
+ public:
+  using Method<MethodOptions>::Method;
+
+ private:
+  bool works_in_place() const override { return true; }
+  bool averages() const override { return this->options().averaging(); }
+  void switch_values(Slots& slots, Mode mode, const Sharding* sharding) const override {
+    switch_to(mode, slots, sharding);
+  }
+};
+
+}  // namespace detail
 
 struct CaCuAdamOptions : AdamOptions<CaCuAdamOptions> {
   static constexpr const char* kMethod = "CaCuAdam";
@@ -97,12 +129,11 @@ struct CaCuAdamOptions : AdamOptions<CaCuAdamOptions> {
 
 /// CaCuAdamW with the weight decay of `torch::optim::Adam`, which is a term of the loss. By default
 /// it has none, and clears the gradients before it calls a closure. Not in the paper.
-class CaCuAdam : public Method<CaCuAdamOptions> {
+class CaCuAdam : public detail::AveragingMethod<CaCuAdamOptions> {
  public:
-  using Method::Method;
+  using AveragingMethod::AveragingMethod;
 
  private:
-  bool works_in_place() const override { return true; }
   detail::Move update(detail::InPlaceStep& step) const override;
   const detail::StateLayout& state_layout() const override;
 };

@@ -10,16 +10,15 @@ struct CaCuAdamWOptions : AdamOptions<CaCuAdamWOptions> {
   CaCuAdamWOptions(double lr = 1) { this->lr(lr).weight_decay(1e-2).keep_gradients(true); }
 };
 
-/// AdamW with no rate to tune: the first choice for mini-batches. Not in the paper.
+/// AdamW with no rate to tune. Not in the paper.
 /// It takes AdamW's place in an ordinary loop, at AdamW's cost, and limits each step relative to
 /// the layer that it changes. With a closure, or after `backward` with `create_graph`, it also
 /// measures the curvature now and then, for a Hessian-vector product.
-class CaCuAdamW : public Method<CaCuAdamWOptions> {
+class CaCuAdamW : public detail::AveragingMethod<CaCuAdamWOptions> {
  public:
-  using Method::Method;
+  using AveragingMethod::AveragingMethod;
 
  private:
-  bool works_in_place() const override { return true; }
   detail::Move update(detail::InPlaceStep& step) const override;
   const detail::StateLayout& state_layout() const override;
   bool evaluates_once(const detail::State& state) const override;

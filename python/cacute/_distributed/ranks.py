@@ -14,7 +14,7 @@ from cacute._distributed.strategies.sharded import DeepSpeed, Sharded, ZeroRedun
 from cacute._distributed.strategies.unwrapped import Alone, ReducedByCore
 from cacute._distributed.wrapping import Wrapping, check_parameters, survey
 from cacute._distributed.zero import Zero
-from cacute._types import Groups, State, parameters_in
+from cacute._types import LAYERS_KEY, Groups, State, is_in_mode, parameters_in
 
 
 class Ranks:
@@ -62,10 +62,27 @@ class Ranks:
             return self._member.core.step(groups, state, batches, None)
         while True:
             with suppress(ddp.WrappedMeanwhile):
-                self._survey(groups, state)
-                if type(self._strategy) is not (kind := self._kind_of_strategy()):
-                    self._strategy = kind(self._member)
-                return self._strategy.step(self._wrapping, groups, state, batches)
+                return self._strategy_for(groups, state).step(self._wrapping, groups, state, batches)
+
+    def set_mode(self, groups: Groups, state: State, is_eval: bool) -> None:
+        # Under ZeRO, a rank may have no state of its own.
+        if not self._zero and is_in_mode(state, is_eval):
+            return
+        if any(LAYERS_KEY in entry for entry in state.values()):
+            self._member.warn_once(
+                "DeepSpeed keeps the model's weights apart from the optimizer's, so eval cannot put "
+                "the average into the model. End the run with a falling schedule instead"
+            )
+        elif _is_running():
+            self._strategy_for(groups, state).set_mode(self._wrapping, groups, state, is_eval)
+        else:
+            self._member.core.set_mode(groups, state, None, is_eval)
+
+    def _strategy_for(self, groups: Groups, state: State) -> Strategy:
+        self._survey(groups, state)
+        if type(self._strategy) is not (kind := self._kind_of_strategy()):
+            self._strategy = kind(self._member)
+        return self._strategy
 
     def _survey(self, groups: Groups, state: State) -> None:
         known = self._wrapping.flat_vectors

@@ -1,6 +1,7 @@
 """What each rank holds of a parameter, and a step on those parts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -52,39 +53,47 @@ class Sharding:
         """The shapes and states of layers that the wrapper steps in another call."""
 
     def sum(self, numbers: list[float]) -> list[float]:
-        device = message_device(self._group, self.shards[0].parameter)
-        message = torch.tensor(numbers, dtype=torch.float64, device=device)
-        dist.all_reduce(message, group=self._group)
-        return message.tolist()
+        return self.sum_tensor(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
 
-    @torch.no_grad()
-    def step(
-        self,
-        core: _core.Core,
-        layout: StateLayout,
-        groups: Groups,
-        state: State,
-        loss: float | None,
-    ) -> None:
+    def sum_tensor(self, tensor: torch.Tensor) -> torch.Tensor:
+        """May write into the tensor."""
+        message = tensor.to(message_device(self._group, self.shards[0].parameter))
+        dist.all_reduce(message, group=self._group)
+        return message
+
+    def step(self, core: _core.Core, groups: Groups, state: State, loss: float | None) -> None:
+        with self._parts(core, groups, state) as (local_groups, states):
+            core.wrapped_step(local_groups, states, self, loss)
+
+    def set_mode(self, core: _core.Core, groups: Groups, state: State, is_eval: bool) -> None:
+        # Tensors that are made in inference mode could not be stepped on.
+        with torch.inference_mode(False), self._parts(core, groups, state) as (local_groups, states):
+            core.set_mode(local_groups, states, self, is_eval)
+
+    @contextmanager
+    def _parts(
+        self, core: _core.Core, groups: Groups, state: State
+    ) -> Iterator[tuple[Groups, State]]:
+        """The groups and the state of this rank's parts. What is done to them is kept."""
+        layout = StateLayout(**core.state_layout(groups))
         # A parameter that is listed twice has one part.
         once = {shard.parameter: shard for shard in self.shards}
-        parts = {parameter: shard.part() for parameter, shard in once.items()}
-        states = {
-            parts[parameter]: shard.borrow_state(state, layout) for parameter, shard in once.items()
-        }
-        local_groups = [
-            group | {"params": [parts[shard.parameter] for shard in shards]}
-            for group, shards in zip(groups, self._by_group, strict=True)
-        ]
-        try:
-            core.wrapped_step(local_groups, states, self, loss)
-        finally:
-            # The core holds the parts until the next step, and must not hold their gradients.
-            for parameter, part in parts.items():
-                if part is not parameter:
-                    part.grad = None
-        for parameter, shard in once.items():
-            shard.return_state(state, states[parts[parameter]], layout)
+        with torch.no_grad():
+            parts = {parameter: shard.part() for parameter, shard in once.items()}
+            states = {parts[p]: shard.borrow_state(state, layout) for p, shard in once.items()}
+            local_groups = [
+                group | {"params": [parts[shard.parameter] for shard in shards]}
+                for group, shards in zip(groups, self._by_group, strict=True)
+            ]
+            try:
+                yield local_groups, states
+            finally:
+                # The core holds the parts until the next step, and must not hold their gradients.
+                for parameter, part in parts.items():
+                    if part is not parameter:
+                        part.grad = None
+            for parameter, shard in once.items():
+                shard.return_state(state, states[parts[parameter]], layout)
 
 
 def message_device(group: "dist.ProcessGroup | None", parameter: torch.Tensor) -> torch.device:

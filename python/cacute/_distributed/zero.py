@@ -1,13 +1,14 @@
 """`ZeroRedundancyOptimizer`, which gives each rank's optimizer only some of the parameters."""
 
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from cacute._distributed.shards import Shard, Sharding
-from cacute._torch_private import calling_zero_wrapper, tree_map_only
+from cacute._torch_private import calling_zero_wrapper, sync_zero_parameters, tree_map_only
 from cacute._types import Groups, State, StateLayout, parameters_in
 
 
@@ -36,7 +37,7 @@ class Zero:
 
     def __init__(self, wrapper: Any) -> None:
         self._wrapper = weakref.proxy(wrapper)
-        self._foreign_states: State = {}
+        self.foreign_states: State = {}
         self._was_loaded = False
         wrapper.register_load_state_dict_post_hook(lambda _: self.note_load())
 
@@ -55,25 +56,30 @@ class Zero:
     def sharding(self, own_groups: Groups) -> Sharding:
         own = set(parameters_in(own_groups))
         shards = [
-            [Shard(p) if p in own else _ForeignShard(p, self._foreign_states) for p in g["params"]]
+            [Shard(p) if p in own else _ForeignShard(p, self.foreign_states) for p in g["params"]]
             for g in self._wrapper.param_groups
         ]
         return Sharding(shards, self._wrapper.process_group)
 
-    def share_loaded_state(self, own_state: State, layout: StateLayout) -> None:
+    def share_parameters(self) -> None:
+        """Each rank sends its own to the others, as the wrapper does after a step."""
+        with torch.no_grad():
+            sync_zero_parameters(self._wrapper)
+
+    def share_loaded_state(self, own_state: State, layout: Callable[[], StateLayout]) -> None:
         """A load gives each rank the states of its own parameters alone."""
         if not self._was_loaded:
             return
-        parameters = self.parameters()
+        parameters, replicated = self.parameters(), layout().replicated
         own = {
-            position: {k: v for k, v in own_state[p].items() if k in layout.replicated}
+            position: {k: v for k, v in own_state[p].items() if k in replicated}
             for position, p in enumerate(parameters)
             if p in own_state
         }
         gathered: list[Any] = [None] * self._wrapper.world_size
         own = tree_map_only(torch.Tensor, torch.Tensor.cpu, own)
         dist.all_gather_object(gathered, own, group=self._wrapper.process_group)
-        self._foreign_states.clear()
+        self.foreign_states.clear()
         for entries in gathered:
-            self._foreign_states.update({parameters[k]: entry for k, entry in entries.items()})
+            self.foreign_states.update({parameters[k]: entry for k, entry in entries.items()})
         self._was_loaded = False

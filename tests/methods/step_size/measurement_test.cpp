@@ -90,7 +90,8 @@ TEST(Measurement, ATensorThatRacesAheadOfItsNetworkIsSlowedButNotStopped) {
     const Tensor bias = torch::zeros({5}, torch::kDouble).requires_grad_();
     const Tensor matrix = random_leaf({5, 5});
     matrix.mutable_grad() = torch::zeros_like(matrix);
-    CaCuAdam optimizer({Group({bias}), Group({matrix})});
+    CaCuAdam optimizer(
+        {torch::optim::OptimizerParamGroup({bias}), torch::optim::OptimizerParamGroup({matrix})});
     return factor_after(
         optimizer, [&] { return torch::ones_like(bias); }, steps);
   };

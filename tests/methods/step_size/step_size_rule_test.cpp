@@ -8,7 +8,7 @@ namespace {
 
 using detail::TensorField;
 
-TensorField::Shape one_for_each_row(at::IntArrayRef whole) {
+TensorField::Shape one_for_each_row(at::IntArrayRef whole, const OptionSet& /*options*/) {
   return {whole[0]};
 }
 
@@ -32,10 +32,12 @@ class SignDirection : public detail::Direction {
     };
   }
 
-  void move(const std::vector<double>& step_sizes, const std::vector<double>& shrinks) override {
+  void move(const detail::Descent& descent) override {
     for (std::size_t i = 0; i < slots_.size(); ++i) {
       row_sums_[i].add_(slots_[i].gradient.sum(1));
-      slots_[i].value.mul_(shrinks[i]).sub_(slots_[i].gradient.sign(), step_sizes[i]);
+      descent.apply({i, 1}, [&](const detail::Tensors& targets) {
+        targets[0].sub_(slots_[i].gradient.sign(), descent.stride(i).step_size);
+      });
     }
   }
 
@@ -54,9 +56,8 @@ class SignMethod : public Method<CaCuAdamWOptions> {
   bool works_in_place() const override { return true; }
 
   const detail::StateLayout& state_layout() const override {
-    static const detail::StateLayout layout =
-        detail::StepSizeRule::state_layout() + detail::StateLayout{{}, {}, {&kRowSums}};
-    return layout;
+    static const detail::DirectedLayout layout({{}, {}, {&kRowSums}});
+    return layout.with(/*averaging=*/false);
   }
 
   detail::Move update(detail::InPlaceStep& step) const override {

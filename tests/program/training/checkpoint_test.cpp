@@ -12,6 +12,8 @@ TEST_F(Checkpoint, ResumedRunIsBitForBitTheUnbrokenOne) {
        {"--data three.txt --l2 1e-3", "--data two.txt --optimizer cacuadgd",
         "--data two.txt --optimizer lbfgs", "--data two.txt --class-weight 1=3",
         "--data images --model cnn --batch-size 10",
+        "--data images --model cnn --batch-size 10 --optimizer cacusoap --trace t",
+        "--data three.txt --batch-size 2 --set averaging=true",
         "--data images --model mlp --batch-size 10 --optimizer adam"}) {
     const Outcome outcome =
         shell(fmt::format("cacute train {0} --steps 9 --save whole && "
@@ -21,6 +23,17 @@ TEST_F(Checkpoint, ResumedRunIsBitForBitTheUnbrokenOne) {
     EXPECT_EQ(outcome.status, 0) << outcome.err;
     EXPECT_TRUE(contents("resumed") == contents("whole")) << flags;
   }
+}
+
+TEST_F(Checkpoint, TheModelAndTheSummaryAreOfTheAverage) {
+  const std::string train =
+      "cacute train --data images --model mlp --batch-size 10 --steps 40 --optimizer cacusoap "
+      "--json ";
+  const nlohmann::json traced = shell(train + "--trace t --save traced").json();
+  shell(train + "--save plain");
+  EXPECT_TRUE(!contents("plain").empty() && contents("traced") == contents("plain"));
+  // The trace swaps the average in for each row, and the end of the run for good.
+  EXPECT_EQ(std::stod(shell("tail -1 t | cut -d, -f3").out), traced["loss"]);
 }
 
 TEST_F(Checkpoint, SurvivesAnInterruptAndAKill) {

@@ -61,6 +61,9 @@ class Strategy(ABC):
     def step(self, wrapping: Wrapping, groups: Groups, state: State, batches: Batches) -> Any:
         """Returns what `Optimizer.step` does."""
 
+    def set_mode(self, wrapping: Wrapping, groups: Groups, state: State, is_eval: bool) -> None:
+        self._member.core.set_mode(groups, state, None, is_eval)
+
     def _step_past_ddp(
         self, wrapping: Wrapping, groups: Groups, state: State, batches: Batches
     ) -> Any:

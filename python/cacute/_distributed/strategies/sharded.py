@@ -6,24 +6,29 @@ import torch
 
 from cacute._batches import Batches
 from cacute._distributed.shards import Sharding
-from cacute._distributed.strategies.base import Member, Strategy
+from cacute._distributed.strategies.base import Strategy
 from cacute._distributed.wrapping import Wrapping
-from cacute._types import LAYERS_KEY, Groups, State, StateLayout
+from cacute._torch_private import reshard_fsdp_modules
+from cacute._types import LAYERS_KEY, Groups, State, StateLayout, is_in_mode
 
 
 class Sharded(Strategy):
     """`fully_shard` and tensor parallelism."""
 
-    def __init__(self, member: Member) -> None:
-        super().__init__(member)
-        self._layout = StateLayout(**member.core.state_layout())
-
     def step(self, wrapping: Wrapping, groups: Groups, state: State, batches: Batches) -> Any:
         assert wrapping.sharding is not None
         with self._reduced_gradients(wrapping, groups, batches) as loss:
             number = None if loss is None else float(loss)
-            wrapping.sharding.step(self._member.core, self._layout, groups, state, number)
+            wrapping.sharding.step(self._member.core, groups, state, number)
         return loss
+
+    def set_mode(self, wrapping: Wrapping, groups: Groups, state: State, is_eval: bool) -> None:
+        assert wrapping.sharding is not None
+        wrapping.sharding.set_mode(self._member.core, groups, state, is_eval)
+        reshard_fsdp_modules()
+
+    def _layout(self, groups: Groups) -> StateLayout:
+        return StateLayout(**self._member.core.state_layout(groups))
 
 
 class ZeroRedundancy(Sharded):
@@ -31,8 +36,15 @@ class ZeroRedundancy(Sharded):
 
     def step(self, wrapping: Wrapping, groups: Groups, state: State, batches: Batches) -> Any:
         assert wrapping.zero is not None
-        wrapping.zero.share_loaded_state(state, self._layout)
+        wrapping.zero.share_loaded_state(state, lambda: self._layout(groups))
         return super().step(wrapping, groups, state, batches)
+
+    def set_mode(self, wrapping: Wrapping, groups: Groups, state: State, is_eval: bool) -> None:
+        assert wrapping.zero is not None and wrapping.sharding is not None
+        wrapping.zero.share_loaded_state(state, lambda: self._layout(groups))
+        if not is_in_mode(state | wrapping.zero.foreign_states, is_eval):
+            wrapping.sharding.set_mode(self._member.core, groups, state, is_eval)
+            wrapping.zero.share_parameters()
 
 
 class DeepSpeed(Sharded):
@@ -42,19 +54,20 @@ class DeepSpeed(Sharded):
         for group in groups:
             for vector in group["params"]:
                 sharding = wrapping.flat_vectors[vector]
-                self._complete(state[vector], vector, sharding)
+                self._complete(state[vector], vector, sharding, groups)
                 sharding.resting = [
                     (shard.whole_shape, entry)
                     for other, own in wrapping.flat_vectors.items()
                     if other is not vector and LAYERS_KEY in state.get(other, {})
                     for shard, entry in zip(own.shards, state[other][LAYERS_KEY], strict=True)
                 ]
-                sharding.step(self._member.core, self._layout, [group], state, None)
+                sharding.step(self._member.core, [group], state, None)
 
-    def _complete(self, entry: dict[str, Any], vector: torch.Tensor, sharding: Sharding) -> None:
+    def _complete(self, entry: dict[str, Any], vector: torch.Tensor, sharding: Sharding, groups: Groups) -> None:
         """The moments stay flat, where DeepSpeed's own tools look for them."""
         if "step" not in entry:
+            split = self._layout(groups).split
             blank = self._member.core.blank_state(vector.detach(), vector.shape)
-            entry.update({k: v for k, v in blank.items() if k == "step" or k in self._layout.split})
+            entry.update({k: v for k, v in blank.items() if k == "step" or k in split})
         if LAYERS_KEY not in entry:
             entry[LAYERS_KEY] = [{"step": entry["step"]} for _ in sharding.shards]

@@ -1,0 +1,256 @@
+#include "methods/soap/bases.h"
+
+#include <ATen/ATen.h>
+#include <c10/util/Exception.h>
+
+#include <algorithm>
+#include <cmath>
+#include <map>
+#include <tuple>
+#include <utility>
+
+#include "base/errors.h"
+#include "libtorch/foreach.h"
+#include "methods/soap/block_algebra.h"
+
+namespace cacute::detail {
+namespace {
+
+/// Under ZeRO, another rank's parameter is an empty vector, whose bases this rank has no use for.
+bool may_have_bases(const at::Tensor& part) {
+  return part.dim() >= 2;
+}
+
+constexpr TensorField kStatistics =
+    TensorField::replicated("statistics", factor_shape, IfMissing::Remake, may_have_bases);
+constexpr TensorField kBases =
+    TensorField::replicated("bases", factor_shape, IfMissing::Remake, may_have_bases);
+constexpr NumberField kBasesAge{"bases_age"};
+/// Among how many ranks the rows were split at the last step, if that cut through blocks.
+constexpr NumberField kCuttingRanks{"cutting_ranks"};
+
+/// The weight that the statistics keep at each observation.
+constexpr double kStatisticsMemory = 0.9;
+
+template <typename Item>
+std::vector<Item> picked(const std::vector<Item>& all, const std::vector<std::size_t>& places,
+                         std::size_t first = 0) {
+  std::vector<Item> some;
+  some.reserve(places.size());
+  for (const std::size_t place : places) {
+    some.push_back(all[place - first]);
+  }
+  return some;
+}
+
+void add_to_statistics(const Tensors& statistics, const Tensors& grams) {
+  multi::mul_(statistics, kStatisticsMemory);
+  multi::add_(statistics, grams, 1 - kStatisticsMemory);
+}
+
+/// Nothing if the device or this build of LibTorch cannot decompose them.
+std::optional<Factors> try_refresh(const Factors& bases, const Factors& statistics) {
+  try {
+    return Factors{refreshed(bases.rows, statistics.rows),
+                   refreshed(bases.columns, statistics.columns)};
+  } catch (const c10::Error& error) {
+    TORCH_WARN_ONCE("CaCuSOAP: a QR decomposition failed, so its matrices keep their last bases: ",
+                    headline(error));
+    return std::nullopt;
+  }
+}
+
+}  // namespace
+
+StateLayout Bases::state_layout() {
+  return {{}, {&kBasesAge, &kCuttingRanks}, {&kStatistics, &kBases}};
+}
+
+double Bases::age_of(const Slot& slot) {
+  return slot.state[kBasesAge];
+}
+
+Bases::Bases(Slots& slots, const Sharding* sharding, const std::vector<const TensorField*>& moments)
+    : slots_(slots), sharding_(sharding) {
+  std::vector<bool> is_new;
+  for (std::size_t i = 0; i < slots.size(); ++i) {
+    SlotState& state = slots[i].state;
+    shapes_.push_back(blocked_shape_of(slots[i]));
+    parts_.push_back(part_of(slots[i], shapes_[i]));
+    has_bases_.push_back(shapes_[i].matrices > 0 && may_have_bases(slots[i].parameter));
+    is_new.push_back(must_start_anew(i));
+    if (is_new[i]) {
+      // The kept state shares the old tensors, and the step may yet fail.
+      state[kBasesAge] = 0;
+      state[kStatistics].reset();
+      state[kBases].reset();
+      std::for_each(moments.begin(), moments.end(), [&](auto* field) { state[*field].reset(); });
+    }
+    state[kBasesAge] += has_bases_[i] || state[kBasesAge] > 0 || is_new[i] ? 1 : 0;
+  }
+  statistics_ = slots.state(kStatistics);
+  bases_ = slots.state(kBases);
+  for (const Batch& batch : batches_of(is_new)) {
+    const BlockedShape& shape = shapes_[batch[0]];
+    const at::Tensor identity = Factors::identity(shape, bases_[batch[0]].options()).vectors(shape);
+    copy_each(picked(bases_, batch), Tensors(batch.size(), identity[0]));
+  }
+}
+
+bool Bases::must_start_anew(std::size_t slot) {
+  SlotState& state = slots_[slot].state;
+  const bool fits = state[kBases].defined() && state[kStatistics].defined();
+  if (!has_bases_[slot]) {
+    // Its moments may be in the bases of another block size.
+    return may_have_bases(slots_[slot].parameter) && state[kBasesAge] > 0 && !fits;
+  }
+  const Side& rows = shapes_[slot].rows;
+  const double ranks =
+      slots_[slot].is_split() && shapes_[slot].matrices == 1
+          ? std::round(static_cast<double>(sharding_->ranks) * slots_[slot].weight())
+          : 1;
+  const auto rows_of_blocks = static_cast<std::int64_t>(ranks) * rows.size;
+  const double cutting = ranks > 1 && rows.length % rows_of_blocks != 0 ? ranks : 0;
+  // A basis that mixes the rows of two ranks is of no use to either.
+  const bool is_cut_anew = std::exchange(state[kCuttingRanks], cutting) != cutting && cutting > 0;
+  return !fits || state[kBasesAge] == 0 || is_cut_anew;
+}
+
+bool Bases::has_unfit_shard() const {
+  for (std::size_t i = 0; i < slots_.size(); ++i) {
+    if (shapes_[i].matrices > 0 && slots_[i].value.numel() > 0 && !turns(i)) {
+      return true;
+    }
+  }
+  return false;
+}
+
+std::vector<Bases::Batch> Bases::batches_of(const Pack& pack,
+                                            const std::vector<bool>& chosen) const {
+  using Key = std::tuple<decltype(BlockedPart().key()), std::vector<std::int64_t>,
+                         std::vector<std::int64_t>, bool>;
+  std::map<Key, Batch> kinds;
+  for (std::size_t i = pack.first; i < pack.first + pack.count; ++i) {
+    if (chosen[i] && has_bases_[i]) {
+      const at::Tensor& value = slots_[i].value;
+      const BlockedPart part = parts_[i].value_or(BlockedPart{shapes_[i]});
+      kinds[{part.key(), value.sizes().vec(), value.strides().vec(), slots_[i].is_split()}]
+          .push_back(i);
+    }
+  }
+  std::vector<Batch> batches;
+  batches.reserve(kinds.size());
+  for (auto& [kind, batch] : kinds) {
+    batches.push_back(std::move(batch));
+  }
+  return batches;
+}
+
+std::vector<Bases::Batch> Bases::batches_of(const std::vector<bool>& chosen) const {
+  std::vector<Batch> batches;
+  for (const Pack& pack : slots_.all_packs()) {
+    const std::vector<Batch> own = batches_of(pack, chosen);
+    batches.insert(batches.end(), own.begin(), own.end());
+  }
+  return batches;
+}
+
+Tensors Bases::forward(const Pack& pack, Tensors tensors) const {
+  return turned(pack, std::move(tensors), /*is_backward=*/false);
+}
+
+Tensors Bases::backward(const Pack& pack, Tensors tensors) const {
+  return turned(pack, std::move(tensors), /*is_backward=*/true);
+}
+
+Tensors Bases::turned(const Pack& pack, Tensors tensors, bool is_backward) const {
+  for (const Batch& batch : batches_of(pack, has_bases_)) {
+    if (const std::optional<BlockedPart>& part = parts_[batch[0]]) {
+      const Factors bases = Factors::of(picked(bases_, batch), part->whole);
+      const Tensors results = rotated(picked(tensors, batch, pack.first),
+                                      is_backward ? bases.transposed() : bases, *part);
+      for (std::size_t i = 0; i < batch.size(); ++i) {
+        tensors[batch[i] - pack.first] = results[i];
+      }
+    }
+  }
+  return tensors;
+}
+
+Tensors Bases::grams_of(const Batch& batch) const {
+  const std::optional<BlockedPart>& part = parts_[batch[0]];
+  if (!part) {
+    return {batch.size(), at::zeros_like(statistics_[batch[0]])};
+  }
+  Tensors gradients(batch.size());
+  std::transform(batch.begin(), batch.end(), gradients.begin(),
+                 [&](std::size_t i) { return slots_[i].gradient; });
+  return gram_blocks(widened(gradients), *part).vectors(part->whole).unbind();
+}
+
+void Bases::observe(const std::vector<bool>& chosen) const {
+  std::vector<Batch> split;
+  for (const Batch& batch : batches_of(chosen)) {
+    if (slots_[batch[0]].is_split()) {
+      split.push_back(batch);
+    } else {
+      add_to_statistics(picked(statistics_, batch), grams_of(batch));
+    }
+  }
+  if (!split.empty()) {
+    observe_across_ranks(split);
+  }
+}
+
+void Bases::observe_across_ranks(const std::vector<Batch>& batches) const {
+  // By position, since the ranks may sort their slots differently.
+  std::map<std::size_t, std::pair<std::size_t, at::Tensor>> by_position;
+  for (const Batch& batch : batches) {
+    const Tensors grams = grams_of(batch);
+    for (std::size_t i = 0; i < batch.size(); ++i) {
+      by_position[slots_[batch[i]].position] = {batch[i], grams[i].to(slots_.home())};
+    }
+  }
+  Tensors own;
+  for (const auto& [position, entry] : by_position) {
+    own.push_back(entry.second);
+  }
+  const Tensors sums = split_like(sharding_->sum_tensor(at::cat(own)), own);
+  Tensors by_slot(slots_.size());
+  auto sum = sums.begin();
+  for (const auto& [position, entry] : by_position) {
+    by_slot[entry.first] = sum++->to(statistics_[entry.first].options());
+  }
+  // Ranks that hold the same rows add them as often, which only scales the statistics.
+  for (const Batch& batch : batches) {
+    add_to_statistics(picked(statistics_, batch), picked(by_slot, batch));
+  }
+}
+
+void Bases::refresh(const std::vector<bool>& chosen, const AdamTensors& moments) const {
+  for (const Batch& batch : batches_of(chosen)) {
+    const BlockedShape& shape = shapes_[batch[0]];
+    const Tensors statistics = picked(statistics_, batch);
+    const Factors last = Factors::of(picked(bases_, batch), shape);
+    const std::optional<Factors> next = try_refresh(last, Factors::of(statistics, shape));
+    if (!next) {
+      continue;
+    }
+    const Tensors bases = next->vectors(shape).unbind();
+    if (const std::optional<BlockedPart>& part = parts_[batch[0]]) {
+      const Factors change{last.rows.mT().matmul(next->rows),
+                           last.columns.mT().matmul(next->columns)};
+      const Tensors means = picked(moments.means, batch);
+      const Tensors squares = picked(moments.mean_squares, batch);
+      const Tensors next_means = rotated(means, change, *part);
+      // The variances of a sum add up, each by the square of its weight.
+      const Tensors next_squares =
+          rotated(squares, {change.rows.square(), change.columns.square()}, *part);
+      copy_each(means, next_means);
+      copy_each(squares, next_squares);
+    }
+    copy_each(picked(bases_, batch), bases);
+  }
+}
+
+}  // namespace cacute::detail

@@ -1,0 +1,58 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <optional>
+#include <vector>
+
+#include "methods/mini_batch/adam_kernels.h"
+#include "methods/soap/blocks.h"
+
+namespace cacute::detail {
+
+/// The eigenbases P and Q of the moving averages of GGᵀ and GᵀG, for the gradient G of each matrix.
+/// Under sharding every rank has them whole. Each list has an entry for each slot.
+class Bases : public Rotation {
+ public:
+  static StateLayout state_layout();
+  /// The steps since the slot's bases and moments began, with this one. 0 if it has no bases.
+  static double age_of(const Slot& slot);
+
+  /// Counts the step. A slot whose bases do not fit its blocks or its shards starts anew: it gets
+  /// new tensors, and those of `moments` are dropped. `sharding` may be null.
+  Bases(Slots& slots, const Sharding* sharding, const std::vector<const TensorField*>& moments);
+
+  const BlockedShape& shape_of(std::size_t slot) const { return shapes_[slot]; }
+  /// Whether this rank's part of some matrix is not made of whole rows, and so is not rotated.
+  bool has_unfit_shard() const;
+
+  bool turns(std::size_t slot) const override { return parts_[slot].has_value(); }
+  Tensors forward(const Pack& pack, Tensors tensors) const override;
+  Tensors backward(const Pack& pack, Tensors tensors) const override;
+
+  /// Adds these slots' gradients to their statistics, in one message for those that are split.
+  void observe(const std::vector<bool>& chosen) const;
+  /// Brings these slots' bases up to their statistics, and their moments into the new bases.
+  void refresh(const std::vector<bool>& chosen, const AdamTensors& moments) const;
+
+ private:
+  /// Slots of one shape, layout, part, dtype and device, which share their launches.
+  using Batch = std::vector<std::size_t>;
+
+  std::vector<Batch> batches_of(const Pack& pack, const std::vector<bool>& chosen) const;
+  std::vector<Batch> batches_of(const std::vector<bool>& chosen) const;
+  bool must_start_anew(std::size_t slot);
+  Tensors turned(const Pack& pack, Tensors tensors, bool is_backward) const;
+  Tensors grams_of(const Batch& batch) const;
+  void observe_across_ranks(const std::vector<Batch>& batches) const;
+
+  Slots& slots_;
+  const Sharding* sharding_;
+  std::vector<BlockedShape> shapes_;
+  std::vector<std::optional<BlockedPart>> parts_;
+  std::vector<bool> has_bases_;
+  Tensors statistics_;
+  Tensors bases_;
+};
+
+}  // namespace cacute::detail

@@ -1,0 +1,61 @@
+// `eval` and `train`.
+
+#include <ATen/autocast_mode.h>
+#include <ATen/core/grad_mode.h>
+#include <c10/core/InferenceMode.h>
+
+#include <unordered_set>
+#include <utility>
+
+#include "libtorch/tensor_internals.h"
+#include "optimizer/groups.h"
+#include "optimizer/optimizer_impl.h"
+
+namespace cacute {
+namespace {
+
+/// A slot for each parameter that has a state, even if it has been frozen since.
+detail::Slots slots_with_state(const detail::Groups& groups, const detail::StateLayout& layout,
+                               detail::ParameterStates& states, const detail::Sharding* sharding) {
+  std::vector<detail::Slot> slots;
+  std::unordered_set<const void*> seen;
+  std::size_t position = 0;
+  for (std::size_t group = 0; group < groups.size(); ++group) {
+    for (const at::Tensor& parameter : groups[group].params()) {
+      detail::Slot slot;
+      slot.parameter = parameter;
+      slot.position = position++;
+      slot.group = group;
+      slot.options = &detail::options_of(groups[group]);
+      slot.shard = sharding != nullptr ? &sharding->shards.at(slot.position) : nullptr;
+      detail::FieldValues values = states.draft_for(slot, layout);
+      if (!values.are_all_missing() && seen.insert(detail::identity_of(parameter)).second) {
+        slot.state = detail::SlotState(layout, std::move(values),
+                                       {*slot.options, slot.position, parameter, slot.shape()});
+        slots.push_back(std::move(slot));
+      }
+    }
+  }
+  return detail::Slots(std::move(slots));
+}
+
+}  // namespace
+
+void Optimizer::Impl::set_mode(Optimizer& optimizer, detail::Mode mode,
+                               const detail::Sharding* sharding) const {
+  if (!optimizer.averages()) {
+    return;
+  }
+  // Validation often runs in inference mode, whose tensors a later step could not write.
+  const c10::InferenceMode ordinary_tensors(false);
+  const at::NoGradGuard no_grad;
+  detail::HeldStates held(optimizer);
+  detail::ParameterStates& states = lent_states != nullptr ? *lent_states : held;
+  const detail::StateLayout& layout = optimizer.state_layout();
+  detail::Slots slots = slots_with_state(optimizer.param_groups(), layout, states, sharding);
+  optimizer.switch_values(slots, mode, sharding);
+  states.keep(slots, layout);
+  at::autocast::clear_cache();
+}
+
+}  // namespace cacute

@@ -1,0 +1,38 @@
+#pragma once
+
+#include <cacute/methods/cacuadam.h>
+
+#include <cstdint>
+
+namespace cacute {
+
+struct CaCuSOAPOptions : AdamOptions<CaCuSOAPOptions> {
+  static constexpr const char* kMethod = "CaCuSOAP";
+  static constexpr Scope kGroupScope = Scope::Group;
+  CaCuSOAPOptions(double lr = 1) {
+    this->lr(lr).weight_decay(1e-2).keep_gradients(true).averaging(true);
+  }
+
+  /// A matrix's rows and columns are rotated in blocks of at most so many. An a × b matrix keeps
+  /// about 2(a + b) times as many more numbers. 1 gives Adam's direction.
+  CACUTE_OPTION(std::int64_t, block_size, 128, Range::at_least(1));
+  /// After the start, each matrix's bases are refreshed once in this many steps.
+  CACUTE_OPTION(std::int64_t, refresh_interval, 10, Range::at_least(1));
+};
+
+/// The first choice for mini-batches: it needs no rate, no schedule and no sorting of parameters.
+/// Not in the paper. It is CaCuAdamW with `averaging`, in the eigenbases of each matrix's gradients
+/// (SOAP: Vyas and others, arXiv:2409.11321). Call `eval` before you evaluate or save the model.
+/// A step costs about as much as a few hundred more rows in the batch, and the state is up to twice
+/// AdamW's for layers as wide as four blocks.
+class CaCuSOAP : public detail::AveragingMethod<CaCuSOAPOptions> {
+ public:
+  using AveragingMethod::AveragingMethod;
+
+ private:
+  detail::Move update(detail::InPlaceStep& step) const override;
+  const detail::StateLayout& state_layout() const override;
+  bool evaluates_once(const detail::State& state) const override;
+};
+
+}  // namespace cacute

@@ -1,0 +1,221 @@
+#include <sstream>
+
+#include "support/suites.h"
+
+namespace cacute::testing {
+namespace {
+
+const Overrides& averaged() {
+  static const Overrides options{{"averaging", true}, {"cubic_coefficient", 0.0}};
+  return options;
+}
+
+/// Gradients of a bowl, with a noise that depends on the step alone.
+void noisy_steps(Optimizer& optimizer, const Tensor& x, int first, int last) {
+  for (int step = first; step < last; ++step) {
+    torch::manual_seed(step);
+    const Tensor noise = torch::randn(x.sizes()).to(x.options());
+    x.mutable_grad() = x.detach() - 1 + noise;
+    optimizer.step();
+  }
+}
+
+Tensor copy_of(const Tensor& x) {
+  return x.detach().clone();
+}
+
+TEST_P(Averaging, FollowsScheduleFreesThreeSequences) {
+  const Tensor x = parameter({5});
+  const double decay = method() == "cacuadam" ? 0 : 0.1;
+  // The direction is then the gradient's sign.
+  const auto optimizer = make({x}, {{"averaging", true},
+                                    {"beta1", 0.0},
+                                    {"beta2", 0.0},
+                                    {"eps", 1e-100},
+                                    {"weight_decay", decay}});
+  Tensor fast = copy_of(x);
+  Tensor average = copy_of(x);
+  Tensor held = copy_of(x);
+  double total = 0;
+  for (int step = 1; step <= 40; ++step) {
+    const double lr = step < 20 ? 1 : 0.5;
+    optimizer->param_groups()[0].options().set_lr(lr);
+    x.mutable_grad() = random({5});
+    optimizer->step();
+    fast = fast - optimizer->last_step().step_size * (x.grad().sign() + decay * held);
+    total += step * lr * lr;
+    const double share = step <= 5 ? 1 : step * lr * lr / total;
+    average = average + share * (fast - average);
+    held = 0.2 * fast + 0.8 * average;
+    ASSERT_TRUE(torch::allclose(x, held, 0, 1e-12)) << step;
+  }
+  optimizer->eval();
+  EXPECT_TRUE(torch::allclose(x, average, 0, 1e-12));
+}
+
+TEST_P(Averaging, ARoundTripLeavesTrainingUnchanged) {
+  for (const torch::Dtype type : {torch::kFloat, torch::kBFloat16, torch::kHalf}) {
+    const Tensor x = parameter({6, 4}, type);
+    const Tensor twin = parameter({6, 4}, type);
+    const auto optimizer = make({x}, averaged());
+    const auto undisturbed = make({twin}, averaged());
+    for (int step = 0; step < 40; ++step) {
+      optimizer->eval();
+      optimizer->eval();
+      EXPECT_TRUE(step < 30 || !same_bits(x, twin));
+      optimizer->train();
+      optimizer->train();
+      noisy_steps(*optimizer, x, step, step + 1);
+      noisy_steps(*undisturbed, twin, step, step + 1);
+    }
+    EXPECT_TRUE(same_bits(x, twin)) << type;
+    EXPECT_TRUE(same_state(optimizer->snapshot(), undisturbed->snapshot())) << type;
+  }
+}
+
+TEST_P(Averaging, AStepInEvalModeIsRefusedAndChangesNothing) {
+  const Tensor x = parameter({6, 4});
+  const auto optimizer = make({x}, averaged());
+  noisy_steps(*optimizer, x, 0, 20);
+  optimizer->eval();
+  const Tensor before = copy_of(x);
+  const Snapshot state = optimizer->snapshot();
+  EXPECT_THAT(error_of([&] { optimizer->step(); }), HasSubstr("Call optimizer.train()"));
+  EXPECT_THAT(error_of([&] { optimizer->step([&] { return bowl(x); }); }), HasSubstr("eval mode"));
+  EXPECT_TRUE(same_bits(x, before));
+  EXPECT_TRUE(same_state(optimizer->snapshot(), state));
+}
+
+TEST_P(Averaging, ResumesBitForBitFromEitherMode) {
+  for (const bool is_eval : {false, true}) {
+    const Tensor x = parameter({6, 4}, torch::kBFloat16);
+    const auto optimizer = make({x}, averaged());
+    noisy_steps(*optimizer, x, 0, 23);
+    if (is_eval) {
+      optimizer->eval();
+    }
+    std::stringstream file;
+    torch::save(*optimizer, file);
+    const Tensor twin = copy_of(x).requires_grad_();
+    const auto resumed = make({twin});
+    torch::load(*resumed, file, torch::Device(torch::kCPU));
+    for (const auto& [one, values] : {std::pair(optimizer.get(), x), {resumed.get(), twin}}) {
+      one->train();
+      noisy_steps(*one, values, 23, 40);
+      one->eval();
+    }
+    EXPECT_TRUE(same_bits(x, twin)) << is_eval;
+  }
+}
+
+TEST_P(Averaging, WeightsThatWereLoadedStayInEitherMode) {
+  for (const bool is_eval : {false, true}) {
+    const Tensor x = parameter({30, 20});
+    const auto optimizer = make({x}, averaged());
+    noisy_steps(*optimizer, x, 0, 40);
+    optimizer->eval();
+    const Tensor best = copy_of(x);
+    optimizer->train();
+    noisy_steps(*optimizer, x, 40, 100);
+    if (is_eval) {
+      optimizer->eval();
+    }
+    x.detach().copy_(best);
+    for (int round = 0; round < 2; ++round) {
+      optimizer->eval();
+      EXPECT_TRUE(same_bits(x, best)) << is_eval;
+      optimizer->train();
+      EXPECT_TRUE(same_bits(x, best)) << is_eval;
+    }
+    noisy_steps(*optimizer, x, 100, 101);
+    EXPECT_LT((x - best).square().mean().sqrt().item<double>(), optimizer->last_step().step_size);
+  }
+}
+
+TEST_P(Averaging, TheAverageOfClippedWeightsStaysAtTheirBound) {
+  const Tensor x = parameter({6, 4});
+  const auto optimizer = make({x}, averaged());
+  for (int step = 0; step < 200; ++step) {
+    x.mutable_grad() = -torch::ones_like(x);
+    optimizer->step();
+    x.detach().clamp_max_(0.6);
+  }
+  optimizer->eval();
+  EXPECT_LT((x - 0.6).abs().max().item<double>(), optimizer->last_step().step_size);
+}
+
+TEST_P(Averaging, AMaskOfInfinitiesStaysAsItIs) {
+  const Tensor x = parameter({4, 4});
+  x.detach()[0][1].fill_(-Range::kInfinity);
+  Overrides options = averaged();
+  options["weight_decay"] = method() == "cacuadam" ? 0.0 : 0.01;
+  const auto optimizer = make({x}, options);
+  const auto loss = [&] { return x.softmax(1).square().sum(); };
+  const auto first = loss().item<double>();
+  ordinary_steps(*optimizer, loss, 40);
+  optimizer->eval();
+  EXPECT_EQ(x[0][1].item<double>(), -Range::kInfinity);
+  EXPECT_LT(loss().item<double>(), first);
+}
+
+TEST_P(Averaging, EndsNearerThanAConstantRateEvenWithoutEval) {
+  const auto error_after = [&](bool averaging, bool with_eval) {
+    const Tensor x = parameter({10, 10});
+    const auto optimizer = make({x}, {{"averaging", averaging}, {"cubic_coefficient", 0.0}});
+    noisy_steps(*optimizer, x, 0, 400);
+    if (with_eval) {
+      optimizer->eval();
+    }
+    return (x - 1).square().mean().item<double>();
+  };
+  EXPECT_LT(error_after(true, true), error_after(true, false));
+  EXPECT_LT(error_after(true, false), error_after(false, false));
+  EXPECT_EQ(error_after(false, true), error_after(false, false));
+}
+
+TEST_P(Averaging, AFrozenParameterAndOneListedTwiceAreSwappedOnce) {
+  const Tensor x = parameter({6, 4});
+  const Tensor twin = parameter({6, 4});
+  const auto optimizer = make({x, x}, averaged());
+  const auto plain = make({twin}, averaged());
+  noisy_steps(*optimizer, x, 0, 30);
+  noisy_steps(*plain, twin, 0, 30);
+  x.requires_grad_(false);
+  optimizer->eval();
+  plain->eval();
+  EXPECT_TRUE(same_bits(x, twin));
+}
+
+TEST(AveragingOptions, HalveTheMomentumUnlessItIsGiven) {
+  const auto beta1_of = [](const auto& optimizer) {
+    return std::get<double>(optimizer.snapshot().groups[0].options.at("beta1"));
+  };
+  const std::vector<Tensor> x{torch::ones({2}).requires_grad_()};
+  EXPECT_EQ(beta1_of(CaCuAdamW(x, CaCuAdamWOptions().averaging(true))), 0.5);
+  EXPECT_EQ(beta1_of(CaCuAdamW(x, CaCuAdamWOptions().averaging(true).beta1(0.9))), 0.9);
+  EXPECT_EQ(beta1_of(CaCuSOAP(x)), 0.5);
+  EXPECT_EQ(beta1_of(CaCuSOAP(x, CaCuSOAPOptions().averaging(false))), 0.9);
+}
+
+TEST(RefreshBatchNorm, TakesThePlainMeanAndLeavesTheLayerAsItWas) {
+  const torch::nn::BatchNorm1d layer(2);
+  torch::nn::Sequential model(torch::nn::Identity(), layer);
+  model->forward(torch::randn({8, 2}) + 100);
+  model->eval();
+  const Tensor batches = torch::randn({3, 8, 2});
+  refresh_batch_norm(*model, [&] {
+    for (const Tensor& batch : batches.unbind()) {
+      model->forward(batch);
+    }
+  });
+  const auto interrupted = [&] {
+    refresh_batch_norm(*model, [] { throw std::runtime_error("no data"); });
+  };
+  EXPECT_EQ(error_of(interrupted), "no data");
+  EXPECT_TRUE(torch::allclose(layer->running_mean, batches.flatten(0, 1).mean(0), 0, 1e-6));
+  EXPECT_EQ(layer->options.momentum(), 0.1);
+  EXPECT_FALSE(layer->is_training());
+}
+
+}  // namespace
+}  // namespace cacute::testing
