@@ -1,13 +1,12 @@
 """What a step costs in a transformer of width 512, beside fused AdamW. The optimizers take turns."""
 
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import cacute
 import torch
-from harness import Harness
+from harness import Harness, seconds_of, using_threads
 from torch import nn
 
 _WIDTH = 512
@@ -50,14 +49,12 @@ def _seconds_in_turns(actions: list[Callable[[], object]]) -> list[float]:
     totals = [0.0] * len(actions)
     for _ in range(_TIMED_STEPS):
         for index, action in enumerate(actions):
-            began = time.perf_counter()
-            action()
-            totals[index] += time.perf_counter() - began
+            totals[index] += seconds_of(action)
     return totals
 
 
+@using_threads(1)
 def against_fused_adamw(harness: Harness) -> None:
-    torch.set_num_threads(1)
     trainings = [_Training(make, layers=2) for make in _OPTIMIZERS.values()]
     figures: dict[str, list[float]] = {
         f"Time, {tokens:,} tokens a batch": _seconds_in_turns(

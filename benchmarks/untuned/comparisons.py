@@ -71,8 +71,7 @@ def without_schedule(harness: Harness) -> None:
 
 def with_averaging(harness: Harness) -> None:
     peers = complete(_PEERS_FILE, HELD_OUT, ["adamw", *STRONG_PEERS], harness.data_dir)
-    ours = ["cacusoap", "averaged", "cacusoap-quarter", "cacusoap-half", "cacusoap-without-eval"]
-    results = peers | read_results(_run_afresh(harness, HELD_OUT, ours))
+    results = peers | read_results(_run_afresh(harness, HELD_OUT, ["cacusoap", "averaged"]))
     harness.report("averaging", *tables.with_averaging(results, HELD_OUT))
 
 

@@ -49,6 +49,8 @@ class Contender:
     """Whether `make` sorts the model's parameters itself."""
     averages: bool = False
     """Whether it is scored after `eval`."""
+    stops_early: bool = False
+    """Whether it is also scored on the way. It has no schedule, so it could have ended there."""
 
 
 _ADAMW = partial(torch.optim.AdamW, weight_decay=_DECAY, fused=True)
@@ -83,16 +85,12 @@ RACE_PEERS = {
     "race-adamw": Contender(partial(_ADAMW, betas=(0.9, 0.95)), None, _warm_linear, seeds=(0,)),
     "race-muon": Contender(_MUON, None, _warm_linear, seeds=(0,), takes_model=True),
 }
-_CACUSOAP = Contender(cacute.CaCuSOAP, 1.0, _constant, averages=True)
 OURS = {
     "ordinary": Contender(cacute.CaCuAdamW, 1.0),
     "closure": Contender(cacute.CaCuAdamW, 1.0, takes_closure=True),
     "constant": Contender(cacute.CaCuAdamW, 1.0, _constant, seeds=(0,)),
     "averaged": Contender(partial(cacute.CaCuAdamW, averaging=True), 1.0, _constant, averages=True),
-    "cacusoap": _CACUSOAP,
-    "cacusoap-quarter": replace(_CACUSOAP, length=0.25),
-    "cacusoap-half": replace(_CACUSOAP, length=0.5),
-    "cacusoap-without-eval": replace(_CACUSOAP, averages=False, seeds=(0,)),
+    "cacusoap": Contender(cacute.CaCuSOAP, 1.0, _constant, averages=True, stops_early=True),
     # Its defaults, since a given `lr` would be taken for the rate.
     "cacusgd": Contender(
         partial(cacute.CaCuSGD, measured_lr=True), 0.1, takes_closure=True, seeds=(0,)

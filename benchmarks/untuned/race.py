@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from harness import Harness
+from harness import Harness, using_threads
 from matplotlib import pyplot
 from tasks import RACE, load_task
 
@@ -65,8 +65,8 @@ def _draw(curves: dict[str, list[_Point]], path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
+@using_threads(1)
 def run(harness: Harness, peers: Results) -> None:
-    torch.set_num_threads(1)
     task = load_task(RACE, harness.data_dir)
     rates = {name: CONTENDERS[name].rate or best_of(peers[RACE, name])[1] for name in _TITLES}
     curves = _curves_of({name: Run(task, CONTENDERS[name], rates[name], 0) for name in _TITLES})

@@ -14,7 +14,7 @@ from tasks import load_task
 
 from untuned.contenders import CONTENDERS
 from untuned.sweep import Losses, best_of, sweep
-from untuned.training import train
+from untuned.training import train, train_with_stops
 
 Results = dict[tuple[str, str], Losses]
 """By task and contender."""
@@ -61,13 +61,18 @@ def _first_rate(task: str, contender: str, results: Results) -> float:
     return _FIRST_RATES.get(task, _USUAL_FIRST_RATE)
 
 
-def _run(task: str, name: str, first_rate: float, data_dir: Path) -> Losses:
+def _run(task: str, name: str, first_rate: float, data_dir: Path) -> Results:
     torch.set_num_threads(1)
     contender = CONTENDERS[name]
     run = partial(train, load_task(task, data_dir), contender)
     if contender.rate is None:
-        return sweep(run, first_rate, contender.seeds)
-    return {(contender.rate, seed): run(contender.rate, seed) for seed in contender.seeds}
+        return {(task, name): sweep(run, first_rate, contender.seeds)}
+    results: Results = defaultdict(dict)
+    for key in ((contender.rate, seed) for seed in contender.seeds):
+        losses = train_with_stops(*run.args, *key) if contender.stops_early else {"": run(*key)}
+        for ending, loss in losses.items():
+            results[task, name + ending][key] = loss
+    return dict(results)
 
 
 def complete(
@@ -85,7 +90,8 @@ def complete(
                 if (task, contender) not in results
             }
             for job in as_completed(jobs):
-                results[jobs[job], contender] = job.result()
+                results |= job.result()
                 _write_results(path, results)
-                print(jobs[job], contender, "{:.4g} at {:g}".format(*best_of(job.result())))
+                best = best_of(results[jobs[job], contender])
+                print(jobs[job], contender, "{:.4g} at {:g}".format(*best))
     return results

@@ -68,7 +68,7 @@ def with_averaging(results: Results, tasks: Sequence[str]) -> Table:
     columns = {
         title: [ratio(results, task, *names) for task in tasks]
         for title, names in _STRONG_COLUMNS.items()
-        if all((task, names[0]) in results for task in tasks)
+        if all((task, name) in results for task in tasks for name in names)
     }
     rows = [
         [task, *map(_text, ratios)] for task, *ratios in zip(tasks, *columns.values(), strict=True)

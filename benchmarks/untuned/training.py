@@ -3,7 +3,7 @@
 import math
 import warnings
 from functools import partial
-from itertools import islice
+from itertools import islice, tee
 from typing import Any
 
 import torch
@@ -79,22 +79,38 @@ class Run:
                 return False
         return True
 
-    def held_out_loss(self) -> float:
-        if self._contender.averages:
+    def held_out_loss(self, with_eval: bool = True) -> float:
+        """Training goes on as if it had not been asked."""
+        shows_average = with_eval and self._contender.averages
+        if shows_average:
             self._optimizer.eval()
-            # As Schedule-Free's authors ask: BatchNorm's statistics are taken again.
-            has_statistics = any(isinstance(one, nn.BatchNorm2d) for one in self._model.modules())
-            with torch.no_grad():
-                for batch in islice(self._batches, 50 if has_statistics else 0):
-                    self._task.loss(self._model, *batch)
+            self._refresh_statistics()
         loss = self._task.held_out_loss(self._model)
         self._model.train()
-        if self._contender.averages:
+        if shows_average:
             self._optimizer.train()
         return loss if math.isfinite(loss) else math.inf
+
+    def _refresh_statistics(self) -> None:
+        """As Schedule-Free's authors ask, BatchNorm's are taken again at the average."""
+        if any(isinstance(module, nn.BatchNorm2d) for module in self._model.modules()):
+            self._batches, ahead = tee(self._batches)
+            with torch.no_grad(), torch.random.fork_rng(devices=[]):
+                for batch in islice(ahead, 50):
+                    self._task.loss(self._model, *batch)
 
 
 def train(task: Task, contender: Contender, rate: float, seed: int) -> float:
     """Returns the held-out loss, which is infinite if the run diverged."""
     run = Run(task, contender, rate, seed)
     return run.held_out_loss() if run.advance(run.steps) else math.inf
+
+
+def train_with_stops(task: Task, contender: Contender, rate: float, seed: int) -> dict[str, float]:
+    """Held-out losses of one run, by the ending that the contender's name gets."""
+    run = Run(task, contender, rate, seed)
+    losses = {}
+    for ending, share in {"-quarter": 0.25, "-half": 0.5, "-without-eval": 1, "": 1}.items():
+        is_finite = run.advance(round(share * run.steps) - run.steps_taken)
+        losses[ending] = run.held_out_loss(ending != "-without-eval") if is_finite else math.inf
+    return losses

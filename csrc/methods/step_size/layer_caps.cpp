@@ -27,6 +27,8 @@ constexpr double kTrainedKernelShare = 10;
 constexpr double kRoughShare = 0.05;
 /// A matrix counts as zero if its longer side has a norm below this, as no usual start has.
 constexpr double kFaintNorm = 0.01;
+/// Where this share of the matrices or more count as zero, they may be adapters on a trained model.
+constexpr double kFaintInAdapters = 0.2;
 
 /// 0 if it says nothing of the size that the matrix will have.
 double own_size_of(const Layer& matrix) {
@@ -56,7 +58,9 @@ std::vector<Guess> guesses_for_matrices(const std::vector<const Layer*>& matrice
     }
   }
   const double usual = sizes.empty() ? kRoughShare : median_of(sizes);
-  const double factor = sizes.empty() ? 1 : boldness;
+  const auto faint = static_cast<double>(matrices.size() - sizes.size());
+  const double factor =
+      faint < kFaintInAdapters * static_cast<double>(matrices.size()) ? boldness : 1;
   std::vector<Guess> guesses;
   guesses.reserve(matrices.size());
   for (const Layer* matrix : matrices) {

@@ -41,7 +41,8 @@ struct Sides {
 /// stack of its last two, as of experts.
 Sides sides_of(at::IntArrayRef shape);
 
-/// The guesses that rest on the sizes of random matrices are multiplied by `boldness`.
+/// In a network whose matrices nearly all start at random, the guesses are multiplied by
+/// `boldness`.
 std::vector<Guess> guesses_for(const std::vector<Layer>& layers, double boldness = 1);
 
 }  // namespace cacute::detail

@@ -186,6 +186,24 @@ TEST_P(Averaging, AFrozenParameterAndOneListedTwiceAreSwappedOnce) {
   EXPECT_TRUE(same_bits(x, twin));
 }
 
+TEST(AveragedSteps, AreThreeTimesAsLongInARandomNetworkButNotInAdaptersOrTrainedLayers) {
+  torch::manual_seed(0);
+  const auto factor_for = [](const Tensor& second, std::optional<bool> pretrained) {
+    const Tensor first = torch::randn({8, 8});
+    const auto first_step = [&](bool averaging) {
+      const std::vector<Tensor> x{first.clone().requires_grad_(), second.clone().requires_grad_()};
+      CaCuAdamW optimizer(x, CaCuAdamWOptions().averaging(averaging).pretrained(pretrained));
+      ordinary_steps(
+          optimizer, [&] { return bowl(x[0].mm(x[1])); }, 1);
+      return optimizer.last_step().step_size;
+    };
+    return first_step(true) / first_step(false);
+  };
+  EXPECT_NEAR(factor_for(torch::randn({8, 8}), std::nullopt), 3, 0.01);
+  EXPECT_NEAR(factor_for(torch::zeros({8, 8}), std::nullopt), 1, 0.01);
+  EXPECT_NEAR(factor_for(torch::randn({8, 8}), true), 1, 0.01);
+}
+
 TEST(AveragingOptions, HalveTheMomentumUnlessItIsGiven) {
   const auto beta1_of = [](const auto& optimizer) {
     return std::get<double>(optimizer.snapshot().groups[0].options.at("beta1"));
