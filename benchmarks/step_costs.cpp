@@ -7,6 +7,7 @@
 #include <functional>
 #include <vector>
 
+#include "base/median.h"
 #include "benchmarks.h"
 #include "problems/networks.h"
 #include "problems/problem_objective.h"
@@ -17,10 +18,6 @@ namespace {
 /// Alternates the two, so that a busy machine slows both alike, and prints their medians.
 void print_side_by_side(const std::function<void()>& step, const std::function<void()>& floor) {
   constexpr int kRounds = 401;
-  const auto median = [](std::vector<double> values) {
-    std::sort(values.begin(), values.end());
-    return values[values.size() / 2];
-  };
   std::vector<double> step_seconds;
   std::vector<double> floor_seconds;
   for (int round = 0; round < kRounds; ++round) {
@@ -30,7 +27,8 @@ void print_side_by_side(const std::function<void()>& step, const std::function<v
     floor();
     floor_seconds.push_back(clock.seconds() - step_seconds.back());
   }
-  fmt::print(R"({{"step": {}, "floor": {}}})", median(step_seconds), median(floor_seconds));
+  fmt::print(R"({{"step": {}, "floor": {}}})", detail::median_of(step_seconds),
+             detail::median_of(floor_seconds));
 }
 
 }  // namespace

@@ -16,8 +16,8 @@ _OPTIMIZERS: dict[str, Callable[..., Any]] = {
     "CaCuAdamW, averaged": partial(cacute.CaCuAdamW, averaging=True),
     "CaCuSOAP": cacute.CaCuSOAP,
 }
-# CaCuSOAP's first steps refresh more often, and later ones repeat after ten.
-_FIRST_STEPS = 16
+# CaCuSOAP's first steps refresh more often, and later ones repeat after five.
+_FIRST_STEPS = 4
 _TIMED_STEPS = 10
 
 

@@ -1,4 +1,4 @@
-"""Fine-tunes a pretrained model through Hugging Face's Trainer, with one line changed.
+"""Fine-tunes a pretrained model through Hugging Face's Trainer, with no rate and no schedule.
 
 It teaches distilgpt2 Python's own documentation. Usage: python fine_tune.py [STEPS]
 """
@@ -23,7 +23,7 @@ CONTEXT = 64
 
 
 class PrintRate(TrainerCallback):
-    """Shows what the optimizer chose. Trainer's own `learning_rate` is only the schedule."""
+    """Shows what the optimizer chose. Trainer's own `learning_rate` is only a factor."""
 
     def on_step_end(self, args: Any, state: Any, control: Any, **objects: Any) -> None:
         if state.global_step % 10 == 1:
@@ -46,15 +46,21 @@ def main(steps: int) -> None:
         trainer = Trainer(
             AutoModelForCausalLM.from_pretrained(MODEL),
             TrainingArguments(
-                folder, max_steps=steps, per_device_train_batch_size=4, save_strategy="no"
+                folder,
+                max_steps=steps,
+                per_device_train_batch_size=4,
+                save_strategy="no",
+                lr_scheduler_type="constant",
             ),
             train_dataset=windows[32:],
             eval_dataset=windows[:32],
-            optimizer_cls_and_kwargs=(cacute.CaCuAdamW, {}),  # The one line.
+            # From about 1,000 tokens a batch, (cacute.CaCuSOAP, {}) may repay its cost.
+            optimizer_cls_and_kwargs=(cacute.CaCuAdamW, {"averaging": True}),
             callbacks=[PrintRate()],
         )
         before = trainer.evaluate()["eval_loss"]
         trainer.train()
+        # This puts the averaged weights into the model, where `save_model` would find them.
         print(f"held-out loss {before:.3f} -> {trainer.evaluate()['eval_loss']:.3f}")
 
 

@@ -51,6 +51,8 @@ class Contender:
     """Whether it is scored after `eval`."""
     stops_early: bool = False
     """Whether it is also scored on the way. It has no schedule, so it could have ended there."""
+    skips: tuple[str, ...] = ()
+    """Tasks on which a sweep of it takes too long."""
 
 
 _ADAMW = partial(torch.optim.AdamW, weight_decay=_DECAY, fused=True)
@@ -78,7 +80,7 @@ STRONG_PEERS = {
     "schedule-free-three-seeds": replace(PEERS["schedule-free-swept"], seeds=(0, 1, 2)),
     "adamw-quarter": replace(PEERS["adamw"], length=0.25),
     "adamw-half": replace(PEERS["adamw"], length=0.5),
-    "soap": Contender(_SOAP, None, _warm_linear, seeds=(0,)),
+    "soap": Contender(_SOAP, None, _warm_linear, seeds=(0,), skips=("dinov2", "resnet")),
 }
 # As language models are usually trained: with a warm-up, and for AdamW a shorter memory.
 RACE_PEERS = {

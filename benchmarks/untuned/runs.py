@@ -87,7 +87,7 @@ def complete(
                     _run, task, contender, _first_rate(task, contender, results), data_dir
                 ): task
                 for task in tasks
-                if (task, contender) not in results
+                if (task, contender) not in results and task not in CONTENDERS[contender].skips
             }
             for job in as_completed(jobs):
                 results |= job.result()

@@ -2,7 +2,8 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from tasks import HELD_OUT, TUNING
 
@@ -65,17 +66,24 @@ def against_adamw(results: Results, tasks: Sequence[str]) -> Table:
 
 
 def with_averaging(results: Results, tasks: Sequence[str]) -> Table:
-    columns = {
-        title: [ratio(results, task, *names) for task in tasks]
-        for title, names in _STRONG_COLUMNS.items()
-        if all((task, name) in results for task in tasks for name in names)
-    }
-    rows = [
-        [task, *map(_text, ratios)] for task, *ratios in zip(tasks, *columns.values(), strict=True)
-    ]
-    means = (mean_ratio(ratios, LEAST_STRONG_RATIO) for ratios in columns.values())
-    rows.append(["**Mean**", *map(_text, means)])
-    rows.append(["**Worst**", *(_text(max(ratios)) for ratios in columns.values())])
+    """A mean stands only in the columns that have all its tasks."""
+    columns: dict[str, dict[str, float]] = {}
+    for title, names in _STRONG_COLUMNS.items():
+        if own := [task for task in tasks if all((task, name) in results for name in names)]:
+            columns[title] = {task: ratio(results, task, *names) for task in own}
+
+    def row(title: str, chosen: Sequence[str], sum_up: Callable[[list[float]], float]) -> list[str]:
+        return [title] + [
+            _text(sum_up([own[task] for task in chosen])) if own.keys() >= set(chosen) else ""
+            for own in columns.values()
+        ]
+
+    mean = partial(mean_ratio, least=LEAST_STRONG_RATIO)
+    rows = [row(task, [task], max) for task in tasks]
+    rows += [row("**Mean**", tasks, mean), row("**Worst**", tasks, max)]
+    shared = [task for task in tasks if all(task in own for own in columns.values())]
+    if len(shared) < len(tasks):
+        rows.append(row(f"Mean of the {len(shared)} that all ran", shared, mean))
     return ["Task", *columns], rows
 
 

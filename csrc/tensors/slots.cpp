@@ -4,6 +4,7 @@
 #include <c10/util/accumulate.h>
 
 #include <algorithm>
+#include <numeric>
 #include <tuple>
 #include <utility>
 
@@ -114,6 +115,14 @@ std::vector<Pack> Slots::all_packs() const {
   }
   packs.insert(packs.end(), device_packs_.begin(), device_packs_.end());
   return packs;
+}
+
+std::vector<std::size_t> Slots::by_position() const {
+  std::vector<std::size_t> order(slots_.size());
+  std::iota(order.begin(), order.end(), 0);
+  std::sort(order.begin(), order.end(),
+            [&](auto a, auto b) { return slots_[a].position < slots_[b].position; });
+  return order;
 }
 
 Tensors Slots::state(const TensorField& field) {

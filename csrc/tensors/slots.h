@@ -91,6 +91,8 @@ class Slots {
   const std::vector<Pack>& device_packs() const { return device_packs_; }
   /// Each slot of the host on its own, then the device packs.
   std::vector<Pack> all_packs() const;
+  /// The indices of the slots in the order of their parameters, which is the same on every rank.
+  std::vector<std::size_t> by_position() const;
   /// Where sums over the slots are kept.
   at::Device home() const { return slots_.front().value.device(); }
 

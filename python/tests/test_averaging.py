@@ -11,6 +11,7 @@ import torch
 from conftest import flat, network, ordinary_steps
 from torch import nn
 from torch.nn.functional import cross_entropy
+from torch.utils._python_dispatch import TorchDispatchMode
 
 
 def fit(model, optimizer, data, steps):
@@ -104,6 +105,25 @@ def test_update_bn_refreshes_the_statistics_and_leaves_training_alone(data):
     torch.testing.assert_close(model[1].running_mean, model[0](data[0]).mean(0))
     expected = fit(twin, cacute.CaCuSOAP(twin.parameters()), data, 35)
     assert torch.equal(fit(model, optimizer, data, 5), expected)
+
+
+class FailingQR(TorchDispatchMode):
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation.overloadpacket is torch.ops.aten.linalg_qr:
+            raise torch.linalg.LinAlgError("no decomposition today")
+        return operation(*args, **kwargs or {})
+
+
+def test_a_failed_decomposition_keeps_the_last_bases(data):
+    model = network()
+    optimizer = cacute.CaCuSOAP(model.parameters())
+    fit(model, optimizer, data, 10)
+    bases = optimizer.state[model[0].weight]["bases"].clone()
+    before = cross_entropy(model(data[0]), data[1])
+    with FailingQR(), pytest.warns(UserWarning, match="keep their last bases"):
+        fit(model, optimizer, data, 20)
+    assert torch.equal(optimizer.state[model[0].weight]["bases"], bases)
+    assert cross_entropy(model(data[0]), data[1]) < before
 
 
 def steps_on_a_matrix(optimizer, steps):

@@ -135,7 +135,7 @@ def test_what_a_step_sends(wrapper):
         with collectives() as sent:
             optimizer.train()
             own(optimizer).step()
-        statistics = [factors] if wrapper == "fsdp" and step == 20 else []
+        statistics = [factors] if wrapper == "fsdp" else []
         assert sent == [("all_reduce", size) for size in [2 + 6 * 10, *statistics]]
 
 

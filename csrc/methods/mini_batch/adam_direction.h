@@ -30,7 +30,7 @@ class AdamDirection : public Direction {
 
  private:
   /// Null if the moments are in the parameters' own coordinates.
-  virtual const Rotation* rotation() const { return nullptr; }
+  virtual Rotation* rotation() const { return nullptr; }
   /// How many gradients a slot's moments hold, with this step's.
   virtual double age_of(const Slot& slot) const { return slot.state[kStepCount]; }
 

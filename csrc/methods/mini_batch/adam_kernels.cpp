@@ -149,6 +149,7 @@ void AdamKernels::update_pack(const Pack& pack, const std::vector<AdamScalars>& 
     });
     return;
   }
+  rotation_->observe(pack, gradients);
   const Tensors steps = rotation_->backward(pack, multi::div(means, denominators));
   multi::mul_(steps, gains);
   descent.apply(pack, [&](const Tensors& targets) { multi::add_(targets, steps); });

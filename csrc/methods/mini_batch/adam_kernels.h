@@ -32,6 +32,8 @@ class Rotation {
   /// These take a tensor for each slot of the pack, and return as it is one that is not turned.
   virtual Tensors forward(const Pack& pack, Tensors tensors) const = 0;
   virtual Tensors backward(const Pack& pack, Tensors tensors) const = 0;
+  /// Gets the gradients that a move follows, in these coordinates.
+  virtual void observe(const Pack& pack, const Tensors& gradients) = 0;
 };
 
 /// Adam's arithmetic. On the host it is one pass in place, since the passes are most of a step
@@ -39,7 +41,7 @@ class Rotation {
 class AdamKernels {
  public:
   /// `rotation` may be null.
-  AdamKernels(const Slots& slots, const AdamTensors& tensors, const Rotation* rotation)
+  AdamKernels(const Slots& slots, const AdamTensors& tensors, Rotation* rotation)
       : slots_(slots), tensors_(tensors), rotation_(rotation) {}
 
   /// gain·g / (√v + eps), with v as `update` would leave it. Nothing is written.
@@ -54,7 +56,7 @@ class AdamKernels {
 
   const Slots& slots_;
   const AdamTensors& tensors_;
-  const Rotation* rotation_;
+  Rotation* rotation_;
 };
 
 }  // namespace cacute::detail

@@ -29,8 +29,8 @@ constexpr NumberField kBasesAge{"bases_age"};
 /// Among how many ranks the rows were split at the last step, if that cut through blocks.
 constexpr NumberField kCuttingRanks{"cutting_ranks"};
 
-/// The weight that the statistics keep at each observation.
-constexpr double kStatisticsMemory = 0.9;
+/// The weight that the statistics keep at each step.
+constexpr double kStatisticsMemory = 0.95;
 
 template <typename Item>
 std::vector<Item> picked(const std::vector<Item>& all, const std::vector<std::size_t>& places,
@@ -53,7 +53,7 @@ std::optional<Factors> try_refresh(const Factors& bases, const Factors& statisti
   try {
     return Factors{refreshed(bases.rows, statistics.rows),
                    refreshed(bases.columns, statistics.columns)};
-  } catch (const c10::Error& error) {
+  } catch (const std::exception& error) {
     TORCH_WARN_ONCE("CaCuSOAP: a QR decomposition failed, so its matrices keep their last bases: ",
                     headline(error));
     return std::nullopt;
@@ -71,7 +71,7 @@ double Bases::age_of(const Slot& slot) {
 }
 
 Bases::Bases(Slots& slots, const Sharding* sharding, const std::vector<const TensorField*>& moments)
-    : slots_(slots), sharding_(sharding) {
+    : slots_(slots), sharding_(sharding), unshared_grams_(slots.size()) {
   std::vector<bool> is_new;
   for (std::size_t i = 0; i < slots.size(); ++i) {
     SlotState& state = slots[i].state;
@@ -177,79 +177,69 @@ Tensors Bases::turned(const Pack& pack, Tensors tensors, bool is_backward) const
   return tensors;
 }
 
-Tensors Bases::grams_of(const Batch& batch) const {
-  const std::optional<BlockedPart>& part = parts_[batch[0]];
-  if (!part) {
-    return {batch.size(), at::zeros_like(statistics_[batch[0]])};
-  }
-  Tensors gradients(batch.size());
-  std::transform(batch.begin(), batch.end(), gradients.begin(),
-                 [&](std::size_t i) { return slots_[i].gradient; });
-  return gram_blocks(widened(gradients), *part).vectors(part->whole).unbind();
-}
-
-void Bases::observe(const std::vector<bool>& chosen) const {
-  std::vector<Batch> split;
-  for (const Batch& batch : batches_of(chosen)) {
+void Bases::observe(const Pack& pack, const Tensors& gradients) {
+  for (const Batch& batch : batches_of(pack, has_bases_)) {
+    const std::optional<BlockedPart>& part = parts_[batch[0]];
+    if (!part) {
+      continue;
+    }
+    const Tensors statistics = picked(statistics_, batch);
+    const Tensors grams = gram_blocks(picked(gradients, batch, pack.first),
+                                      Factors::of(statistics, part->whole), *part)
+                              .vectors(part->whole)
+                              .unbind();
     if (slots_[batch[0]].is_split()) {
-      split.push_back(batch);
+      for (std::size_t i = 0; i < batch.size(); ++i) {
+        unshared_grams_[batch[i]] = grams[i];
+      }
     } else {
-      add_to_statistics(picked(statistics_, batch), grams_of(batch));
+      add_to_statistics(statistics, grams);
     }
-  }
-  if (!split.empty()) {
-    observe_across_ranks(split);
   }
 }
 
-void Bases::observe_across_ranks(const std::vector<Batch>& batches) const {
-  // By position, since the ranks may sort their slots differently.
-  std::map<std::size_t, std::pair<std::size_t, at::Tensor>> by_position;
-  for (const Batch& batch : batches) {
-    const Tensors grams = grams_of(batch);
-    for (std::size_t i = 0; i < batch.size(); ++i) {
-      by_position[slots_[batch[i]].position] = {batch[i], grams[i].to(slots_.home())};
+void Bases::share_statistics() {
+  Tensors statistics;
+  Tensors own;
+  for (const std::size_t i : slots_.by_position()) {
+    if (has_bases_[i] && slots_[i].is_split()) {
+      const at::Tensor grams = std::move(unshared_grams_[i]);
+      statistics.push_back(statistics_[i]);
+      own.push_back((grams.defined() ? grams : at::zeros_like(statistics_[i])).to(slots_.home()));
     }
   }
-  Tensors own;
-  for (const auto& [position, entry] : by_position) {
-    own.push_back(entry.second);
+  if (own.empty()) {
+    return;
   }
-  const Tensors sums = split_like(sharding_->sum_tensor(at::cat(own)), own);
-  Tensors by_slot(slots_.size());
-  auto sum = sums.begin();
-  for (const auto& [position, entry] : by_position) {
-    by_slot[entry.first] = sum++->to(statistics_[entry.first].options());
+  Tensors sums = split_like(sharding_->sum_tensor(at::cat(own)), own);
+  for (std::size_t i = 0; i < sums.size(); ++i) {
+    sums[i] = sums[i].to(statistics[i].options());
   }
   // Ranks that hold the same rows add them as often, which only scales the statistics.
-  for (const Batch& batch : batches) {
-    add_to_statistics(picked(statistics_, batch), picked(by_slot, batch));
-  }
+  for_each_kind(statistics, sums, add_to_statistics);
 }
 
 void Bases::refresh(const std::vector<bool>& chosen, const AdamTensors& moments) const {
   for (const Batch& batch : batches_of(chosen)) {
     const BlockedShape& shape = shapes_[batch[0]];
-    const Tensors statistics = picked(statistics_, batch);
+    const Factors statistics = Factors::of(picked(statistics_, batch), shape);
     const Factors last = Factors::of(picked(bases_, batch), shape);
-    const std::optional<Factors> next = try_refresh(last, Factors::of(statistics, shape));
+    const std::optional<Factors> next = try_refresh(last, statistics);
     if (!next) {
       continue;
     }
-    const Tensors bases = next->vectors(shape).unbind();
+    const Factors change = last.transposed() * *next;
     if (const std::optional<BlockedPart>& part = parts_[batch[0]]) {
-      const Factors change{last.rows.mT().matmul(next->rows),
-                           last.columns.mT().matmul(next->columns)};
       const Tensors means = picked(moments.means, batch);
       const Tensors squares = picked(moments.mean_squares, batch);
-      const Tensors next_means = rotated(means, change, *part);
+      copy_each(means, rotated(means, change, *part));
       // The variances of a sum add up, each by the square of its weight.
-      const Tensors next_squares =
-          rotated(squares, {change.rows.square(), change.columns.square()}, *part);
-      copy_each(means, next_means);
-      copy_each(squares, next_squares);
+      copy_each(squares, rotated(squares, {change.rows.square(), change.columns.square()}, *part));
     }
-    copy_each(picked(bases_, batch), bases);
+    // Statistics that are not finite start again from zero.
+    const at::Tensor carried = (change.transposed() * statistics * change).vectors(shape);
+    copy_each(picked(statistics_, batch), carried.nan_to_num_(0.0, 0.0, 0.0).unbind());
+    copy_each(picked(bases_, batch), next->vectors(shape).unbind());
   }
 }
 

@@ -11,7 +11,8 @@
 namespace cacute::detail {
 
 /// The eigenbases P and Q of the moving averages of GGᵀ and GᵀG, for the gradient G of each matrix.
-/// Under sharding every rank has them whole. Each list has an entry for each slot.
+/// These statistics are kept in the coordinates of the bases. Under sharding every rank has them
+/// whole. Each list has an entry for each slot.
 class Bases : public Rotation {
  public:
   static StateLayout state_layout();
@@ -29,9 +30,12 @@ class Bases : public Rotation {
   bool turns(std::size_t slot) const override { return parts_[slot].has_value(); }
   Tensors forward(const Pack& pack, Tensors tensors) const override;
   Tensors backward(const Pack& pack, Tensors tensors) const override;
+  /// Adds them to the statistics. Those of a split slot wait for `share_statistics`.
+  void observe(const Pack& pack, const Tensors& gradients) override;
 
-  /// Adds these slots' gradients to their statistics, in one message for those that are split.
-  void observe(const std::vector<bool>& chosen) const;
+  const Tensors& statistics() const { return statistics_; }
+  /// Sends one message, if any matrix is split.
+  void share_statistics();
   /// Brings these slots' bases up to their statistics, and their moments into the new bases.
   void refresh(const std::vector<bool>& chosen, const AdamTensors& moments) const;
 
@@ -43,8 +47,6 @@ class Bases : public Rotation {
   std::vector<Batch> batches_of(const std::vector<bool>& chosen) const;
   bool must_start_anew(std::size_t slot);
   Tensors turned(const Pack& pack, Tensors tensors, bool is_backward) const;
-  Tensors grams_of(const Batch& batch) const;
-  void observe_across_ranks(const std::vector<Batch>& batches) const;
 
   Slots& slots_;
   const Sharding* sharding_;
@@ -53,6 +55,7 @@ class Bases : public Rotation {
   std::vector<bool> has_bases_;
   Tensors statistics_;
   Tensors bases_;
+  Tensors unshared_grams_;
 };
 
 }  // namespace cacute::detail

@@ -10,6 +10,8 @@ namespace {
 
 /// Relative to a block's largest variance. Directions with less keep the basis that they have.
 constexpr double kRidge = 1e-6;
+/// Relative to a side's mean variance. Rows or columns with less are all weighed alike.
+constexpr double kLeastVariance = 0.01;
 
 at::Tensor stacked(const Tensors& tensors) {
   return tensors.size() == 1 ? tensors[0].unsqueeze(0) : at::stack(tensors);
@@ -64,6 +66,16 @@ Factors held_blocks(const Factors& factors, const BlockedPart& part) {
           held_matrices(factors.columns, part)};
 }
 
+/// A weight of at most 1 for each row or column, as [matrices, blocks, 1, size].
+at::Tensor weights_from(const at::Tensor& statistics) {
+  const at::Tensor variances = statistics.diagonal(0, -2, -1);
+  const at::Tensor least = variances.sum({1, 2}, /*keepdim=*/true) *
+                           (kLeastVariance / static_cast<double>(variances[0].numel()));
+  // Before the first gradient this is 0 / 0, and all count as usual.
+  const double usual = kLeastVariance / (1 + kLeastVariance);
+  return (least / (variances.abs() + least)).nan_to_num_(usual, usual, usual).unsqueeze(2);
+}
+
 /// Undoes `padded_matrices`.
 Tensors unstacked(const at::Tensor& padded, const Tensors& models, const BlockedPart& part) {
   const at::Tensor& model = models[0];
@@ -113,20 +125,21 @@ Tensors rotated(const Tensors& tensors, const Factors& by, const BlockedPart& pa
   return unstacked(both.flatten(1, 2), tensors, part);
 }
 
-Factors gram_blocks(const Tensors& tensors, const BlockedPart& part) {
+Factors gram_blocks(const Tensors& tensors, const Factors& statistics, const BlockedPart& part) {
   const at::Tensor matrices = padded_matrices(tensors, part);
-  const at::Tensor rows = by_rows(matrices, part);
-  const at::Tensor columns = by_columns(matrices, part);
-  Factors own{rows.matmul(rows.mT()), columns.mT().matmul(columns)};
+  const Factors weights =
+      held_blocks({weights_from(statistics.rows), weights_from(statistics.columns)}, part);
+  const auto weighed = [&](const at::Tensor& side, std::int64_t other_dim) {
+    return matrices * side.reshape({matrices.size(0), -1}).unsqueeze(other_dim);
+  };
+  Factors own{by_rows(weighed(weights.columns, 1), part).matmul(by_rows(matrices, part).mT()),
+              by_columns(weighed(weights.rows, 2), part).mT().matmul(by_columns(matrices, part))};
   const BlockedShape& whole = part.whole;
   if (part.matrices == whole.matrices && RowWindow(part).blocks == whole.rows.blocks) {
     return own;
   }
-  const auto zeros_for = [&](const Side& side) {
-    const auto parameters = static_cast<std::int64_t>(tensors.size());
-    return matrices.new_zeros({parameters * whole.matrices, side.blocks, side.size, side.size});
-  };
-  Factors all{zeros_for(whole.rows), zeros_for(whole.columns)};
+  Factors all{matrices.new_zeros(statistics.rows.sizes()),
+              matrices.new_zeros(statistics.columns.sizes())};
   const Factors held = held_blocks(all, part);
   held.rows.copy_(own.rows.view_as(held.rows));
   held.columns.copy_(own.columns.view_as(held.columns));
@@ -136,7 +149,7 @@ Factors gram_blocks(const Tensors& tensors, const BlockedPart& part) {
 at::Tensor refreshed(const at::Tensor& bases, const at::Tensor& statistics) {
   // A block with no gradient yet gives 0 / 0.
   const at::Tensor largest = statistics.diagonal(0, -2, -1).amax(-1).unsqueeze(-1).unsqueeze(-1);
-  const at::Tensor power = (statistics / largest).matmul(bases).add_(bases, kRidge);
+  const at::Tensor power = bases.matmul(statistics / largest).add_(bases, kRidge);
   const auto is_finite = [](const at::Tensor& blocks) {
     return blocks.sum({-2, -1}, /*keepdim=*/true).isfinite();
   };

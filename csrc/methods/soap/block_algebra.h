@@ -18,6 +18,10 @@ struct Factors {
   /// A row for each parameter.
   at::Tensor vectors(const BlockedShape& shape) const;
   Factors transposed() const { return {rows.mT(), columns.mT()}; }
+  /// The products of the blocks.
+  Factors operator*(const Factors& other) const {
+    return {rows.matmul(other.rows), columns.matmul(other.columns)};
+  }
 
   at::Tensor rows;
   at::Tensor columns;
@@ -27,11 +31,14 @@ struct Factors {
 /// be laid out alike, and so are the results. The rows of other ranks count as zero.
 Tensors rotated(const Tensors& tensors, const Factors& by, const BlockedPart& part);
 
-/// The blocks of XXᵀ and XᵀX, as far as this part goes.
-Factors gram_blocks(const Tensors& tensors, const BlockedPart& part);
+/// The blocks of X·C·Xᵀ and Xᵀ·R·X, as far as this part goes. The diagonal matrices R and C weigh
+/// down the rows and the columns whose variance in `statistics` is high, so that a few of them do
+/// not decide the other side's basis (KL-Shampoo: Lin and others, arXiv:2509.03378).
+Factors gram_blocks(const Tensors& tensors, const Factors& statistics, const BlockedPart& part);
 
 /// Orthogonal bases that are nearer to the eigenvectors of the statistics, by one power iteration.
-/// A block keeps its basis if that gives numbers that are not finite.
+/// The statistics are in the coordinates of `bases`. A block keeps its basis if the result is not
+/// finite.
 at::Tensor refreshed(const at::Tensor& bases, const at::Tensor& statistics);
 
 }  // namespace cacute::detail

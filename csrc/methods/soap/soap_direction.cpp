@@ -2,17 +2,13 @@
 
 #include <c10/util/Exception.h>
 
-#include <algorithm>
 #include <map>
-#include <numeric>
 
 namespace cacute::detail {
 namespace {
 
-/// After the start, the statistics take one gradient in so many.
-constexpr std::int64_t kObservationInterval = 2;
-/// Until this age they take all, and the bases are refreshed at each power of two.
-constexpr std::int64_t kStartingAge = 16;
+/// The first bases are far off, so all are refreshed after each of so many steps.
+constexpr std::int64_t kFirstSteps = 4;
 /// Matrices of one shape are refreshed together, up to so many entries.
 constexpr std::int64_t kEntriesRefreshedTogether = std::int64_t{1} << 22;
 
@@ -23,14 +19,10 @@ std::vector<std::int64_t> turns_to_refresh(const Slots& slots, const Bases& base
     std::int64_t turn = 0;
     std::int64_t room = 0;
   };
-  std::vector<std::size_t> order(slots.size());
-  std::iota(order.begin(), order.end(), 0);
-  std::sort(order.begin(), order.end(),
-            [&](auto a, auto b) { return slots[a].position < slots[b].position; });
   std::map<decltype(BlockedShape().key()), OpenSet> open;
   std::vector<std::int64_t> turns(slots.size());
   std::int64_t count = 0;
-  for (const std::size_t i : order) {
+  for (const std::size_t i : slots.by_position()) {
     const BlockedShape& shape = bases.shape_of(i);
     OpenSet& set = open[shape.key()];
     if (shape.entries() > set.room) {
@@ -58,19 +50,22 @@ double SoapDirection::age_of(const Slot& slot) const {
   return Bases::age_of(slot) > 0 ? Bases::age_of(slot) : slot.state[kStepCount];
 }
 
+std::vector<Tensors> SoapDirection::written_state() const {
+  std::vector<Tensors> written = AdamDirection::written_state();
+  written.push_back(bases_->statistics());
+  return written;
+}
+
 void SoapDirection::finish() {
+  bases_->share_statistics();
   const Slots& slots = step_.slots();
   const std::vector<std::int64_t> turns = turns_to_refresh(slots, *bases_);
-  std::vector<bool> observes(slots.size());
-  std::vector<bool> refreshes(slots.size());
+  std::vector<bool> is_due(slots.size());
   for (std::size_t i = 0; i < slots.size(); ++i) {
     const auto age = static_cast<std::int64_t>(Bases::age_of(slots[i]));
-    const bool is_starting = age <= kStartingAge;
-    observes[i] = is_starting || age % kObservationInterval == 0;
-    refreshes[i] = is_starting ? (age & (age - 1)) == 0 : (age + turns[i]) % refresh_interval_ == 0;
+    is_due[i] = age <= kFirstSteps || (age + turns[i]) % refresh_interval_ == 0;
   }
-  bases_->observe(observes);
-  bases_->refresh(refreshes, moments());
+  bases_->refresh(is_due, moments());
 }
 
 }  // namespace cacute::detail

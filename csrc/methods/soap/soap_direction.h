@@ -21,11 +21,12 @@ class SoapDirection : public AdamDirection {
       : AdamDirection(step), step_(step), refresh_interval_(refresh_interval) {}
 
   bool prepare(const std::vector<double>& paces) override;
-  /// Updates the statistics and the bases that are due.
+  std::vector<Tensors> written_state() const override;
+  /// Refreshes the bases that are due.
   void finish() override;
 
  private:
-  const Rotation* rotation() const override { return bases_.get(); }
+  Rotation* rotation() const override { return bases_.get(); }
   double age_of(const Slot& slot) const override;
 
   InPlaceStep& step_;

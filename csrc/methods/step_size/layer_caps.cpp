@@ -58,16 +58,13 @@ std::vector<Guess> guesses_for_matrices(const std::vector<const Layer*>& matrice
     }
   }
   const double usual = sizes.empty() ? kRoughShare : median_of(sizes);
-  const auto faint = static_cast<double>(matrices.size() - sizes.size());
-  const double factor =
-      faint < kFaintInAdapters * static_cast<double>(matrices.size()) ? boldness : 1;
   std::vector<Guess> guesses;
   guesses.reserve(matrices.size());
   for (const Layer* matrix : matrices) {
     const double own = own_size_of(*matrix);
     const double size = own > 0 ? own : usual;
     guesses.push_back(
-        {factor * size * share_of(*matrix, static_cast<double>(matrices.size())), size});
+        {boldness * size * share_of(*matrix, static_cast<double>(matrices.size())), size});
   }
   return guesses;
 }
@@ -93,6 +90,21 @@ Sides sides_of(at::IntArrayRef shape) {
   const bool is_kernel = shape.size() > 2 && shape.back() <= kWidestKernel;
   const auto first = is_kernel ? sides.begin() : sides.end() - 2;
   return {*first, c10::multiply_integers(first + 1, sides.end()), is_kernel};
+}
+
+bool starts_at_random(const std::vector<Layer>& layers) {
+  double matrices = 0;
+  double faint = 0;
+  for (const Layer& layer : layers) {
+    if (layer.came_trained) {
+      return false;
+    }
+    if (is_matrix(layer.shape)) {
+      ++matrices;
+      faint += own_size_of(layer) == 0 ? 1 : 0;
+    }
+  }
+  return faint < kFaintInAdapters * matrices;
 }
 
 std::vector<Guess> guesses_for(const std::vector<Layer>& layers, double boldness) {

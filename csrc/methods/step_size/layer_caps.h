@@ -41,8 +41,10 @@ struct Sides {
 /// stack of its last two, as of experts.
 Sides sides_of(at::IntArrayRef shape);
 
-/// In a network whose matrices nearly all start at random, the guesses are multiplied by
-/// `boldness`.
+/// Whether it is a new network: no layer came trained, and nearly all matrices start at random.
+bool starts_at_random(const std::vector<Layer>& layers);
+
+/// `boldness` multiplies the guesses that follow from the matrices' sizes.
 std::vector<Guess> guesses_for(const std::vector<Layer>& layers, double boldness = 1);
 
 }  // namespace cacute::detail

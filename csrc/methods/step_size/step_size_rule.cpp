@@ -30,7 +30,7 @@ constexpr double kOvershootOfTrained = 10;
 /// every gradient.
 constexpr double kLargestDecayedSize = 25;
 
-/// An average takes out the noise of long steps, so it multiplies the guess for random matrices by
+/// An average takes out the noise of long steps, so it multiplies the guess for a new network by
 /// this. A model that came trained has more to lose than to gain by them.
 constexpr double kGuessUnderAveraging = 3;
 
@@ -134,7 +134,8 @@ void StepSizeRule::guess() {
     }
   }
   has_trained_layer_ = std::any_of(layers.begin(), layers.end(), std::mem_fn(&Layer::came_trained));
-  guesses_ = guesses_for(layers, averages_ && !has_trained_layer_ ? kGuessUnderAveraging : 1);
+  is_bold_ = averages_ && starts_at_random(layers);
+  guesses_ = guesses_for(layers, is_bold_ ? kGuessUnderAveraging : 1);
 }
 
 void StepSizeRule::judge_new_slots() {
@@ -176,7 +177,7 @@ void StepSizeRule::choose_caps() {
     std::vector<bool> is_informed(slots_.size());
     for (std::size_t i = 0; i < slots_.size(); ++i) {
       const GroupOptions& options = options_[slots_[i].group];
-      is_informed[i] = has_trained_layer_ || options.scale > 0;
+      is_informed[i] = has_trained_layer_ || is_bold_ || options.scale > 0;
       if (options.scale > 0 || options.pretrained) {
         give_up_kept_pace(slots_[i]);
       }

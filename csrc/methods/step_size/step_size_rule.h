@@ -81,6 +81,9 @@ class StepSizeRule {
   Displacements displacements_;
   std::vector<Guess> guesses_;
   bool has_trained_layer_ = false;
+  /// A new network under averaging takes longer steps. It starts on them sooner too, since the
+  /// average lags behind.
+  bool is_bold_ = false;
 
   /// Each slot's guess after ageing, or the cap of its cubic coefficient.
   std::vector<double> caps_;

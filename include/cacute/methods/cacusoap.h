@@ -17,7 +17,7 @@ struct CaCuSOAPOptions : AdamOptions<CaCuSOAPOptions> {
   /// about 2(a + b) times as many more numbers. 1 gives Adam's direction.
   CACUTE_OPTION(std::int64_t, block_size, 128, Range::at_least(1));
   /// After the start, each matrix's bases are refreshed once in this many steps.
-  CACUTE_OPTION(std::int64_t, refresh_interval, 10, Range::at_least(1));
+  CACUTE_OPTION(std::int64_t, refresh_interval, 5, Range::at_least(1));
 };
 
 /// The first choice for mini-batches: it needs no rate, no schedule and no sorting of parameters.

@@ -190,14 +190,14 @@ TEST(AveragedSteps, AreThreeTimesAsLongInARandomNetworkButNotInAdaptersOrTrained
   torch::manual_seed(0);
   const auto factor_for = [](const Tensor& second, std::optional<bool> pretrained) {
     const Tensor first = torch::randn({8, 8});
-    const auto first_step = [&](bool averaging) {
+    const auto guess_under = [&](bool averaging) {
       const std::vector<Tensor> x{first.clone().requires_grad_(), second.clone().requires_grad_()};
       CaCuAdamW optimizer(x, CaCuAdamWOptions().averaging(averaging).pretrained(pretrained));
       ordinary_steps(
           optimizer, [&] { return bowl(x[0].mm(x[1])); }, 1);
-      return optimizer.last_step().step_size;
+      return optimizer.last_step().step_size / optimizer.last_step().measured_factors[0];
     };
-    return first_step(true) / first_step(false);
+    return guess_under(true) / guess_under(false);
   };
   EXPECT_NEAR(factor_for(torch::randn({8, 8}), std::nullopt), 3, 0.01);
   EXPECT_NEAR(factor_for(torch::zeros({8, 8}), std::nullopt), 1, 0.01);

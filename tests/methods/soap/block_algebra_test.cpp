@@ -32,7 +32,7 @@ TEST(BlockAlgebra, AnyPartGivesWhatDenseMatricesWithZerosForTheRestGive) {
 
     const std::vector<Tensor> held = torch::randn({2, part.rows, columns}, torch::kDouble).unbind();
     const std::vector<Tensor> turned = rotated(held, factors, part);
-    const Factors grams = gram_blocks(held, part);
+    const Factors grams = gram_blocks(held, Factors::of(vectors.square().unbind(), shape), part);
     for (std::int64_t i = 0; i < 2; ++i) {
       const std::int64_t matrix = i * count + part.first_matrix;
       const Tensor whole = torch::zeros({rows, columns}, torch::kDouble);
@@ -41,10 +41,15 @@ TEST(BlockAlgebra, AnyPartGivesWhatDenseMatricesWithZerosForTheRestGive) {
       const Tensor right = dense_side(factors.columns[matrix], columns);
       EXPECT_TRUE(torch::allclose(
           turned[i], left.t().mm(whole).mm(right).narrow(0, part.first_row, part.rows)));
+      const auto weights = [](const Tensor& blocks, std::int64_t length) {
+        const Tensor variances = blocks.diagonal(0, -2, -1).flatten().square();
+        return (0.01 / (variances / variances.mean() + 0.01)).slice(0, 0, length).diag();
+      };
+      const Tensor of_rows = whole.mm(weights(factors.columns[matrix], columns)).mm(whole.t());
+      const Tensor of_columns = whole.t().mm(weights(factors.rows[matrix], rows)).mm(whole);
+      EXPECT_TRUE(torch::allclose(dense_side(grams.rows[matrix], rows), of_rows * left.ne(0)));
       EXPECT_TRUE(
-          torch::allclose(dense_side(grams.rows[matrix], rows), whole.mm(whole.t()) * left.ne(0)));
-      EXPECT_TRUE(torch::allclose(dense_side(grams.columns[matrix], columns),
-                                  whole.t().mm(whole) * right.ne(0)));
+          torch::allclose(dense_side(grams.columns[matrix], columns), of_columns * right.ne(0)));
     }
   }
 }
@@ -56,7 +61,7 @@ TEST(BlockAlgebra, RefreshesFindTheEigenvectorsAtAnyScale) {
   for (const double scale : {1e-30, 1.0, 1e30}) {
     Tensor basis = torch::eye(5);
     for (int refresh = 0; refresh < 20; ++refresh) {
-      basis = detail::refreshed(basis, statistics * scale);
+      basis = detail::refreshed(basis, basis.t().mm(statistics).mm(basis) * scale);
     }
     EXPECT_TRUE(torch::allclose(basis.t().mm(eigenvectors).abs(), torch::eye(5), 0, 1e-3)) << scale;
   }

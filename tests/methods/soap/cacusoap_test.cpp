@@ -22,11 +22,11 @@ class PlainSoap {
     const Tensor ratio =
         (mean_ / (1 - std::pow(0.9, age_))) / (square_ / (1 - std::pow(0.98, age_))).sqrt();
     Tensor result = bases_[0].mm(ratio).mm(bases_[1].t());
-    if (age_ <= 16 || age_ % 2 == 0) {
-      statistics_[0] = 0.9 * statistics_[0] + 0.1 * gradient.mm(gradient.t());
-      statistics_[1] = 0.9 * statistics_[1] + 0.1 * gradient.t().mm(gradient);
-    }
-    if (age_ <= 16 ? (age_ & (age_ - 1)) == 0 : age_ % 10 == 0) {
+    const std::array weights{weights_of(0), weights_of(1)};
+    const Tensor rows = gradient.mm(weights[1]).mm(gradient.t());
+    const Tensor columns = gradient.t().mm(weights[0]).mm(gradient);
+    statistics_ = {0.95 * statistics_[0] + 0.05 * rows, 0.95 * statistics_[1] + 0.05 * columns};
+    if (age_ <= 4 || age_ % 5 == 0) {
       const Tensor left = refresh(0);
       const Tensor right = refresh(1);
       mean_ = left.t().mm(mean_).mm(right);
@@ -36,10 +36,19 @@ class PlainSoap {
   }
 
  private:
+  /// Unlike the optimizer's, these and the statistics are in the parameter's own coordinates.
+  Tensor weights_of(int side) const {
+    const Tensor& basis = bases_.at(side);
+    const Tensor variances = basis.t().mm(statistics_.at(side)).mm(basis).diag();
+    const Tensor relative = age_ == 1 ? torch::ones_like(variances) : variances / variances.mean();
+    return (basis / (relative + 0.01)).mm(basis.t());
+  }
+
   /// Returns the new basis in the coordinates of the last.
   Tensor refresh(int side) {
     const Tensor last = bases_.at(side);
-    const Tensor scaled = statistics_.at(side) / statistics_.at(side).diag().max();
+    const Tensor scaled =
+        statistics_.at(side) / last.t().mm(statistics_.at(side)).mm(last).diag().max();
     bases_.at(side) = std::get<0>(torch::linalg_qr(scaled.mm(last) + 1e-6 * last));
     return last.t().mm(bases_.at(side));
   }
