@@ -1,4 +1,4 @@
-"""What a step costs in a transformer of width 512, beside fused AdamW. The optimizers take turns."""
+"""What a step costs in a transformer of width 512, beside fused AdamW, taking turns."""
 
 from collections.abc import Callable
 from functools import partial

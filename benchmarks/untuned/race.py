@@ -5,7 +5,6 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-import torch
 from harness import Harness, using_threads
 from matplotlib import pyplot
 from tasks import RACE, load_task
@@ -56,7 +55,9 @@ def _draw(curves: dict[str, list[_Point]], path: Path) -> None:
     figure, axis = pyplot.subplots(figsize=(7.5, 4), layout="constrained")
     for (name, curve), colour in zip(curves.items(), ["0.4", "C1", "C9", "C0"], strict=True):
         _, seconds, losses = zip(*curve, strict=True)
-        axis.plot(seconds, losses, colour, label=_TITLES[name], lw=2.5 if name == "cacusoap" else 1.5)
+        axis.plot(
+            seconds, losses, colour, label=_TITLES[name], lw=2.5 if name == "cacusoap" else 1.5
+        )
     ends = [curve[-1].loss for curve in curves.values()]
     axis.axhline(curves["race-adamw"][-1].loss, color="0.4", linestyle=":", linewidth=1)
     axis.set(xlabel="seconds on one CPU thread", ylabel="held-out loss", xlim=0)
@@ -79,6 +80,13 @@ def run(harness: Harness, peers: Results) -> None:
             [_TITLES[name], f"{rates[name]:g}", f"{curve[-1].loss:.3f}", f"{curve[-1].seconds:.0f}"]
             + ([f"{share:.2f}" for share in shares] if shares else ["never"] * 2)
         )
-    titles = ["Optimizer", "Rate", "Final loss", "Seconds", "Steps to AdamW's", "Seconds to AdamW's"]
+    titles = [
+        "Optimizer",
+        "Rate",
+        "Final loss",
+        "Seconds",
+        "Steps to AdamW's",
+        "Seconds to AdamW's",
+    ]
     harness.report("race", titles, rows)
     _draw(curves, harness.out / "race.png")

@@ -107,7 +107,9 @@ class Optimizer(torch.optim.Optimizer):
             if self._buffers:
                 self._core.preserve_buffers(self._buffers.current(self._first_parameter()))
         elif _saved.is_asked_for_state(self.param_groups, self.state):
-            self.state.update(_saved.blank_states(self._core, self.param_groups, parameters_in(self.param_groups)))
+            self.state.update(
+                _saved.blank_states(self._core, self.param_groups, parameters_in(self.param_groups))
+            )
             if not self._capabilities.steps_without_closure:
                 return None
         return self._ranks.step(self.param_groups, self.state, batches)

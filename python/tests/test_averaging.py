@@ -47,7 +47,9 @@ def test_eval_works_in_inference_mode_and_a_step_in_it_raises(averaged, data):
         optimizer.eval()
     with pytest.raises(ValueError, match=r"eval mode.*optimizer\.train\(\)"):
         optimizer.step()
-    assert torch.equal(fit(model, optimizer, data, 5), fit(twin, averaged(twin.parameters()), data, 25))
+    assert torch.equal(
+        fit(model, optimizer, data, 5), fit(twin, averaged(twin.parameters()), data, 25)
+    )
 
 
 def test_without_averaging_the_modes_do_nothing_and_no_key_is_added(adam, data):

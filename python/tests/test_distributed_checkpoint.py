@@ -92,7 +92,9 @@ def test_asking_for_the_state_changes_no_step(make):
 
 def test_a_group_with_lr_0_and_a_backward_before_the_load(ordinary, tmp_path):
     def made(model):
-        return ordinary([{"params": model[0].parameters(), "lr": 0}, {"params": model[2].parameters()}])
+        return ordinary(
+            [{"params": model[0].parameters(), "lr": 0}, {"params": model[2].parameters()}]
+        )
 
     model, twin = small(), small()
     optimizer, resumed = made(model), made(twin)

@@ -77,7 +77,9 @@ def test_trainer_evaluates_the_average_and_trains_as_if_it_had_not(averaged, tmp
     assert not torch.equal(flat(plain.model), held)
     often = {"eval_strategy": "steps", "eval_steps": 10, "save_strategy": "steps", "save_steps": 10}
     for resume in (None, str(tmp_path / "checkpoint-20")):
-        assert torch.equal(flat(train(tmp_path, averaged, resume, **often).model), flat(plain.model))
+        assert torch.equal(
+            flat(train(tmp_path, averaged, resume, **often).model), flat(plain.model)
+        )
 
 
 def test_trainer_keeps_the_best_model_that_it_has_loaded(averaged, tmp_path):

@@ -48,7 +48,9 @@ def no_warning_of_ours():
 
 
 @pytest.mark.usefixtures("no_warning_of_ours")
-@pytest.mark.parametrize("method", [cacute.CaCuLBFGS, cacute.CaCuAdam, cacute.CaCuAdamW, cacute.CaCuSOAP])
+@pytest.mark.parametrize(
+    "method", [cacute.CaCuLBFGS, cacute.CaCuAdam, cacute.CaCuAdamW, cacute.CaCuSOAP]
+)
 def test_trains_and_resumes(method, data, tmp_path):
     warnings.filterwarnings("ignore", message=".*stalled at")
     halfway = fit(Module(method), data, 64, 20)

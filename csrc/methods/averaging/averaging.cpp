@@ -63,6 +63,28 @@ std::vector<double> read_square_gaps(const Slots& slots, const Sharding* shardin
   return sharding == nullptr ? own : over_all_ranks({0, 0, {own}}, slots, *sharding).by_slot[0];
 }
 
+void swap_with_averages(Slots& slots, const std::vector<bool>& chosen) {
+  const Tensors averages = slots.state(kAverage);
+  const Tensors remainders = slots.state(kRemainder);
+  for (const Pack& pack : slots.all_packs()) {
+    slots.edit_values(pack, remainders, [&](const Tensors& values) {
+      Tensors held;
+      Tensors others;
+      for (std::size_t i = 0; i < pack.count; ++i) {
+        if (chosen[pack.first + i]) {
+          held.push_back(values[i]);
+          others.push_back(averages[pack.first + i]);
+        }
+      }
+      if (!held.empty()) {
+        const Tensors copies = multi::mul(held, 1);
+        copy_each(held, others);
+        copy_each(others, copies);
+      }
+    });
+  }
+}
+
 }  // namespace
 
 StateLayout averaging_layout() {
@@ -114,36 +136,19 @@ void switch_to(Mode mode, Slots& slots, const Sharding* sharding) {
   const std::vector<bool> changed = changed_from_outside(slots, read_square_gaps(slots, sharding));
   std::vector<bool> swaps(slots.size());
   for (std::size_t i = 0; i < slots.size(); ++i) {
-    const SlotState& state = slots[i].state;
-    swaps[i] =
-        !is_ready(slots[i]) && !changed[i] && state[kAverageWeight] > 0 && has_average(slots[i]);
-  }
-  const Tensors averages = slots.state(kAverage);
-  const Tensors remainders = slots.state(kRemainder);
-  for (const Pack& pack : slots.all_packs()) {
-    Tensors held;
-    Tensors others;
-    slots.edit_values(pack, remainders, [&](const Tensors& values) {
-      for (std::size_t i = 0; i < pack.count; ++i) {
-        if (swaps[pack.first + i]) {
-          held.push_back(values[i]);
-          others.push_back(averages[pack.first + i]);
-        }
-      }
-      if (!held.empty()) {
-        const Tensors copies = multi::mul(held, 1);
-        copy_each(held, others);
-        copy_each(others, copies);
-      }
-    });
-  }
-  for (std::size_t i = 0; i < slots.size(); ++i) {
     SlotState& state = slots[i].state;
-    if (!is_ready(slots[i]) && !swaps[i]) {
-      state[kAverageWeight] = 0;
+    if (is_ready(slots[i])) {
+      continue;
     }
+    if (changed[i] || !has_average(slots[i])) {
+      state[kAverageWeight] = 0;
+      // It belongs to the values that are gone.
+      state[kRemainder].reset();
+    }
+    swaps[i] = state[kAverageWeight] > 0;
     state[kHoldsAverage] = wanted;
   }
+  swap_with_averages(slots, swaps);
 }
 
 }  // namespace cacute::detail

@@ -62,7 +62,9 @@ class Ranks:
             return self._member.core.step(groups, state, batches, None)
         while True:
             with suppress(ddp.WrappedMeanwhile):
-                return self._strategy_for(groups, state).step(self._wrapping, groups, state, batches)
+                return self._strategy_for(groups, state).step(
+                    self._wrapping, groups, state, batches
+                )
 
     def set_mode(self, groups: Groups, state: State, is_eval: bool) -> None:
         # Under ZeRO, a rank may have no state of its own.
@@ -70,8 +72,8 @@ class Ranks:
             return
         if any(LAYERS_KEY in entry for entry in state.values()):
             self._member.warn_once(
-                "DeepSpeed keeps the model's weights apart from the optimizer's, so eval cannot put "
-                "the average into the model. End the run with a falling schedule instead"
+                "DeepSpeed keeps the model's weights apart from the optimizer's, so eval cannot "
+                "put the average into the model. End the run with a falling schedule instead"
             )
         elif _is_running():
             self._strategy_for(groups, state).set_mode(self._wrapping, groups, state, is_eval)

@@ -67,7 +67,10 @@ class Sharding:
 
     def set_mode(self, core: _core.Core, groups: Groups, state: State, is_eval: bool) -> None:
         # Tensors that are made in inference mode could not be stepped on.
-        with torch.inference_mode(False), self._parts(core, groups, state) as (local_groups, states):
+        with (
+            torch.inference_mode(False),
+            self._parts(core, groups, state) as (local_groups, states),
+        ):
             core.set_mode(local_groups, states, self, is_eval)
 
     @contextmanager

@@ -110,7 +110,7 @@ TEST_P(Averaging, ResumesBitForBitFromEitherMode) {
 
 TEST_P(Averaging, WeightsThatWereLoadedStayInEitherMode) {
   for (const bool is_eval : {false, true}) {
-    const Tensor x = parameter({30, 20});
+    const Tensor x = parameter({30, 20}, torch::kBFloat16);
     const auto optimizer = make({x}, averaged());
     noisy_steps(*optimizer, x, 0, 40);
     optimizer->eval();

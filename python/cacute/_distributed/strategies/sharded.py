@@ -63,7 +63,9 @@ class DeepSpeed(Sharded):
                 ]
                 sharding.step(self._member.core, [group], state, None)
 
-    def _complete(self, entry: dict[str, Any], vector: torch.Tensor, sharding: Sharding, groups: Groups) -> None:
+    def _complete(
+        self, entry: dict[str, Any], vector: torch.Tensor, sharding: Sharding, groups: Groups
+    ) -> None:
         """The moments stay flat, where DeepSpeed's own tools look for them."""
         if "step" not in entry:
             split = self._layout(groups).split
