@@ -75,18 +75,19 @@ def with_averaging(harness: Harness) -> None:
     harness.report("averaging", *tables.with_averaging(results, HELD_OUT))
 
 
-def _report_averaging(harness: Harness, title: str, tasks: Sequence[str]) -> None:
+def _report_averaging(harness: Harness, title: str, tasks: Sequence[str], *ours: str) -> None:
     peers = complete(_PEERS_FILE, tasks, ["adamw"], harness.data_dir)
-    results = peers | read_results(_run_afresh(harness, tasks, ["cacusoap", "averaged"]))
+    results = peers | read_results(_run_afresh(harness, tasks, ours))
     harness.report(title, *tables.with_averaging(results, tasks))
 
 
 def averaging_from_misleading_starts(harness: Harness) -> None:
-    _report_averaging(harness, "averaging-misleading", list(misleading.HELD_OUT))
+    _report_averaging(harness, "averaging-misleading", list(misleading.HELD_OUT), "cacusoap")
 
 
 def try_averaging(harness: Harness) -> None:
-    _report_averaging(harness, "averaging-tuning", [*TUNING, *misleading.TUNING])
+    tasks = [*TUNING, *misleading.TUNING]
+    _report_averaging(harness, "averaging-tuning", tasks, "cacusoap", "averaged")
 
 
 def against_the_clock(harness: Harness) -> None:

@@ -67,9 +67,10 @@ def _run(task: str, name: str, first_rate: float, data_dir: Path) -> Results:
     run = partial(train, load_task(task, data_dir), contender)
     if contender.rate is None:
         return {(task, name): sweep(run, first_rate, contender.seeds)}
+    with_stops = partial(train_with_stops, load_task(task, data_dir), contender)
     results: Results = defaultdict(dict)
     for key in ((contender.rate, seed) for seed in contender.seeds):
-        losses = train_with_stops(*run.args, *key) if contender.stops_early else {"": run(*key)}
+        losses = with_stops(*key) if contender.stops_early else {"": run(*key)}
         for ending, loss in losses.items():
             results[task, name + ending][key] = loss
     return dict(results)

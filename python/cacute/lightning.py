@@ -26,8 +26,12 @@ class AveragedWeights(Callback):
     def on_train_batch_start(self, trainer: Any, *_: Any) -> None:
         _switch(trainer, "train")
 
-    def _show_average(self, trainer: Any, *_: Any) -> None:
+    def on_validation_start(self, trainer: Any, *_: Any) -> None:
         _switch(trainer, "eval")
 
-    # Lightning runs `ModelCheckpoint` after the other callbacks.
-    on_validation_start = on_train_epoch_end = on_train_end = _show_average
+    def on_train_epoch_end(self, trainer: Any, *_: Any) -> None:
+        """Lightning runs `ModelCheckpoint` after the other callbacks."""
+        _switch(trainer, "eval")
+
+    def on_train_end(self, trainer: Any, *_: Any) -> None:
+        _switch(trainer, "eval")

@@ -153,7 +153,8 @@ def test_zero_resumes_from_eval_mode_with_a_rank_that_has_no_parameter():
     resumed.load_state_dict(saved)
     for one, its in [(model, optimizer), (twin, resumed)]:
         its.train()
-        train(one, its, range(20, 30))
+        # A new DDP adds up three ranks in another order, unless their gradients are equal.
+        train(one, its, range(20, 30), whole=True)
     assert torch.equal(values_of(model), values_of(twin))
 
 

@@ -10,6 +10,7 @@
 #include <utility>
 
 #include "base/errors.h"
+#include "gradients/failures.h"
 #include "libtorch/foreach.h"
 #include "methods/soap/block_algebra.h"
 
@@ -54,6 +55,10 @@ std::optional<Factors> try_refresh(const Factors& bases, const Factors& statisti
     return Factors{refreshed(bases.rows, statistics.rows),
                    refreshed(bases.columns, statistics.columns)};
   } catch (const std::exception& error) {
+    // An interrupt or a lack of memory is no fault of the decomposition.
+    if (!may_be_caused_by(error, Cause::OutsideDomain)) {
+      throw;
+    }
     TORCH_WARN_ONCE("CaCuSOAP: a QR decomposition failed, so its matrices keep their last bases: ",
                     headline(error));
     return std::nullopt;
