@@ -29,6 +29,9 @@ constexpr double kRoughShare = 0.05;
 constexpr double kFaintNorm = 0.01;
 /// Where this share of the matrices or more count as zero, they may be adapters on a trained model.
 constexpr double kFaintInAdapters = 0.2;
+/// With more tensors than this for each matrix, the vectors may be those of a frozen, trained
+/// model.
+constexpr double kMostTensorsForMatrix = 5;
 
 /// 0 if it says nothing of the size that the matrix will have.
 double own_size_of(const Layer& matrix) {
@@ -104,7 +107,8 @@ bool starts_at_random(const std::vector<Layer>& layers) {
       faint += own_size_of(layer) == 0 ? 1 : 0;
     }
   }
-  return faint < kFaintInAdapters * matrices;
+  return faint < kFaintInAdapters * matrices &&
+         static_cast<double>(layers.size()) <= kMostTensorsForMatrix * matrices;
 }
 
 std::vector<Guess> guesses_for(const std::vector<Layer>& layers, double boldness) {

@@ -41,7 +41,8 @@ struct Sides {
 /// stack of its last two, as of experts.
 Sides sides_of(at::IntArrayRef shape);
 
-/// Whether it is a new network: no layer came trained, and nearly all matrices start at random.
+/// Whether it is a new network: no layer came trained, nearly all matrices start at random, and
+/// they have no more vectors than their own layers need.
 bool starts_at_random(const std::vector<Layer>& layers);
 
 /// `boldness` multiplies the guesses that follow from the matrices' sizes.

@@ -1,5 +1,6 @@
 #include <sstream>
 
+#include "methods/step_size/layer_caps.h"
 #include "support/suites.h"
 
 namespace cacute::testing {
@@ -202,6 +203,16 @@ TEST(AveragedSteps, AreThreeTimesAsLongInARandomNetworkButNotInAdaptersOrTrained
   EXPECT_NEAR(factor_for(torch::randn({8, 8}), std::nullopt), 3, 0.01);
   EXPECT_NEAR(factor_for(torch::zeros({8, 8}), std::nullopt), 1, 0.01);
   EXPECT_NEAR(factor_for(torch::randn({8, 8}), true), 1, 0.01);
+}
+
+TEST(AveragedSteps, ANewHeadOverManyVectorsIsNoNewNetwork) {
+  const std::vector<std::int64_t> matrix{8, 8};
+  const std::vector<std::int64_t> vector{8};
+  std::vector<detail::Layer> layers(4, {vector, 0.1});
+  layers.push_back({matrix, 0.1});
+  EXPECT_TRUE(detail::starts_at_random(layers));
+  layers.push_back({vector, 0.1});
+  EXPECT_FALSE(detail::starts_at_random(layers));
 }
 
 TEST(AveragingOptions, HalveTheMomentumUnlessItIsGiven) {
