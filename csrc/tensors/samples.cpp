@@ -12,6 +12,7 @@
 #include <utility>
 
 #include "libtorch/compat.h"
+#include "tensors/slot_sets.h"
 #include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"
 
@@ -76,22 +77,14 @@ at::Tensor held_part_of(const at::Tensor& sample, const Slot& slot) {
 using Batch = std::vector<std::size_t>;
 
 std::vector<Batch> batches_of(const Slots& slots, const std::vector<bool>& chosen) {
-  std::map<std::tuple<at::DeviceType, at::DeviceIndex, at::ScalarType, double, bool>, Batch> kinds;
-  for (std::size_t i = 0; i < slots.size(); ++i) {
+  const auto is_chosen = [&](std::size_t i) { return chosen[i] && held_count(slots[i]) > 0; };
+  return batches_by_kind({0, slots.size()}, is_chosen, [&](std::size_t i) {
     const Slot& slot = slots[i];
-    if (chosen[i] && held_count(slot) > 0) {
-      const at::Device device = slot.value.device();
-      const bool has_remainder = is_narrow(slot.parameter) && slot.state[kRemainder].defined();
-      kinds[{device.type(), device.index(), slot.value.scalar_type(), slot.decay, has_remainder}]
-          .push_back(i);
-    }
-  }
-  std::vector<Batch> batches;
-  batches.reserve(kinds.size());
-  for (auto& [kind, batch] : kinds) {
-    batches.push_back(std::move(batch));
-  }
-  return batches;
+    const at::Device device = slot.value.device();
+    const bool has_remainder = is_narrow(slot.parameter) && slot.state[kRemainder].defined();
+    return std::tuple(device.type(), device.index(), slot.value.scalar_type(), slot.decay,
+                      has_remainder);
+  });
 }
 
 /// A new vector of at least float32.

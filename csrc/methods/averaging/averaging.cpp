@@ -5,11 +5,11 @@
 
 #include <algorithm>
 #include <cmath>
-#include <cstdint>
 
 #include "base/errors.h"
 #include "libtorch/foreach.h"
 #include "tensors/samples.h"
+#include "tensors/slot_sets.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -40,16 +40,15 @@ bool has_average(const Slot& slot) {
 
 /// z follows from y − x, which would multiply a change of y alone by 1 / `kGapOverLead`.
 std::vector<bool> changed_from_outside(const Slots& slots, const std::vector<double>& square_gaps) {
-  std::vector<bool> changed(slots.size());
-  std::int64_t unlikely_entries = 0;
-  for (std::size_t i = 0; i < slots.size(); ++i) {
+  const auto changed_by = [&](std::size_t i, double leeways) {
     const SlotState& state = slots[i].state;
-    const double change = std::abs(std::sqrt(square_gaps[i]) - state[kExpectedGap]);
-    changed[i] = change > kImpossibleChange * state[kGapLeeway];
-    unlikely_entries += change > kUnlikelyChange * state[kGapLeeway] ? slots[i].entries() : 0;
-  }
-  if (2 * unlikely_entries > slots.entries()) {
-    changed.assign(slots.size(), true);
+    return std::abs(std::sqrt(square_gaps[i]) - state[kExpectedGap]) > leeways * state[kGapLeeway];
+  };
+  const bool have_all_changed =
+      holds_most(slots, [&](std::size_t i) { return changed_by(i, kUnlikelyChange); });
+  std::vector<bool> changed(slots.size());
+  for (std::size_t i = 0; i < slots.size(); ++i) {
+    changed[i] = have_all_changed || changed_by(i, kImpossibleChange);
   }
   return changed;
 }

@@ -38,7 +38,7 @@ std::vector<double> overall_mean_squares(InPlaceStep& step, const std::vector<do
 }  // namespace
 
 StateLayout AdamDirection::state_layout() {
-  return {{}, {&kOverallMeanSquare}, {&kGradientMean, &kGradientMeanSquare}};
+  return {{}, {&kOverallMeanSquare}, moment_fields()};
 }
 
 std::vector<const TensorField*> AdamDirection::moment_fields() {

@@ -5,7 +5,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <map>
 #include <tuple>
 #include <utility>
 
@@ -13,6 +12,7 @@
 #include "gradients/failures.h"
 #include "libtorch/foreach.h"
 #include "methods/soap/block_algebra.h"
+#include "tensors/slot_sets.h"
 
 namespace cacute::detail {
 namespace {
@@ -132,23 +132,12 @@ bool Bases::has_unfit_shard() const {
 
 std::vector<Bases::Batch> Bases::batches_of(const Pack& pack,
                                             const std::vector<bool>& chosen) const {
-  using Key = std::tuple<decltype(BlockedPart().key()), std::vector<std::int64_t>,
-                         std::vector<std::int64_t>, bool>;
-  std::map<Key, Batch> kinds;
-  for (std::size_t i = pack.first; i < pack.first + pack.count; ++i) {
-    if (chosen[i] && has_bases_[i]) {
-      const at::Tensor& value = slots_[i].value;
-      const BlockedPart part = parts_[i].value_or(BlockedPart{shapes_[i]});
-      kinds[{part.key(), value.sizes().vec(), value.strides().vec(), slots_[i].is_split()}]
-          .push_back(i);
-    }
-  }
-  std::vector<Batch> batches;
-  batches.reserve(kinds.size());
-  for (auto& [kind, batch] : kinds) {
-    batches.push_back(std::move(batch));
-  }
-  return batches;
+  const auto is_chosen = [&](std::size_t i) { return chosen[i] && has_bases_[i]; };
+  return batches_by_kind(pack, is_chosen, [&](std::size_t i) {
+    const at::Tensor& value = slots_[i].value;
+    const BlockedPart part = parts_[i].value_or(BlockedPart{shapes_[i]});
+    return std::tuple(part.key(), value.sizes().vec(), value.strides().vec(), slots_[i].is_split());
+  });
 }
 
 std::vector<Bases::Batch> Bases::batches_of(const std::vector<bool>& chosen) const {

@@ -7,6 +7,7 @@
 #include "base/median.h"
 #include "methods/step_size/direction.h"
 #include "methods/step_size/layer_records.h"
+#include "tensors/slot_sets.h"
 
 namespace cacute::detail {
 namespace {
@@ -66,16 +67,6 @@ constexpr NumberField kLastMove{"last_move"};
 
 double ageing_at(double step) {
   return std::cbrt(1 + step / kStepsOfYouth);
-}
-
-/// Whether the chosen slots hold most of the entries.
-template <typename Chosen>
-bool holds_most(const Slots& slots, const Chosen& is_chosen) {
-  std::int64_t entries = 0;
-  for (std::size_t i = 0; i < slots.size(); ++i) {
-    entries += is_chosen(i) ? slots[i].entries() : 0;
-  }
-  return 2 * entries > slots.entries();
 }
 
 bool has_jumped(const Slot& slot, const Guess& guess, double distance, double size) {
