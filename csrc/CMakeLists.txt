@@ -14,6 +14,7 @@ add_library(cacute STATIC
   methods/averaging/averaging.cpp
   methods/averaging/batch_norm.cpp
   methods/averaging/descent.cpp
+  methods/averaging/outside_changes.cpp
   methods/first_order/adgd.cpp
   methods/first_order/cacuadgd.cpp
   methods/first_order/nesterovls.cpp

@@ -60,9 +60,8 @@ std::vector<std::vector<double>> InPlaceStep::read_with(const Tensors& vectors) 
   std::vector<std::vector<double>> lists = read_lists(all);
   figures_ = {lists[0][0], lists[1].empty() ? StepReport::kUnknown : lists[1][0], {lists[2]}};
   if (gap_probe_) {
-    Displacements gaps = gap_probe_->finish(lists[3]);
-    figures_.by_slot.push_back(std::move(gaps.square_distances));
-    gap_gains_ = std::move(gaps.gains);
+    own_gaps_ = gap_probe_->finish(lists[3]);
+    figures_.by_slot.push_back(own_gaps_.square_gaps);
   }
   lists.erase(lists.begin(), lists.end() - static_cast<std::ptrdiff_t>(vectors.size()));
   return lists;

@@ -44,8 +44,10 @@ class InPlaceStep {
   /// Takes the gradients. Each parameter that has one and is not frozen gets a slot. Throws if
   /// a slot's state does not fit.
   void open(bool curvature_follows, Decay decay);
-  /// Has the same read and message measure how far the values are from this field.
-  void probe_gaps(const TensorField& field) { gap_probe_.emplace(slots_, field); }
+  /// Has the same read and message measure how far the values are from these fields.
+  void probe_gaps(const TensorField& field, const TensorField& kept_sample) {
+    gap_probe_.emplace(slots_, field, kept_sample);
+  }
   /// Takes the gradients' norm, and leaves it on the device.
   void measure(const ChunkVisitor& visit = {});
   /// Brings what was measured to the host, in one read with these vectors of the method's, and
@@ -74,10 +76,11 @@ class InPlaceStep {
   double gradient_norm() const { return report_.gradient_norm; }
   /// The square norm of each slot's gradient, after the verdict.
   const std::vector<double>& gradient_squares() const { return figures_.by_slot.front(); }
-  /// What `probe_gaps` asked for: the mean squares after the verdict, and the gains of this rank's
-  /// parts after the read.
+  /// What `probe_gaps` asked for: the gaps after the verdict, and the rest, which is about this
+  /// rank's parts, after the read.
   const std::vector<double>& square_gaps() const { return figures_.by_slot.at(1); }
-  const std::vector<double>& gap_gains() const { return gap_gains_; }
+  const std::vector<double>& gap_gains() const { return own_gaps_.gains; }
+  const std::vector<double>& square_changes() const { return own_gaps_.square_changes; }
 
   bool has_curvature() const { return loss_.has_curvature(); }
   bool is_repeatable() const { return loss_.is_repeatable(); }
@@ -116,7 +119,7 @@ class InPlaceStep {
   bool is_idle_ = false;
   SlotNorms norms_;
   std::optional<GapProbe> gap_probe_;
-  std::vector<double> gap_gains_;
+  Gaps own_gaps_;
   at::Tensor loss_on_device_;
   StartFigures figures_;
   StepReport report_;

@@ -108,9 +108,17 @@ at::Tensor sampled_values(const Slots& slots, const Batch& batch) {
 /// The positive and the negative terms of the gain, the distance and the size.
 constexpr std::int64_t kSumsOfSquares = 4;
 
-/// A row of those for each slot, from the joined samples of the point that they came from. Norms
-/// are the one sum that a list gets in a single launch.
-at::Tensor sums_of_squares(const Slots& slots, const Batch& batch, const at::Tensor& origins) {
+Tensors split_by_slot(const at::Tensor& sampled, const Slots& slots, const Batch& batch) {
+  std::vector<std::int64_t> counts(batch.size());
+  std::transform(batch.begin(), batch.end(), counts.begin(),
+                 [&](std::size_t i) { return held_count(slots[i]); });
+  return sampled.split_with_sizes(counts);
+}
+
+/// A row of those for each slot, from the joined samples of the point that they came from. The size
+/// is taken about `centres`, if given. Norms are the one sum that a list gets in a single launch.
+at::Tensor sums_of_squares(const Slots& slots, const Batch& batch, const at::Tensor& origins,
+                           const at::Tensor& centres = {}) {
   const at::Tensor values = sampled_values(slots, batch);
   const at::Tensor back = origins - values;
   const auto gradient_of = [&](std::size_t i) { return sampled_from(slots[i].gradient, slots[i]); };
@@ -118,12 +126,10 @@ at::Tensor sums_of_squares(const Slots& slots, const Batch& batch, const at::Ten
       slots[batch[0]].gradient.defined()
           ? joined_over(batch, gradient_of).add_(values, slots[batch[0]].decay).mul_(back)
           : at::zeros_like(back);
-  std::vector<std::int64_t> counts(batch.size());
-  std::transform(batch.begin(), batch.end(), counts.begin(),
-                 [&](std::size_t i) { return held_count(slots[i]); });
+  const at::Tensor sizes = centres.defined() ? values - centres : values;
   Tensors pieces;
-  for (const at::Tensor& row : {gains.relu().sqrt_(), gains.neg().relu_().sqrt_(), back, values}) {
-    const Tensors own = row.split_with_sizes(counts);
+  for (const at::Tensor& row : {gains.relu().sqrt_(), gains.neg().relu_().sqrt_(), back, sizes}) {
+    const Tensors own = split_by_slot(row, slots, batch);
     pieces.insert(pieces.end(), own.begin(), own.end());
   }
   const at::Tensor norms = at::stack(norm_each(pieces, accumulator_type(values.device())));
@@ -243,7 +249,8 @@ Displacements DisplacementProbe::finish(const std::vector<double>& read) const {
   return estimates_from(std::move(sums), slots_, read, unread_slots_);
 }
 
-GapProbe::GapProbe(const Slots& slots, const TensorField& field) : slots_(slots) {
+GapProbe::GapProbe(const Slots& slots, const TensorField& field, const TensorField& kept_sample)
+    : slots_(slots) {
   std::vector<bool> has_field(slots.size());
   std::transform(slots.begin(), slots.end(), has_field.begin(),
                  [&](const Slot& slot) { return slot.state[field].defined(); });
@@ -251,15 +258,21 @@ GapProbe::GapProbe(const Slots& slots, const TensorField& field) : slots_(slots)
   for (const Batch& batch : batches_of(slots, has_field)) {
     const at::Tensor others = joined_over(
         batch, [&](std::size_t i) { return sampled_from(peek(slots[i], field), slots[i]); });
-    rows.push_back(sums_of_squares(slots, batch, others.nan_to_num_(0.0, 0.0, 0.0)));
+    const at::Tensor kept = joined_over(batch, [&](std::size_t i) {
+      const at::Tensor sample = peek(slots[i], kept_sample);
+      return sample.defined() ? held_part_of(sample, slots[i])
+                              : others.new_zeros(held_count(slots[i]));
+    });
+    rows.push_back(sums_of_squares(slots, batch, others.nan_to_num_(0.0, 0.0, 0.0), kept));
     unread_slots_.insert(unread_slots_.end(), batch.begin(), batch.end());
   }
   unread_ = rows.empty() ? at::Tensor() : at::cat(rows).flatten();
 }
 
-Displacements GapProbe::finish(const std::vector<double>& read) const {
+Gaps GapProbe::finish(const std::vector<double>& read) const {
   const std::vector<double> zeros(slots_.size());
-  return estimates_from({zeros, zeros, zeros}, slots_, read, unread_slots_);
+  const Displacements sums = estimates_from({zeros, zeros, zeros}, slots_, read, unread_slots_);
+  return {sums.gains, sums.square_distances, sums.square_sizes};
 }
 
 SampleReader::SampleReader(const Slots& slots, const std::vector<bool>& chosen)
@@ -292,6 +305,15 @@ std::vector<std::vector<double>> SampleReader::finish(const std::vector<double>&
     }
   }
   return samples;
+}
+
+void copy_samples(const Slots& slots, const Tensors& samples) {
+  for (const Batch& batch : batches_of(slots, std::vector<bool>(slots.size(), true))) {
+    Tensors targets(batch.size());
+    std::transform(batch.begin(), batch.end(), targets.begin(),
+                   [&](std::size_t i) { return samples[i]; });
+    copy_each(targets, split_by_slot(sampled_values(slots, batch), slots, batch));
+  }
 }
 
 void set_start_samples(Slots& slots, const std::vector<std::vector<double>>& samples) {

@@ -64,14 +64,21 @@ class DisplacementProbe {
   std::vector<std::size_t> unread_slots_;
 };
 
-/// The displacements of the slots from a split field of their state, in place of the start.
+/// As `Displacements`, with a split field of the state in place of x₀.
+struct Gaps {
+  std::vector<double> gains;
+  std::vector<double> square_gaps;
+  /// The mean square of x less a sample of it that was kept. It means nothing if none was.
+  std::vector<double> square_changes;
+};
+
 class GapProbe {
  public:
-  GapProbe(const Slots& slots, const TensorField& field);
+  GapProbe(const Slots& slots, const TensorField& field, const TensorField& kept_sample);
 
   const at::Tensor& unread() const { return unread_; }
   /// A slot that lacks the field gets 0, and one that lacks a gradient has no gain.
-  Displacements finish(const std::vector<double>& read) const;
+  Gaps finish(const std::vector<double>& read) const;
 
  private:
   const Slots& slots_;
@@ -94,6 +101,9 @@ class SampleReader {
   at::Tensor unread_;
   std::vector<std::size_t> unread_slots_;
 };
+
+/// Writes the sampled values of the slots, which must be whole, to their `samples`.
+void copy_samples(const Slots& slots, const Tensors& samples);
 
 /// Makes each sample that is not empty its slot's start, in a new tensor.
 void set_start_samples(Slots& slots, const std::vector<std::vector<double>>& samples);

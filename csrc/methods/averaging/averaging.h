@@ -22,7 +22,4 @@ void begin_averaged_step(InPlaceStep& step);
 /// `weights`, and its average starts anew if its values were changed from outside.
 std::vector<double> choose_shares(InPlaceStep& step, const std::vector<double>& weights);
 
-/// Notes what gaps these strides leave, so that a change from outside will show.
-void expect_gaps(InPlaceStep& step, const std::vector<Stride>& strides);
-
 }  // namespace cacute::detail

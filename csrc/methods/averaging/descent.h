@@ -16,7 +16,7 @@
 namespace cacute::detail {
 
 /// 1 − β: the gap y − x, over the lead z − x.
-inline constexpr double kGapOverLead = 0.2;
+inline constexpr double kGapOverLead = 0.35;
 
 /// One slot's numbers for one step:
 ///

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "methods/averaging/averaging.h"
+#include "methods/averaging/outside_changes.h"
 #include "methods/step_size/step_size_rule.h"
 
 namespace cacute::detail {
@@ -59,8 +60,9 @@ Move descend(InPlaceStep& step, Direction& direction, const std::vector<double>&
     direction.move(Descent(slots, strides, written.back()));
   };
   Move move = step.apply(move_by, is_on(step, "stay_finite"), written);
-  if (averages) {
+  if (averages && move.moved()) {
     expect_gaps(step, strides);
+    keep_last_samples(slots, step.sharding());
   }
   return move;
 }

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cmath>
 #include <iterator>
+#include <map>
 
 #include "base/median.h"
 
@@ -32,6 +33,11 @@ constexpr double kFaintInAdapters = 0.2;
 /// With more tensors than this for each matrix, the vectors may be those of a frozen, trained
 /// model.
 constexpr double kMostTensorsForMatrix = 5;
+/// An adapter's factor is over so many times as long as it is wide, which a transformer's usual
+/// layers are not.
+constexpr std::int64_t kLengthOfFactor = 4;
+/// The least share of factors among adapters' matrices. In narrow gated experts it is two thirds.
+constexpr double kFactorsInAdapters = 0.75;
 
 /// 0 if it says nothing of the size that the matrix will have.
 double own_size_of(const Layer& matrix) {
@@ -72,6 +78,24 @@ std::vector<Guess> guesses_for_matrices(const std::vector<const Layer*>& matrice
   return guesses;
 }
 
+/// Counts the matrices that pair off, as one that narrows to a rank and one that widens from it.
+double count_factors(const std::vector<Layer>& layers) {
+  std::map<std::int64_t, int> narrowing;
+  std::map<std::int64_t, int> widening;
+  for (const Layer& layer : layers) {
+    const Sides sides = is_matrix(layer.shape) ? sides_of(layer.shape) : Sides();
+    const auto [rank, length] = std::minmax(sides.rows, sides.columns);
+    if (!sides.is_kernel && length > kLengthOfFactor * rank) {
+      ++(rank == sides.rows ? narrowing : widening)[rank];
+    }
+  }
+  double factors = 0;
+  for (const auto& [rank, count] : narrowing) {
+    factors += 2 * std::min(count, widening[rank]);
+  }
+  return factors;
+}
+
 Guess guess_by_itself(const Layer& vector) {
   const double value = vector.offset > 0 ? vector.offset : 1;
   const double size = vector.spread > 0 ? vector.spread : value;
@@ -95,20 +119,24 @@ Sides sides_of(at::IntArrayRef shape) {
   return {*first, c10::multiply_integers(first + 1, sides.end()), is_kernel};
 }
 
-bool starts_at_random(const std::vector<Layer>& layers) {
+ModelKind kind_of(const std::vector<Layer>& layers) {
   double matrices = 0;
   double faint = 0;
   for (const Layer& layer : layers) {
     if (layer.came_trained) {
-      return false;
+      return ModelKind::Other;
     }
     if (is_matrix(layer.shape)) {
       ++matrices;
       faint += own_size_of(layer) == 0 ? 1 : 0;
     }
   }
-  return faint < kFaintInAdapters * matrices &&
-         static_cast<double>(layers.size()) <= kMostTensorsForMatrix * matrices;
+  if (matrices > 0 && count_factors(layers) >= kFactorsInAdapters * matrices) {
+    return ModelKind::Adapters;
+  }
+  const bool is_new = faint < kFaintInAdapters * matrices &&
+                      static_cast<double>(layers.size()) <= kMostTensorsForMatrix * matrices;
+  return is_new ? ModelKind::NewNetwork : ModelKind::Other;
 }
 
 std::vector<Guess> guesses_for(const std::vector<Layer>& layers, double boldness) {

@@ -41,9 +41,16 @@ struct Sides {
 /// stack of its last two, as of experts.
 Sides sides_of(at::IntArrayRef shape);
 
-/// Whether it is a new network: no layer came trained, nearly all matrices start at random, and
-/// they have no more vectors than their own layers need.
-bool starts_at_random(const std::vector<Layer>& layers);
+enum class ModelKind : std::uint8_t {
+  /// Nearly all matrices start at random, and have no more vectors than their own layers need.
+  NewNetwork,
+  /// Most matrices are the two thin factors of a product, as in LoRA.
+  Adapters,
+  /// Any other, and every model with a layer that came trained.
+  Other,
+};
+
+ModelKind kind_of(const std::vector<Layer>& layers);
 
 /// `boldness` multiplies the guesses that follow from the matrices' sizes.
 std::vector<Guess> guesses_for(const std::vector<Layer>& layers, double boldness = 1);

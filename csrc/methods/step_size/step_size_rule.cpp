@@ -32,7 +32,17 @@ constexpr double kLargestDecayedSize = 25;
 
 /// An average takes out the noise of long steps, so it multiplies the guess for a new network by
 /// this. A model that came trained has more to lose than to gain by them.
-constexpr double kGuessUnderAveraging = 3;
+constexpr double kAveragedGuessOfNewNetwork = 2.5;
+/// Adapters are guessed as new matrices are, which the model below them bears only under a
+/// schedule. This is a linear schedule's mean.
+constexpr double kAveragedGuessOfAdapters = 0.5;
+
+double boldness_under_averaging(ModelKind kind) {
+  if (kind == ModelKind::NewNetwork) {
+    return kAveragedGuessOfNewNetwork;
+  }
+  return kind == ModelKind::Adapters ? kAveragedGuessOfAdapters : 1;
+}
 
 std::int64_t whole_option(const torch::optim::OptimizerParamGroup& group, const char* name) {
   return std::get<std::int64_t>(options_of(group).get(name));
@@ -134,8 +144,9 @@ void StepSizeRule::guess() {
     }
   }
   has_trained_layer_ = std::any_of(layers.begin(), layers.end(), std::mem_fn(&Layer::came_trained));
-  is_bold_ = averages_ && starts_at_random(layers);
-  guesses_ = guesses_for(layers, is_bold_ ? kGuessUnderAveraging : 1);
+  const double boldness = averages_ ? boldness_under_averaging(kind_of(layers)) : 1;
+  is_bold_ = boldness > 1;
+  guesses_ = guesses_for(layers, boldness);
 }
 
 void StepSizeRule::judge_new_slots() {

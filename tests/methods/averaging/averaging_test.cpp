@@ -45,9 +45,9 @@ TEST_P(Averaging, FollowsScheduleFreesThreeSequences) {
     optimizer->step();
     fast = fast - optimizer->last_step().step_size * (x.grad().sign() + decay * held);
     total += step * lr * lr;
-    const double share = step <= 5 ? 1 : step * lr * lr / total;
+    const double share = step <= 2 ? 1 : step * lr * lr / total;
     average = average + share * (fast - average);
-    held = 0.2 * fast + 0.8 * average;
+    held = 0.35 * fast + 0.65 * average;
     ASSERT_TRUE(torch::allclose(x, held, 0, 1e-12)) << step;
   }
   optimizer->eval();
@@ -133,6 +133,28 @@ TEST_P(Averaging, WeightsThatWereLoadedStayInEitherMode) {
   }
 }
 
+TEST_P(Averaging, WeightsStayThatLieAsFarBehindTheAverageAsTheRunLayAhead) {
+  for (const bool steps_first : {false, true}) {
+    const Tensor x = parameter({6, 4});
+    const auto optimizer = make({x}, averaged());
+    x.mutable_grad() = torch::ones_like(x);
+    for (int step = 0; step < 40; ++step) {
+      optimizer->step();
+    }
+    const Tensor ahead = copy_of(x);
+    optimizer->eval();
+    const Tensor behind = 2 * copy_of(x) - ahead;
+    optimizer->train();
+    x.detach().copy_(behind);
+    if (steps_first) {
+      optimizer->step();
+    }
+    optimizer->eval();
+    const double moved = steps_first ? 1.5 * optimizer->last_step().step_size : 0;
+    EXPECT_LE((x - behind).abs().max().item<double>(), moved) << steps_first;
+  }
+}
+
 TEST_P(Averaging, TheAverageOfClippedWeightsStaysAtTheirBound) {
   const Tensor x = parameter({6, 4});
   const auto optimizer = make({x}, averaged());
@@ -187,10 +209,10 @@ TEST_P(Averaging, AFrozenParameterAndOneListedTwiceAreSwappedOnce) {
   EXPECT_TRUE(same_bits(x, twin));
 }
 
-TEST(AveragedSteps, AreThreeTimesAsLongInARandomNetworkButNotInAdaptersOrTrainedLayers) {
+TEST(AveragedSteps, AreLongerInARandomNetworkAndShorterInAdapters) {
   torch::manual_seed(0);
   const auto factor_for = [](const Tensor& second, std::optional<bool> pretrained) {
-    const Tensor first = torch::randn({8, 8});
+    const Tensor first = torch::randn(second.t().sizes());
     const auto guess_under = [&](bool averaging) {
       const std::vector<Tensor> x{first.clone().requires_grad_(), second.clone().requires_grad_()};
       CaCuAdamW optimizer(x, CaCuAdamWOptions().averaging(averaging).pretrained(pretrained));
@@ -200,19 +222,38 @@ TEST(AveragedSteps, AreThreeTimesAsLongInARandomNetworkButNotInAdaptersOrTrained
     };
     return guess_under(true) / guess_under(false);
   };
-  EXPECT_NEAR(factor_for(torch::randn({8, 8}), std::nullopt), 3, 0.01);
+  EXPECT_NEAR(factor_for(torch::randn({8, 8}), std::nullopt), 2.5, 0.01);
   EXPECT_NEAR(factor_for(torch::zeros({8, 8}), std::nullopt), 1, 0.01);
   EXPECT_NEAR(factor_for(torch::randn({8, 8}), true), 1, 0.01);
+  // LoRA starts one factor at zero. PiSSA, and an adapter that was saved, start neither so.
+  EXPECT_NEAR(factor_for(torch::zeros({4, 64}), std::nullopt), 0.5, 0.01);
+  EXPECT_NEAR(factor_for(torch::randn({4, 64}), std::nullopt), 0.5, 0.01);
+}
+
+using detail::ModelKind;
+
+ModelKind kind_of_random(const std::vector<std::vector<std::int64_t>>& shapes) {
+  std::vector<detail::Layer> layers(shapes.size());
+  for (std::size_t i = 0; i < shapes.size(); ++i) {
+    layers[i] = {shapes[i], 0.1};
+  }
+  return detail::kind_of(layers);
 }
 
 TEST(AveragedSteps, ANewHeadOverManyVectorsIsNoNewNetwork) {
-  const std::vector<std::int64_t> matrix{8, 8};
-  const std::vector<std::int64_t> vector{8};
-  std::vector<detail::Layer> layers(4, {vector, 0.1});
-  layers.push_back({matrix, 0.1});
-  EXPECT_TRUE(detail::starts_at_random(layers));
-  layers.push_back({vector, 0.1});
-  EXPECT_FALSE(detail::starts_at_random(layers));
+  EXPECT_EQ(kind_of_random({{8}, {8}, {8}, {8}, {8, 8}}), ModelKind::NewNetwork);
+  EXPECT_EQ(kind_of_random({{8}, {8}, {8}, {8}, {8, 8}, {8}}), ModelKind::Other);
+  EXPECT_EQ(kind_of_random({{8}}), ModelKind::Other);
+}
+
+TEST(AveragedSteps, AdaptersAreToldFromOtherThinLayers) {
+  EXPECT_EQ(kind_of_random({{8, 384}, {384, 8}, {4, 384}, {96, 4}, {6, 384}, {6}}),
+            ModelKind::Adapters);
+  // Two tables, a transformer's two wide layers, a gated expert, and an inverted bottleneck.
+  EXPECT_EQ(kind_of_random({{900, 16}, {1700, 16}}), ModelKind::NewNetwork);
+  EXPECT_EQ(kind_of_random({{256, 64}, {64, 256}}), ModelKind::NewNetwork);
+  EXPECT_EQ(kind_of_random({{32, 256}, {32, 256}, {256, 32}}), ModelKind::NewNetwork);
+  EXPECT_EQ(kind_of_random({{192, 32, 1, 1}, {32, 192, 1, 1}}), ModelKind::NewNetwork);
 }
 
 TEST(AveragingOptions, HalveTheMomentumUnlessItIsGiven) {
