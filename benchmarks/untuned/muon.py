@@ -1,9 +1,32 @@
 """`torch.optim.Muon` beside AdamW, with the parameters split as its authors advise."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+
+def _cpu_has_bfloat16() -> bool:
+    return any(has for name, has in torch.cpu.get_capabilities().items() if name.endswith("bf16"))
+
+
+class _Float32ForBfloat16(TorchFunctionMode):
+    """Muon casts to bfloat16 for speed. On a CPU without it, that is many times slower."""
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Any,
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        options = dict(kwargs or {})
+        if options.get("dtype") == torch.bfloat16:
+            options["dtype"] = torch.float32
+        return func(*args, **options)
 
 
 class MuonBesideAdamW:
@@ -19,6 +42,7 @@ class MuonBesideAdamW:
                 hidden.update(one for one in module.parameters() if one.ndim == 2)
         trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self._model = model
+        self._precision = nullcontext() if _cpu_has_bfloat16() else _Float32ForBfloat16()
         # Muon takes only matrices, so a convolution's filters become rows.
         self._matrices = {one: one.detach().view(len(one), -1) for one in trained if one in hidden}
         others = [one for one in trained if one not in hidden]
@@ -38,5 +62,6 @@ class MuonBesideAdamW:
     def step(self) -> None:
         for weight, matrix in self._matrices.items():
             matrix.grad = None if weight.grad is None else weight.grad.reshape_as(matrix)
-        for part in self._parts:
-            part.step()
+        with self._precision:
+            for part in self._parts:
+                part.step()
