@@ -6,8 +6,10 @@ from pathlib import Path
 
 import costs
 import full_batch
+import handover
 import linear_solvers
 import loop_cost
+import sparse_tables
 import transformer_cost
 import wrapper_cost
 from fits import batches, bundle, cutest, cutest_residuals, nist, nist_residuals, physics
@@ -34,6 +36,8 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "adam": untuned.against_tuned_peers,
     "adam-stability": untuned.without_schedule,
     "misleading": untuned.misleading_starts,
+    "handover": handover.compare,
+    "sparse": sparse_tables.against_sparse_adam,
     "loop": loop_cost.against_fused_adamw,
     "loop-scaling": loop_cost.growth,
     "wrappers": wrapper_cost.against_fused_adamw,
@@ -46,6 +50,7 @@ CHORES: dict[str, Callable[[Harness], None]] = {
     "adam-tuning": untuned.try_rule,
     "misleading-tuning": untuned.try_rule_on_misleading_starts,
     "averaging-tuning": untuned.try_averaging,
+    "handover-tuning": handover.try_rule,
     "cutest-tuning": cutest_residuals.try_rule,
     "physics-tuning": physics.try_least_squares,
     "adam-peers": untuned.remake_peers,

@@ -49,11 +49,15 @@ add_library(cacute STATIC
   methods/first_order/cacuadgd.cpp
   methods/first_order/nesterovls.cpp
   methods/first_order/polyak.cpp
+  methods/handover/adamw_archive.cpp
+  methods/handover/adamw_state.cpp
+  methods/handover/hand_over.cpp
   methods/mini_batch/adam_direction.cpp
   methods/mini_batch/adam_kernels.cpp
   methods/mini_batch/cacuadam.cpp
   methods/mini_batch/cacusgd.cpp
   methods/mini_batch/directed_step.cpp
+  methods/mini_batch/row_updates.cpp
   methods/mini_batch/sgd_constants.cpp
   methods/mini_batch/sgd_kernels.cpp
   methods/quasi_newton/broyden_matrix.cpp
@@ -116,6 +120,7 @@ add_library(cacute STATIC
   search/move.cpp
   tensors/host_loops.cpp
   tensors/host_pages.cpp
+  tensors/named_rows.cpp
   tensors/samples.cpp
   tensors/sharding.cpp
   tensors/slot_norms.cpp
@@ -155,6 +160,8 @@ find_package(CLI11 REQUIRED)
 find_package(LibLZMA REQUIRED)
 find_package(nlohmann_json REQUIRED)
 find_package(ZLIB REQUIRED)
+# Not every distribution ships its CMake package.
+find_path(CACUTE_FAST_FLOAT_INCLUDE fast_float/fast_float.h REQUIRED)
 
 add_library(cacute_problems STATIC
   data/byte_source.cpp
@@ -162,6 +169,7 @@ add_library(cacute_problems STATIC
   data/idx.cpp
   data/libsvm.cpp
   data/line_reader.cpp
+  data/numbers.cpp
   data/sparse_rows.cpp
   problems/autograd_objective.cpp
   problems/closed_form_objective.cpp
@@ -181,6 +189,7 @@ add_library(cacute_problems STATIC
   problems/optimality.cpp
 )
 cacute_configure(cacute_problems)
+target_include_directories(cacute_problems SYSTEM PRIVATE ${CACUTE_FAST_FLOAT_INCLUDE})
 target_link_libraries(cacute_problems PUBLIC cacute PRIVATE BZip2::BZip2 LibLZMA::LibLZMA ZLIB::ZLIB)
 if(OpenMP_CXX_FOUND)
   # at::parallel_for is a template, and runs on one thread without this.

@@ -59,8 +59,8 @@ users_torch() {
 
 # Installs what the program needs, and any further packages given.
 install_build_packages() {
-  local packages=(ccache cmake g++ ninja-build libbz2-dev libcli11-dev libfmt-dev liblzma-dev
-    nlohmann-json3-dev zlib1g-dev)
+  local packages=(ccache cmake g++ ninja-build libbz2-dev libcli11-dev libfast-float-dev
+    libfmt-dev liblzma-dev nlohmann-json3-dev zlib1g-dev)
   if [[ -z $(users_torch) ]]; then
     # Without OpenBLAS, LibTorch uses the slow reference BLAS. Its OpenMP build shares our threads.
     packages+=(libtorch-dev libgloo-dev libopenblas0-openmp)

@@ -38,8 +38,10 @@ cacute_add_tests(library_tests
   libtorch/private_names_test.cpp
   methods/averaging/averaging_test.cpp
   methods/bounds_test.cpp
+  methods/handover/adamw_test.cpp
   methods/mini_batch/cacuadam_test.cpp
   methods/mini_batch/first_release_test.cpp
+  methods/mini_batch/row_updates_test.cpp
   methods/quasi_newton/box_test.cpp
   methods/quasi_newton/cacubfgs_test.cpp
   methods/quasi_newton/caculbfgs_test.cpp

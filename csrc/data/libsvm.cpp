@@ -11,6 +11,7 @@
 #include "data/file_error.h"
 #include "data/limits.h"
 #include "data/line_reader.h"
+#include "data/numbers.h"
 
 namespace cacute::data {
 namespace {
@@ -53,28 +54,6 @@ std::string quoted(std::string_view field) {
                                   : fmt::format("\\x{:02X}", static_cast<unsigned char>(c));
   }
   return fmt::format("'{}{}'", shown, field.size() > kLongest ? "..." : "");
-}
-
-/// Reads the same in every locale. A number too large for a double reads as infinity.
-std::optional<double> parse_number(std::string_view text) {
-  if (text.size() == 1 && text[0] >= '0' && text[0] <= '9') {
-    return text[0] - '0';
-  }
-  if (text.size() > 1 && text[0] == '+' && text[1] != '-') {
-    text.remove_prefix(1);
-  }
-  double value = 0;
-  const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), value);
-  if (end != text.data() + text.size() || error == std::errc::invalid_argument) {
-    return std::nullopt;
-  }
-  if (error == std::errc::result_out_of_range) {
-    const std::size_t exponent = text.find_first_of("eE");
-    const bool is_tiny = exponent != kNowhere ? text[exponent + 1] == '-'
-                                              : text.find('.') < text.find_first_of("123456789");
-    return is_tiny ? 0 : std::numeric_limits<double>::infinity();
-  }
-  return value;
 }
 
 class LibsvmParser {
@@ -131,6 +110,12 @@ class LibsvmParser {
     }
     if (!std::isfinite(*label)) {
       fail(fmt::format("the label {} is not finite (NaN or infinity)", quoted(field)));
+    }
+    if (!keeps_digits(*label, field)) {
+      fail(fmt::format(
+          "the label {} has too many digits to be told from its neighbours; give the classes "
+          "labels of at most 15 digits",
+          quoted(field)));
     }
     const double value = *label + 0.0;  // Turns −0 into 0.
     table_.label_lines.try_emplace(value, lines_.number());

@@ -25,6 +25,8 @@ class Accumulation {
   bool was_added_to() const { return was_added_to_; }
   /// The user's gradients that the closure has neither cleared nor added to.
   const Tensors& unclaimed() const { return unclaimed_; }
+  /// Counts zeros and the last step's gradients among them too, as `torch::optim` does.
+  void take_all_as_unclaimed() { unclaimed_ = in_place_ ? earlier_ : unclaimed_; }
   /// Hands them over, for a `backward` to add to.
   Tensors claim() { return std::exchange(unclaimed_, {}); }
   /// Whether they hold anything. It may wait for the device.

@@ -62,6 +62,7 @@ Differentiator::Derivative Differentiator::derivative(const at::Tensor& loss,
 }
 
 Tensors Differentiator::derivative_with_graph(const at::Tensor& loss, const GraphSurvey& survey) {
+  const OpaqueBackwardWatch opaque(survey);
   Derivative result;
   try {
     result = derivative(loss, survey, /*keep_graph=*/true);
@@ -82,6 +83,8 @@ Tensors Differentiator::derivative_with_graph(const at::Tensor& loss, const Grap
     fall_back("reentrant checkpointing");
   } else if (survey.compiled_function) {
     fall_back(*survey.compiled_function);
+  } else if (opaque.found()) {
+    fall_back(*opaque.found());
   } else if (survey.custom_function &&
              (result.is_reentrant || graph_->is_constant() || has_error_node(result.gradients))) {
     fall_back(*survey.custom_function);

@@ -2,9 +2,9 @@
 
 // Tells the gradients that a step left in `.grad()` from those that the user made.
 //
-// The stamp is a count in the tensor's version counter that no tensor reaches by itself. A weak
-// reference would do, but it pins a small block between the freed gradients, which keeps the host's
-// allocator from reusing them.
+// The stamp is the tensor's count of changes, written into its label. A weak reference would do,
+// but it pins a small block between the freed gradients, which keeps the host's allocator from
+// reusing them.
 
 #include <ATen/core/Tensor.h>
 

@@ -3,7 +3,6 @@
 #include <algorithm>
 
 #include "libtorch/compat.h"
-#include "libtorch/graph_internals.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -34,16 +33,33 @@ double epsilon_of(const Node& node) {
   return largest;
 }
 
+/// A gradient that is only passed on, as by a module's hook, has lost nothing.
+bool is_made_without_graph(const Tensors& outputs, const Tensors& inputs) {
+  bool is_made = false;
+  for (const at::Tensor& output : outputs) {
+    if (output.defined() && output.requires_grad()) {
+      return false;
+    }
+    const auto is_passed_on = [&](const at::Tensor& input) {
+      return input.defined() && input.is_same(output);
+    };
+    is_made =
+        is_made || (output.defined() && std::none_of(inputs.begin(), inputs.end(), is_passed_on));
+  }
+  return is_made;
+}
+
 }  // namespace
 
 GraphSurvey survey_graph(const at::Tensor& output) {
   GraphSurvey survey;
   const std::vector<Node*> nodes = nodes_behind({output});
-  for (const Node* node : nodes) {
+  for (Node* node : nodes) {
     survey.epsilon = std::max(survey.epsilon, epsilon_of(*node));
     if (!is_custom_function(*node)) {
       continue;
     }
+    survey.custom_nodes.push_back(node);
     const std::string name = name_of(*node);
     survey.custom_function = survey.custom_function.value_or(name);
     if (!survey.compiled_function && is_compiled_function(*node)) {
@@ -63,6 +79,25 @@ bool has_error_node(const Tensors& gradients) {
   const std::vector<Node*> nodes = nodes_behind(gradients);
   return std::any_of(nodes.begin(), nodes.end(),
                      [](const Node* node) { return is_error_node(*node); });
+}
+
+OpaqueBackwardWatch::OpaqueBackwardWatch(const GraphSurvey& survey) {
+  removers_.reserve(survey.custom_nodes.size());
+  for (Node* node : survey.custom_nodes) {
+    removers_.push_back(
+        observe_calls(*node, [this, node](const Tensors& outputs, const Tensors& inputs) {
+          if (is_made_without_graph(outputs, inputs)) {
+            const std::lock_guard lock(mutex_);
+            found_ = name_of(*node);
+          }
+        }));
+  }
+}
+
+OpaqueBackwardWatch::~OpaqueBackwardWatch() {
+  for (const HookRemover& remove : removers_) {
+    remove();
+  }
 }
 
 double epsilon_of_running_graph() {

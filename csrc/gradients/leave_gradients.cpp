@@ -4,6 +4,7 @@
 
 #include <utility>
 
+#include "libtorch/compat.h"
 #include "libtorch/tensor_internals.h"
 #include "tensors/tensor_lists.h"
 
@@ -11,9 +12,9 @@ namespace cacute::detail {
 namespace {
 
 bool can_stay(const at::Tensor& gradient, const at::Tensor& leaf) {
-  return fits(gradient, leaf, leaf.scalar_type()) && !gradient.is_conj() && !gradient.is_neg() &&
-         !is_implied_zero(gradient) && gradient.use_count() == 1 && gradient.has_storage() &&
-         gradient.storage().use_count() == 1;
+  return fits(gradient, leaf, gradient_type_of(leaf, gradient)) && !gradient.is_conj() &&
+         !gradient.is_neg() && !is_implied_zero(gradient) && gradient.use_count() == 1 &&
+         gradient.has_storage() && gradient.storage().use_count() == 1;
 }
 
 }  // namespace
@@ -33,11 +34,14 @@ void leave_gradients(const Tensors& leaves, Tensors gradients, bool all_dense) {
   Tensors zeros;
   for (std::size_t i = 0; i < leaves.size(); ++i) {
     at::Tensor& gradient = gradients[i];
+    const auto blank = [&] {
+      return at::empty_like(leaves[i], gradient_type_of(leaves[i], gradient));
+    };
     if (!gradient.defined() && all_dense) {
-      gradient = zeros.emplace_back(at::empty_like(leaves[i]));
+      gradient = zeros.emplace_back(blank());
     } else if (gradient.defined() && gradient.layout() == at::kStrided &&
                !can_stay(gradient, leaves[i])) {
-      sources.push_back(std::exchange(gradient, targets.emplace_back(at::empty_like(leaves[i]))));
+      sources.push_back(std::exchange(gradient, targets.emplace_back(blank())));
     }
     leaves[i].mutable_grad() = gradient;
   }

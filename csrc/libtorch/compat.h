@@ -40,6 +40,17 @@ inline std::vector<at::Tensor> norm_each(const std::vector<at::Tensor>& tensors,
 #endif
 }
 
+/// The dtype in which a leaf keeps this gradient, which `grad_dtype` may set apart from its own.
+inline at::ScalarType gradient_type_of(const at::Tensor& leaf,
+                                       [[maybe_unused]] const at::Tensor& gradient) {
+#if TORCH_VERSION_MAJOR > 2 || (TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR >= 10)
+  if (leaf.is_leaf()) {
+    return leaf.grad_dtype().value_or((gradient.defined() ? gradient : leaf).scalar_type());
+  }
+#endif
+  return leaf.scalar_type();
+}
+
 /// The key of a parameter in `torch::optim::Optimizer::state`: its address, at first as text.
 template <typename States>
 typename States::key_type state_key(const at::Tensor& parameter) {

@@ -20,6 +20,13 @@ bool has_part(std::string_view name, std::string_view part) {
   return name.find(part) != std::string_view::npos;
 }
 
+template <typename Hook>
+HookRemover hook_after(Node& node, Hook hook) {
+  const auto key =
+      node.add_post_hook(std::make_unique<torch::autograd::utils::LambdaPostHook>(std::move(hook)));
+  return [&node, key] { node.del_post_hook(key); };
+}
+
 }  // namespace
 
 std::vector<Node*> nodes_behind(const std::vector<at::Tensor>& outputs) {
@@ -79,6 +86,14 @@ bool has_hooks(const at::Tensor& leaf) {
   return !torch::autograd::impl::hooks(leaf).empty();
 }
 
+std::string_view label_of(const at::Tensor& tensor) {
+  return tensor.name();
+}
+
+void set_label(const at::Tensor& tensor, const std::string& label) {
+  torch::autograd::impl::set_name(tensor, label);
+}
+
 bool is_transpose(const Node& node) {
   return node.name() == "TBackward0";
 }
@@ -114,13 +129,19 @@ bool is_error_node(const Node& node) {
 }
 
 HookRemover hook_outputs(Node& node, std::function<void(std::vector<at::Tensor>&)> edit) {
-  const auto key = node.add_post_hook(std::make_unique<torch::autograd::utils::LambdaPostHook>(
-      [edit = std::move(edit)](std::vector<at::Tensor> outputs,
-                               const std::vector<at::Tensor>& /*inputs*/) {
-        edit(outputs);
-        return outputs;
-      }));
-  return [&node, key] { node.del_post_hook(key); };
+  return hook_after(node, [edit = std::move(edit)](std::vector<at::Tensor> outputs,
+                                                   const std::vector<at::Tensor>& /*inputs*/) {
+    edit(outputs);
+    return outputs;
+  });
+}
+
+HookRemover observe_calls(Node& node, CallObserver observe) {
+  return hook_after(node, [observe = std::move(observe)](const std::vector<at::Tensor>& outputs,
+                                                         const std::vector<at::Tensor>& inputs) {
+    observe(outputs, inputs);
+    return outputs;
+  });
 }
 
 HookRemover hook_delivery(const at::Tensor& leaf, std::function<void()> receive) {

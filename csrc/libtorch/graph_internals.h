@@ -6,6 +6,7 @@
 
 #include <functional>
 #include <string>
+#include <string_view>
 #include <vector>
 
 namespace cacute::detail {
@@ -31,6 +32,10 @@ at::Tensor leaf_of(const Node& node);
 /// Whether `register_hook` was called on the leaf.
 bool has_hooks(const at::Tensor& leaf);
 
+/// A text that autograd keeps with a tensor, and does not use. Copies and views do not get it.
+std::string_view label_of(const at::Tensor& tensor);
+void set_label(const at::Tensor& tensor, const std::string& label);
+
 bool is_transpose(const Node& node);
 bool is_matrix_product(const Node& node);
 bool is_convolution(const Node& node);
@@ -47,6 +52,10 @@ using HookRemover = std::function<void()>;
 
 /// Lets `edit` see and replace the node's outputs. The node must outlive the remover.
 HookRemover hook_outputs(Node& node, std::function<void(std::vector<at::Tensor>&)> edit);
+/// Shows the node's outputs and inputs to `observe`. The node must outlive the remover.
+using CallObserver = std::function<void(const std::vector<at::Tensor>& outputs,
+                                        const std::vector<at::Tensor>& inputs)>;
+HookRemover observe_calls(Node& node, CallObserver observe);
 /// Calls `receive` just after each `backward` has added to the leaf's `.grad()`.
 HookRemover hook_delivery(const at::Tensor& leaf, std::function<void()> receive);
 

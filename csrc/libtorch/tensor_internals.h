@@ -35,14 +35,15 @@ inline std::int64_t version_of(const at::Tensor& tensor) {
 inline void bump_version(const at::Tensor& tensor) {
   tensor.unsafeGetTensorImpl()->bump_version();
 }
-/// Gives the tensor a count of its own, which its views and its base no longer share.
-inline void set_version(const at::Tensor& tensor, std::uint32_t version) {
-  tensor.unsafeGetTensorImpl()->set_version_counter(c10::VariableVersion(version));
-}
 
 /// The same memory, in a tensor that has no graph and is no view to autograd.
 inline at::Tensor unlinked(const at::Tensor& tensor) {
   return tensor.variable_data();
+}
+
+/// How many numbers a sparse tensor holds, whether or not it is coalesced.
+inline std::int64_t stored_entries(const at::Tensor& sparse) {
+  return sparse._values().numel();
 }
 
 /// Whether its operations run in Python, as those of a DTensor do.

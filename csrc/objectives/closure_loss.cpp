@@ -8,6 +8,7 @@
 
 #include "base/errors.h"
 #include "tensors/tensor_lists.h"
+#include "vectors/algebra.h"
 
 namespace cacute::detail {
 namespace {
@@ -70,7 +71,7 @@ at::Tensor scalar_beside(const at::Tensor& loss, const ParameterVector& paramete
   }
   const at::Tensor copy = loss.detach().clone();
   const at::Device device = parameters.options().device();
-  return copy.dim() == 0 && copy.device() == device ? copy : copy.to(device).reshape({});
+  return copy.dim() == 0 && copy.device() == device ? copy : moved_to(copy, device).reshape({});
 }
 
 }  // namespace
@@ -83,6 +84,12 @@ TensorEvaluation ClosureLoss::evaluate(bool curvature_follows) {
       wrapper != nullptr ? evaluate_by_backward(*wrapper) : evaluate_by_autograd(curvature_follows);
   if (passes_ == 1 && !given_) {
     settle_accumulated(result.gradients);
+    if (context_.is_mini_batch && will_be_called_again()) {
+      // A CUDA graph writes the next call's results over these.
+      for (at::Tensor& gradient : result.gradients) {
+        gradient = gradient.defined() ? gradient.detach().clone() : gradient;
+      }
+    }
   }
   if (wrapper != nullptr) {
     context_.parameters.set_gradients(result.gradients);
@@ -303,6 +310,7 @@ ClosureLoss::Answer ClosureLoss::answer_of(const Batches::Closure& closure) {
         "grad; return the loss without detach(), item() or a no-grad guard",
         context_.method);
   }
+  context_.traits.leaves_backward_to_step = true;
   return {std::move(loss), std::nullopt};
 }
 
@@ -320,18 +328,26 @@ bool ClosureLoss::stands_in_for_ordinary_step(const at::Tensor& loss) {
       can_be_differentiated(loss)) {
     return false;
   }
-  const Accumulation& accumulation = context_.accumulation;
+  Accumulation& accumulation = context_.accumulation;
+  if (!context_.traits.leaves_backward_to_step) {
+    accumulation.take_all_as_unclaimed();
+  }
   if (any_defined(accumulation.unclaimed())) {
     return true;
   }
   // Under a wrapper, a rank that threw would leave the others waiting.
   const bool is_idle =
       !loss.defined() && (accumulation.was_cleared() || context_.wrapper != nullptr);
-  if (is_idle && !std::exchange(context_.traits.warned_of_idling, true)) {
+  const bool has_leaves = !context_.parameters.leaves().empty();
+  if (is_idle && has_leaves && !std::exchange(context_.traits.warned_of_idling, true)) {
     TORCH_WARN(context_.method,
                ": skipped a step, since the closure returned no loss and made no gradients");
   }
   return is_idle;
+}
+
+bool ClosureLoss::will_be_called_again() const {
+  return context_.stay_finite || (curvature_follows_ && !differentiator_.has_graph());
 }
 
 void ClosureLoss::settle_accumulated(Tensors& gradients) {

@@ -20,6 +20,8 @@ struct ClosureTraits {
   bool has_second_derivative = true;
   /// Whether they write to `.grad()` after `backward`.
   bool edits_gradients = false;
+  /// Whether they have left a loss for the step to differentiate.
+  bool leaves_backward_to_step = false;
   std::int64_t norm_checks = 0;
   bool warned_of_clipping = false;
   bool warned_of_discarding = false;
@@ -42,6 +44,7 @@ class ClosureLoss : public AutogradLoss {
     /// Such a step needs no loss. It follows the first evaluation, with what was accumulated and
     /// clipped, and uses later ones for the curvature alone.
     bool is_mini_batch;
+    bool stay_finite;
     /// If this is set, the gradients come from its `backward`, and one evaluation is all there is.
     ReducingWrapper* wrapper;
   };
@@ -84,6 +87,7 @@ class ClosureLoss : public AutogradLoss {
   std::optional<TensorEvaluation> mean_from_graphs(
       const std::function<TensorEvaluation(const GradientGraph&)>& answer);
   bool stands_in_for_ordinary_step(const at::Tensor& loss);
+  bool will_be_called_again() const;
   void settle_accumulated(Tensors& gradients);
 
   const Batches& batches_;

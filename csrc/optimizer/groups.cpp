@@ -1,5 +1,7 @@
 #include "optimizer/groups.h"
 
+#include <algorithm>
+#include <cmath>
 #include <typeinfo>
 
 #include "base/errors.h"
@@ -43,12 +45,19 @@ void inherit_shared_options(Groups& groups, std::size_t first_new, const OptionS
   }
 }
 
-void check_groups(Groups& groups, const OptionSet& defaults) {
+void check_groups(Groups& groups, const OptionSet& defaults, std::size_t first_new) {
   if (groups.empty()) {
     refuse("{}: there is no parameter group", defaults.method());
   }
-  for (torch::optim::OptimizerParamGroup& group : groups) {
-    options_of(group, defaults).check();
+  for (std::size_t index = 0; index < groups.size(); ++index) {
+    const OptionSet& options = options_of(groups[index], defaults);
+    if (index < first_new && options.get_lr() < 0 && std::isfinite(options.get_lr())) {
+      const std::unique_ptr<OptionSet> frozen = options.copy();
+      frozen->set_lr(0);
+      frozen->check();
+    } else {
+      options.check();
+    }
   }
   const OptionSet& first = options_of(groups[0]);
   for (std::size_t index = 1; index < groups.size(); ++index) {
@@ -79,6 +88,26 @@ std::vector<double> by_group(const Groups& groups, const char* name) {
     values.push_back(std::get<double>(options_of(group).get(name)));
   }
   return values;
+}
+
+std::vector<double> rates_of(const Groups& groups) {
+  std::vector<double> rates;
+  rates.reserve(groups.size());
+  for (const torch::optim::OptimizerParamGroup& group : groups) {
+    const OptionSet& options = options_of(group);
+    const double unit = options.has("unit_lr") ? std::get<double>(options.get("unit_lr")) : 0;
+    rates.push_back(std::max(options.get_lr(), 0.0) / (unit > 0 ? unit : 1));
+  }
+  return rates;
+}
+
+bool is_on(const OptionSet& options, const char* name) {
+  return options.has(name) && std::get<bool>(options.get(name));
+}
+
+bool is_on_in_any(const Groups& groups, const char* name) {
+  return std::any_of(groups.begin(), groups.end(),
+                     [&](const auto& group) { return is_on(options_of(group), name); });
 }
 
 }  // namespace cacute::detail

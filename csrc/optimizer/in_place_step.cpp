@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "objectives/domain.h"
+#include "tensors/named_rows.h"
 #include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"
 
@@ -15,8 +16,11 @@ namespace cacute::detail {
 void InPlaceStep::open(bool curvature_follows, Decay decay) {
   ++report_.evaluations.gradient;
   start_ = loss_.evaluate(curvature_follows);
-  rates_ = by_group(groups_, "lr");
+  rates_ = rates_of(groups_);
   const std::vector<double> decays = by_group(groups_, "weight_decay");
+  std::vector<bool> climbs(groups_.size());
+  std::transform(groups_.begin(), groups_.end(), climbs.begin(),
+                 [](const auto& group) { return is_on(options_of(group), "maximize"); });
   const Tensors gradients = parameters_.summed_for_owners(start_.gradients);
   const auto& segments = parameters_.segments();
   is_idle_ = std::none_of(segments.begin(), segments.end(), [&](const auto& segment) {
@@ -35,6 +39,12 @@ void InPlaceStep::open(bool curvature_follows, Decay decay) {
       slot.options = &options_of(groups_[segment.group]);
       slot.decay = decay == Decay::Coupled ? decays[segment.group] : 0;
       slot.gradient = gradients[segment.leaf];
+      slot.climbs = climbs[segment.group];
+      if (slot.gradient.is_sparse() && is_on(*slot.options, "sparse_updates")) {
+        take_named_rows(slot);
+      } else if (slot.gradient.is_sparse()) {
+        has_unnamed_table_ = has_unnamed_table_ || is_mostly_unnamed(slot.gradient);
+      }
       slot.state = SlotState(layout_, states_.draft_for(slot, layout_),
                              {*slot.options, slot.position, slot.parameter, slot.shape()});
     }
@@ -46,7 +56,7 @@ void InPlaceStep::measure(const ChunkVisitor& visit) {
   const bool has_slots = slots_.size() > 0;
   norms_ = has_slots ? norms_of(slots_, visit) : SlotNorms{host_scalar(0), {}, {}};
   if (start_.loss.defined()) {
-    loss_on_device_ = start_.loss.to(norms_.gradient.device());
+    loss_on_device_ = moved_to(start_.loss, norms_.gradient.device());
     if (norms_.decay_loss.defined()) {
       loss_on_device_ = norms_.decay_loss + loss_on_device_;
     }

@@ -63,6 +63,8 @@ class InPlaceStep {
 
   /// Whether no slot may move. Then the slots are those of the frozen groups.
   bool is_idle() const { return is_idle_; }
+  /// Whether a large table moves whole, though its sparse gradient names few of its rows.
+  bool has_unnamed_table() const { return has_unnamed_table_; }
   Slots& slots() { return slots_; }
   State& state() const { return state_; }
   const Groups& groups() const { return groups_; }
@@ -117,6 +119,7 @@ class InPlaceStep {
   std::vector<double> rates_;
   Slots slots_;
   bool is_idle_ = false;
+  bool has_unnamed_table_ = false;
   SlotNorms norms_;
   std::optional<GapProbe> gap_probe_;
   Gaps own_gaps_;

@@ -92,11 +92,12 @@ Optimizer::Impl::Closures::Closures(Optimizer& optimizer, ParameterVector& param
              optimizer.impl_->generators),
       accumulation(parameters, /*in_place=*/detail::keeps_gradients(optimizer.shared_options()) &&
                                    optimizer.works_in_place() && batches.terms().size() == 1),
-      loss(batches, {optimizer.shared_options().method(), parameters, replay, accumulation,
-                     optimizer.impl_->traits, detail::current_dispatch_modes(),
-                     std::get<bool>(optimizer.shared_options().get("grad_in_trials")),
-                     detail::keeps_gradients(optimizer.shared_options()),
-                     optimizer.works_in_place(), wrapper}),
+      loss(batches,
+           {optimizer.shared_options().method(), parameters, replay, accumulation,
+            optimizer.impl_->traits, detail::current_dispatch_modes(),
+            std::get<bool>(optimizer.shared_options().get("grad_in_trials")),
+            detail::keeps_gradients(optimizer.shared_options()), optimizer.works_in_place(),
+            detail::is_on(optimizer.shared_options(), "stay_finite"), wrapper}),
       residuals{optimizer.shared_options().method(),
                 batches,
                 parameters,
@@ -113,7 +114,7 @@ void Optimizer::Impl::refuse_inference_mode(const char* method) {
 ParameterVector Optimizer::Impl::prepare(Optimizer& optimizer, detail::Members members) {
   const auto& defaults = static_cast<const OptionSet&>(optimizer.defaults());
   detail::inherit_shared_options(optimizer.param_groups(), known_groups, defaults);
-  detail::check_groups(optimizer.param_groups(), defaults);
+  detail::check_groups(optimizer.param_groups(), defaults, known_groups);
   known_groups = optimizer.param_groups().size();
   ParameterVector parameters(optimizer.param_groups(), defaults.method(), members);
   for (const torch::optim::OptimizerParamGroup& group : optimizer.param_groups()) {
@@ -208,6 +209,9 @@ at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameter
   if (!outcome.move.failure.empty() && !std::exchange(warned_failing, true)) {
     TORCH_WARN(options.method(), ": ", outcome.move.failure);
   }
+  if (!outcome.move.hint.empty() && !std::exchange(has_hinted, true)) {
+    TORCH_WARN(options.method(), ": ", outcome.move.hint);
+  }
   if (!unread) {
     warn_once(options.method());
   } else if (unread->is_finite.is_cpu() || !std::isnan(report.gradient_norm)) {
@@ -222,7 +226,7 @@ Optimizer::Impl::Outcome Optimizer::Impl::run_flat(const Optimizer& optimizer,
                                                    Objective& objective) {
   const detail::Groups& groups = optimizer.param_groups();
   const OptionSet& options = optimizer.shared_options();
-  detail::Landscape landscape(objective, parameters, detail::by_group(groups, "lr"),
+  detail::Landscape landscape(objective, parameters, detail::rates_of(groups),
                               detail::by_group(groups, "weight_decay"), {parameters, groups});
   detail::State draft = state_for(parameters);
   detail::Step step(landscape, draft, std::get<double>(options.get("tolerance_grad")),
@@ -262,7 +266,7 @@ Optimizer::Impl::Outcome Optimizer::Impl::run_on_residuals(
   const detail::Box box(parameters, groups);
   detail::ResidualStep step{closures,
                             box,
-                            {parameters, detail::by_group(groups, "lr")},
+                            {parameters, detail::rates_of(groups)},
                             {parameters, detail::by_group(groups, "weight_decay")},
                             draft,
                             box.project(x)};

@@ -105,6 +105,7 @@ struct Optimizer::Impl {
   bool is_narrow = false;
   bool warned_stalled = false;
   bool warned_failing = false;
+  bool has_hinted = false;
   bool warned_non_finite = false;
 };
 

@@ -95,6 +95,10 @@ void set_saved_options(const Snapshot& snapshot, detail::Groups& groups,
                        const OptionSet& defaults) {
   for (std::size_t group = 0; group < groups.size(); ++group) {
     OptionSet& options = detail::options_of(groups[group], defaults);
+    // The `lr` of an earlier release is in no unit.
+    if (options.has("unit_lr") && snapshot.groups[group].options.count("lr") > 0) {
+      options.set("unit_lr", 0.0);
+    }
     for (const auto& [name, value] : snapshot.groups[group].options) {
       options.set(name, value);
     }
@@ -170,7 +174,7 @@ void Optimizer::restore(const Snapshot& snapshot) {
   check_tensors(snapshot, parameters);
   detail::Groups groups = param_groups();
   set_saved_options(snapshot, groups, default_options);
-  detail::check_groups(groups, default_options);
+  detail::check_groups(groups, default_options, groups.size());
   if (default_options.has(detail::kLowerBound)) {
     const detail::Box checked({groups, method}, groups);
   }

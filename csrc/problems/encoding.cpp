@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 
 #include "data/file_error.h"
 #include "data/limits.h"
@@ -37,14 +38,30 @@ void check_index_base(const data::Table& table, std::int64_t index_base) {
   }
 }
 
+/// For each feature, a power of two near its largest value. In these units no square overflows or
+/// underflows, and no digit changes.
+std::vector<double> units_of(const data::SparseRows& rows, const Encoding& encoding) {
+  std::vector<double> units(encoding.features, std::numeric_limits<double>::min());
+  for (std::size_t entry = 0; entry < rows.indices.size(); ++entry) {
+    double& largest = units[rows.indices[entry] - encoding.index_base];
+    largest = std::max(largest, std::abs(rows.values[entry]));
+  }
+  for (double& unit : units) {
+    unit = std::ldexp(1.0, std::ilogb(unit));
+  }
+  return units;
+}
+
 void fit_scaling(const data::SparseRows& rows, Encoding& encoding) {
   const auto count = static_cast<double>(rows.rows());
+  const std::vector<double> units = units_of(rows, encoding);
   std::vector<double>& means = encoding.means;
   means.assign(encoding.features, 0);
   std::vector<double> zeros(encoding.features, count);
   for (std::size_t entry = 0; entry < rows.indices.size(); ++entry) {
-    means[rows.indices[entry] - encoding.index_base] += rows.values[entry];
-    --zeros[rows.indices[entry] - encoding.index_base];
+    const std::int64_t feature = rows.indices[entry] - encoding.index_base;
+    means[feature] += rows.values[entry] / units[feature];
+    --zeros[feature];
   }
   std::vector<double> squares(encoding.features);
   for (std::size_t feature = 0; feature < means.size(); ++feature) {
@@ -53,13 +70,16 @@ void fit_scaling(const data::SparseRows& rows, Encoding& encoding) {
   }
   for (std::size_t entry = 0; entry < rows.indices.size(); ++entry) {
     const std::int64_t feature = rows.indices[entry] - encoding.index_base;
-    squares[feature] += std::pow(rows.values[entry] - means[feature], 2);
+    squares[feature] += std::pow(rows.values[entry] / units[feature] - means[feature], 2);
   }
   for (std::size_t feature = 0; feature < means.size(); ++feature) {
     // A constant feature's deviation is the rounding of its mean, which must not be blown up.
     const double deviation = std::sqrt(squares[feature] / count);
     const bool is_constant = deviation <= count * 0x1p-52 * std::abs(means[feature]);
-    encoding.scales.push_back(is_constant ? 0 : 1 / deviation);
+    const double scale = 1 / deviation / units[feature];
+    encoding.scales.push_back(is_constant ? 0
+                                          : std::min(scale, std::numeric_limits<double>::max()));
+    means[feature] *= units[feature];
   }
 }
 

@@ -13,8 +13,7 @@ namespace cacute::problems {
 // A small gradient proves nothing where the features' scales differ. What a Newton step would gain
 // does not depend on them, and conjugate gradients add it up term by term.
 bool is_optimum_to_rounding(const LinearProblem& problem, const at::Tensor& x, double lower_bound,
-                            double upper_bound) {
-  constexpr int kMostProducts = 200;
+                            double upper_bound, int most_products) {
   const at::NoGradGuard no_grad;
   const auto inner = [](const at::Tensor& a, const at::Tensor& b) {
     return detail::read(detail::dot(a, b));
@@ -35,11 +34,10 @@ bool is_optimum_to_rounding(const LinearProblem& problem, const at::Tensor& x, d
   at::Tensor direction = preconditioner * residual;
   double size = inner(residual, direction);
   double gain = 0;
-  for (int products = 0; products < kMostProducts && gain <= tolerance; ++products) {
-    // Damped, the curvature is at least `precision`, so this bounds all that is left to gain.
-    if (gain + size / (2 * precision) <= tolerance) {
-      break;
-    }
+  // Damped, the curvature is at least `precision`, so this bounds all that is left to gain.
+  const auto is_settled = [&] { return gain + size / (2 * precision) <= tolerance; };
+  for (int products = 0; products < most_products && gain <= tolerance && !is_settled();
+       ++products) {
     // The damping keeps the gradient's rounding small where the loss is flat, as softmax's is.
     const at::Tensor product =
         objective->hessian_product(x, direction).addcmul_(diagonal, direction, precision);
@@ -51,7 +49,7 @@ bool is_optimum_to_rounding(const LinearProblem& problem, const at::Tensor& x, d
     direction = scaled + (next_size / size) * direction;
     size = next_size;
   }
-  return gain <= tolerance;
+  return is_settled();
 }
 
 }  // namespace cacute::problems

@@ -8,6 +8,7 @@
 #include "objectives/domain.h"
 #include "search/differences.h"
 #include "tensors/host_pages.h"
+#include "tensors/named_rows.h"
 #include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"
 
@@ -62,7 +63,7 @@ class Probe {
       const Tensors d = direction_(pack);
       Tensors gradients(pack.count);
       for (std::size_t i = 0; i < pack.count; ++i) {
-        gradients[i] = slots_[pack.first + i].gradient;
+        gradients[i] = whole_gradient(slots_[pack.first + i]);
       }
       const at::Tensor square_length = dot_of(d, d).to(slots_.home());
       sums.square_length.add_(square_length);
@@ -96,7 +97,7 @@ class Probe {
       for (std::size_t i = 0; i < pack.count; ++i) {
         others[i] = by_owner[slots_[pack.first + i].leaf];
       }
-      add_dot(sum, direction_(pack), others);
+      add_dot(sum, direction_(pack), others, slots_[pack.first].climbs ? -1 : 1);
     }
     return sum;
   }
@@ -107,6 +108,22 @@ class Probe {
 
   /// Undefined if the loss has no second derivative.
   at::Tensor exact_curvature(Tensors seeds) const {
+    Tensors climbing(seeds.size());
+    for (const Slot& slot : slots_) {
+      if (slot.climbs) {
+        climbing[slot.leaf] = std::exchange(seeds[slot.leaf], {});
+      }
+    }
+    if (!any_defined(climbing)) {
+      return curvature_along(std::move(seeds));
+    }
+    // The terms that mix the two kinds of slot cancel.
+    const at::Tensor falling = any_defined(seeds) ? curvature_along(std::move(seeds)) : zero();
+    const at::Tensor rising = falling.defined() ? curvature_along(std::move(climbing)) : falling;
+    return rising.defined() ? falling - rising : rising;
+  }
+
+  at::Tensor curvature_along(Tensors seeds) const {
     for (std::size_t leaf = 0; leaf < seeds.size(); ++leaf) {
       seeds[leaf] = seeds[parameters_.owner_of(leaf)];
     }

@@ -52,6 +52,8 @@ struct Move {
   std::optional<DeviceDecision> on_device;
   /// If the run is plainly failing: how, and what to set. The optimizer warns of it once.
   std::string failure;
+  /// The same for an option that would serve the user better.
+  std::string hint;
 };
 
 }  // namespace cacute::detail

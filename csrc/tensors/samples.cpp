@@ -73,6 +73,28 @@ at::Tensor held_part_of(const at::Tensor& sample, const Slot& slot) {
   return sample.narrow(0, run.first, run.count);
 }
 
+/// It looks only at the named rows, of which each has a few sampled entries at most.
+at::Tensor sampled_from_named_rows(const Slot& slot) {
+  const SampleGrid grid(slot.entries());
+  const std::int64_t width = slot.entries() / slot.value.size(0);
+  const std::int64_t most = (width + grid.stride - 1) / grid.stride;
+  const at::Tensor starts = slot.named_rows.unsqueeze(1) * width;
+  const at::Tensor places =
+      (starts + (grid.stride - 1)).div_(grid.stride, "trunc") + at::arange(most, starts.options());
+  const at::Tensor columns = (places * grid.stride).sub_(starts);
+  const at::Tensor entries = slot.gradient.flatten(1)
+                                 .gather(1, columns.clamp_max(width - 1))
+                                 .masked_fill_(columns.ge(width), 0);
+  return entries.new_zeros(grid.count + most)
+      .index_add_(0, places.flatten(), entries.flatten())
+      .narrow(0, 0, grid.count);
+}
+
+at::Tensor sampled_gradient(const Slot& slot) {
+  return slot.named_rows.defined() ? sampled_from_named_rows(slot)
+                                   : sampled_from(slot.gradient, slot);
+}
+
 /// Slots whose samples can be joined, and share their launches.
 using Batch = std::vector<std::size_t>;
 
@@ -121,7 +143,7 @@ at::Tensor sums_of_squares(const Slots& slots, const Batch& batch, const at::Ten
                            const at::Tensor& centres = {}) {
   const at::Tensor values = sampled_values(slots, batch);
   const at::Tensor back = origins - values;
-  const auto gradient_of = [&](std::size_t i) { return sampled_from(slots[i].gradient, slots[i]); };
+  const auto gradient_of = [&](std::size_t i) { return sampled_gradient(slots[i]); };
   const at::Tensor gains =
       slots[batch[0]].gradient.defined()
           ? joined_over(batch, gradient_of).add_(values, slots[batch[0]].decay).mul_(back)

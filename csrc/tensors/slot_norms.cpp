@@ -57,6 +57,10 @@ Squares host_squares(const Slots& slots, bool with_values, const ChunkVisitor& v
 }
 
 at::Tensor device_squares(const Tensors& tensors, at::Device home) {
+  if (tensors[0].numel() == 0) {
+    return at::zeros({static_cast<std::int64_t>(tensors.size())},
+                     at::device(home).dtype(accumulator_type(home)));
+  }
   const at::Tensor norms = at::stack(norm_each(tensors, accumulator_type(tensors[0].device())));
   return norms.to(home).to(accumulator_type(home)).square();
 }

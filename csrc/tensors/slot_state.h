@@ -27,6 +27,12 @@ struct FieldValues {
   std::vector<at::Tensor> tensors;
 };
 
+/// 0 if the stored state lacks it.
+inline double number_in(const ParameterState& state, const NumberField& field) {
+  const auto found = state.numbers.find(field.name);
+  return found == state.numbers.end() ? 0 : found->second;
+}
+
 /// The parameter that a state must fit.
 struct StateOwner {
   const OptionSet& options;

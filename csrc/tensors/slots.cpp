@@ -8,6 +8,7 @@
 #include <tuple>
 #include <utility>
 
+#include "libtorch/compat.h"
 #include "libtorch/foreach.h"
 #include "libtorch/tensor_internals.h"
 #include "tensors/tensor_lists.h"
@@ -21,19 +22,34 @@ bool is_plain_host_memory(const at::Tensor& tensor) {
          !is_python_subclass(tensor) && tensor.is_non_overlapping_and_dense();
 }
 
+void conform_gradient(Slot& slot) {
+  const at::ScalarType own_type = slot.value.scalar_type();
+  const bool is_wide =
+      is_narrow(slot.parameter) &&
+      gradient_type_of(slot.parameter, slot.gradient) != slot.parameter.scalar_type();
+  const at::ScalarType type = is_wide ? widened(own_type) : own_type;
+  slot.on_host = slot.on_host && !is_wide;
+  slot.gradient = dense_and_real(slot.gradient);
+  if (!fits(slot.gradient, slot.value, type) ||
+      (slot.on_host && !is_plain_host_memory(slot.gradient))) {
+    slot.gradient = at::empty_like(slot.value, type).copy_(slot.gradient);
+  }
+}
+
 void complete(Slot& slot) {
   slot.value = slot.parameter.is_complex() ? at::view_as_real(slot.parameter) : slot.parameter;
+  slot.real_shape.assign(slot.shape().begin(), slot.shape().end());
+  if (slot.parameter.is_complex()) {
+    slot.real_shape.push_back(2);
+  }
   const at::ScalarType type = slot.value.scalar_type();
   const bool has_kernels =
       type == at::kFloat || type == at::kDouble || type == at::kBFloat16 || type == at::kHalf;
   slot.on_host = has_kernels && is_plain_host_memory(slot.value);
-  if (!slot.gradient.defined()) {
-    return;
-  }
-  slot.gradient = dense_and_real(slot.gradient);
-  if (!fits(slot.gradient, slot.value, type) ||
-      (slot.on_host && !is_plain_host_memory(slot.gradient))) {
-    slot.gradient = at::empty_like(slot.value).copy_(slot.gradient);
+  if (slot.named_rows.defined()) {
+    slot.on_host = false;
+  } else if (slot.gradient.defined()) {
+    conform_gradient(slot);
   }
 }
 
@@ -55,7 +71,25 @@ bool is_in_working_form(const at::Tensor& held, const TensorField& field, const 
 auto pack_key(const Slot& slot) {
   const at::Device device = slot.value.device();
   return std::tuple(!slot.on_host, device.type(), device.index(), slot.value.scalar_type(),
-                    slot.group, slot.weight(), slot.value.is_non_overlapping_and_dense());
+                    slot.group, slot.weight(), slot.value.is_non_overlapping_and_dense(),
+                    !slot.on_host && slot.value.numel() == 0,
+                    slot.named_rows.defined() ? slot.position + 1 : 0);
+}
+
+/// Into new tensors, since `.grad()` stays as the user made it.
+void negate_climbing(std::vector<Slot>& slots) {
+  std::vector<Slot*> climbing;
+  Tensors gradients;
+  for (Slot& slot : slots) {
+    if (slot.climbs && !slot.named_rows.defined()) {
+      climbing.push_back(&slot);
+      gradients.push_back(slot.gradient);
+    }
+  }
+  const Tensors negated = gradients.empty() ? Tensors() : multi::mul(gradients, -1);
+  for (std::size_t i = 0; i < negated.size(); ++i) {
+    climbing[i]->gradient = negated[i];
+  }
 }
 
 }  // namespace
@@ -80,6 +114,7 @@ at::Tensor peek(const Slot& slot, const TensorField& field) {
 Slots::Slots(std::vector<Slot> slots) : slots_(std::move(slots)) {
   constexpr std::int64_t kPackEntries = std::int64_t{1} << 24;
   std::for_each(slots_.begin(), slots_.end(), complete);
+  negate_climbing(slots_);
   const auto precedes = [](const Slot& a, const Slot& b) { return pack_key(a) < pack_key(b); };
   if (!std::is_sorted(slots_.begin(), slots_.end(), precedes)) {
     std::stable_sort(slots_.begin(), slots_.end(), precedes);

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <ATen/core/DimVector.h>
 #include <ATen/core/Tensor.h>
 
 #include <cstdint>
@@ -32,14 +33,20 @@ struct Slot {
   const OptionSet* options = nullptr;
   /// The method sees gradient + decay · value.
   double decay = 0;
-  /// Dense and real, with the dtype of `value`, and its layout where that has no gaps. Outside a
-  /// step it is undefined.
+  /// Whether the method sees the loss with the opposite sign.
+  bool climbs = false;
+  /// Dense and real, with the layout of `value` where that has no gaps. It has its dtype, or the
+  /// wider one that the parameter asks for. Outside a step it is undefined.
   at::Tensor gradient;
+  /// If this is defined, only these rows move, and `gradient` has no others.
+  at::Tensor named_rows;
   /// A draft, which is kept only if the step moves. It shares its tensors with the kept one.
   SlotState state;
 
   /// The parameter's memory, as real numbers.
   at::Tensor value;
+  /// The whole layer's as real numbers, so that a complex one steps as its real view does.
+  at::DimVector real_shape;
   /// Whether a plain loop over its memory can serve.
   bool on_host = false;
 
@@ -87,8 +94,10 @@ class Slots {
 
   Pack on_host() const { return {0, host_count_}; }
   /// For multi-tensor operations. A pack has one device, dtype, group and weight, and few enough
-  /// entries that its temporaries take little memory. Tensors with gaps are packed apart.
+  /// entries that its temporaries take little memory. Tensors with gaps, and empty ones, are packed
+  /// apart, since either would cost a launch for each tensor. A slot with named rows is alone.
   const std::vector<Pack>& device_packs() const { return device_packs_; }
+  bool has_entries(const Pack& pack) const { return slots_[pack.first].value.numel() > 0; }
   /// Each slot of the host on its own, then the device packs.
   std::vector<Pack> all_packs() const;
   /// The indices of the slots in the order of their parameters, which is the same on every rank.

@@ -45,6 +45,11 @@ at::ScalarType accumulator_type(at::Device device) {
   return device.is_mps() ? at::kFloat : at::kDouble;
 }
 
+at::Tensor moved_to(const at::Tensor& tensor, at::Device device) {
+  const bool is_double = tensor.scalar_type() == at::kDouble;
+  return (is_double ? tensor.to(accumulator_type(device)) : tensor).to(device);
+}
+
 double epsilon(at::ScalarType type) {
   switch (c10::toRealValueType(type)) {
     case at::kDouble:

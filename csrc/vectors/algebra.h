@@ -9,6 +9,8 @@ namespace cacute::detail {
 
 /// float64, or float32 on a device that has none.
 at::ScalarType accumulator_type(at::Device device);
+/// Rounds to float32 first if the device has no float64.
+at::Tensor moved_to(const at::Tensor& tensor, at::Device device);
 
 /// The gap between 1 and the next number of this dtype, or of its real part.
 double epsilon(at::ScalarType type);

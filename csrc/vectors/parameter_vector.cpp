@@ -8,6 +8,7 @@
 #include <map>
 
 #include "base/errors.h"
+#include "libtorch/compat.h"
 #include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 #include "vectors/host_copy.h"
@@ -289,9 +290,15 @@ void ParameterVector::set_gradients(const std::vector<at::Tensor>& gradients) co
 void ParameterVector::set_gradient(const at::Tensor& gradient) const {
   std::vector<at::Tensor> pieces = split(gradient);
   for (std::size_t i = 0; i < leaves_.size(); ++i) {
-    // `zero_grad` refuses views.
-    pieces[i] = leaves_[i].is_contiguous() ? unlinked(pieces[i])
-                                           : at::empty_like(leaves_[i]).copy_(pieces[i]);
+    const at::Tensor& leaf = leaves_[i];
+    if (const at::ScalarType type = gradient_type_of(leaf, {}); type != leaf.scalar_type()) {
+      pieces[i] = at::empty_like(leaf, type)
+                      .copy_(piece_for(leaf, gradient, segments_[segment_of_leaf_[i]].offset));
+    } else {
+      // `zero_grad` refuses views.
+      pieces[i] =
+          leaf.is_contiguous() ? unlinked(pieces[i]) : at::empty_like(leaf).copy_(pieces[i]);
+    }
   }
   set_gradients(pieces);
 }

@@ -25,3 +25,4 @@
 #include <cacute/methods/cacusoap.h>
 #include <cacute/registry.h>
 #include <cacute/utils/batch_norm.h>
+#include <cacute/utils/hand_over.h>

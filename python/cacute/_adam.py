@@ -10,12 +10,14 @@ from typing import Any, ClassVar
 import torch
 from torch.optim.optimizer import ParamsT
 
-from cacute import _core, _packed, _torch_private
+from cacute import _adamw, _core, _packed, _saved, _torch_private
 from cacute._batches import Batches, Closure
 from cacute._optimizer import Optimizer, OptionValue
+from cacute._types import Groups, parameters_in
 
 _Betas = tuple[float, float]
 _NAMES = ("beta1", "beta2")
+_LARGEST_RATE_OF_ADAMW = 0.01
 
 
 class AdamOptimizer(Optimizer):
@@ -47,18 +49,69 @@ class AdamOptimizer(Optimizer):
         self._first_group_gave_betas = False
         if betas is not None:
             options |= self._merged(betas, options)
+        if options.get("foreach") and any(map(torch.is_tensor, (lr, *(betas or ())))):
+            raise ValueError(
+                f"{type(self).__name__}: as in torch.optim, foreach takes no tensor as lr or betas"
+            )
         super().__init__(params, lr, **options)
         self.defaults["betas"] = _pair_in(self.defaults)
         if zero := _torch_private.calling_zero_wrapper():
             # Users and trainers hold the wrapper.
             zero.eval, zero.train = self.eval, self.train
-        largest = max(float(group["lr"]) for group in self.param_groups)
-        if self._follows_torch and 0 < largest <= 0.01:
+            zero.load_state_dict = partial(self._load_through_zero, zero)
+            zero.state_dict_for_adamw = lambda: self._for_adamw(
+                zero.state_dict(), zero.param_groups
+            )
+        self._warn_of_small_rate(self.param_groups)
+
+    def _warn_of_small_rate(self, groups: Groups) -> None:
+        if not self._follows_torch or any(group.get("unit_lr") for group in groups):
+            return
+        largest = max(
+            float(g.get(key, 0)) for g in groups for key in ("lr", "initial_lr", "max_lr")
+        )
+        if 0 < largest <= _LARGEST_RATE_OF_ADAMW:
             warnings.warn(
                 f"{type(self).__name__}: lr={largest:g} looks like a rate for AdamW. Here it "
-                "multiplies the step that the optimizer finds, so leave it out, or pass 1.",
+                "multiplies the step that the optimizer finds, so leave it out, or pass 1. If a "
+                f"trainer owns the rate, pass unit_lr={largest:g} too.",
+                stacklevel=3,
+            )
+
+    def state_dict_for_adamw(self) -> dict[str, Any]:
+        """Returns what `torch.optim.AdamW` loads to go on with this run, or `Adam` for CaCuAdam.
+
+        Each group gets a rate near its last step's, so give AdamW a new scheduler. Under
+        `averaging`, call `eval` first. Where parameters are sharded, every rank must call it.
+        """
+        return self._for_adamw(self.state_dict(), self.param_groups)
+
+    def _for_adamw(self, saved: dict[str, Any], groups: Groups) -> dict[str, Any]:
+        return _adamw.handed_over(self._method, groups, saved)
+
+    def _in_own_form(self, loaded: dict[str, Any], groups: Groups) -> dict[str, Any]:
+        if not _adamw.is_from_adamw(loaded):
+            return loaded
+        return _adamw.taken_over(self._method, groups, loaded)
+
+    def _load_through_zero(self, zero: Any, state_dict: dict[str, Any]) -> None:
+        """The wrapper writes states and groups itself, and never calls `load_state_dict`."""
+        type(zero).load_state_dict(zero, self._in_own_form(state_dict, zero.param_groups))
+
+    def _with_saved_units(self, saved_groups: Groups) -> Groups:
+        if any(group.get("unit_lr") for group in saved_groups):
+            return saved_groups
+        if any(group.get("unit_lr") for group in self.param_groups):
+            warnings.warn(
+                f"{type(self).__name__}: the checkpoint was saved without unit_lr, so an lr of 1 "
+                "is the whole step again",
                 stacklevel=2,
             )
+            return [group | {"unit_lr": None} for group in saved_groups]
+        if _saved.GROUP_KEY not in saved_groups[0]:
+            # A flattened checkpoint has lost the keys that this optimizer lacks.
+            self._warn_of_small_rate(saved_groups)
+        return saved_groups
 
     def eval(self) -> None:
         """Under `averaging`, puts the averaged weights into the model, to evaluate or save it.
@@ -106,7 +159,11 @@ class AdamOptimizer(Optimizer):
             # As in torch.optim, one group's `betas` are not another's.
             for name in _NAMES:
                 group.setdefault(name, self.defaults[name])
+        if "unit_lr" in self._given:
+            group.setdefault("unit_lr", self._given["unit_lr"])
         super()._complete_group(group)
+        if group.get("unit_lr") and self.defaults["lr"] == (self.defaults.get("unit_lr") or 1):
+            group.setdefault("lr", group["unit_lr"])
         group["betas"] = _pair_in(self.defaults | group)
         self._agreed_betas[len(self.param_groups)] = group["betas"]
 
@@ -124,10 +181,13 @@ class AdamOptimizer(Optimizer):
     def _saved_tensor(self, tensor: torch.Tensor) -> torch.Tensor:
         return tensor if self._follows_torch else super()._saved_tensor(tensor)
 
-    def _terms_of(self, closure: Closure | Batches | None) -> Batches:
-        if callable(closure):
-            closure = partial(_with_tensor_loss, closure)
-        return super()._terms_of(closure)
+    @_torch_private.hidden_from_dynamo
+    def _step(self, closure: Closure | Batches | None) -> Any:
+        if not callable(closure):
+            return super()._step(closure)
+        lenient = _LenientClosure(closure, self.param_groups)
+        loss = super()._step(lenient)
+        return loss if lenient.other_result is None else lenient.other_result
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -141,7 +201,31 @@ def _pair_in(options: dict[str, Any]) -> _Betas:
     return options["beta1"], options["beta2"]
 
 
-def _with_tensor_loss(closure: Closure) -> Any:
-    """A closure for `torch.optim` may return `loss.item()`."""
-    loss = closure()
-    return torch.tensor(float(loss), dtype=torch.float64) if isinstance(loss, Real) else loss
+class _LenientClosure:
+    """A closure for `torch.optim` may return `loss.item()`, or something that is no loss at all."""
+
+    def __init__(self, closure: Closure, groups: Groups) -> None:
+        self._closure = closure
+        self._groups = groups
+        self.other_result: Any = None
+        """The first such thing."""
+
+    def __call__(self) -> Any:
+        result = self._closure()
+        if isinstance(result, Real):
+            return torch.tensor(float(result), dtype=torch.float64, device="cpu")
+        if _may_be_loss(result) or self._needs_loss():
+            return result
+        if self.other_result is None:
+            self.other_result = result
+        return None
+
+    def _needs_loss(self) -> bool:
+        trained = [p for p in parameters_in(self._groups) if p.requires_grad]
+        return bool(trained) and all(p.grad is None for p in trained)
+
+
+def _may_be_loss(result: Any) -> bool:
+    if not isinstance(result, torch.Tensor):
+        return result is None
+    return result.requires_grad or (result.is_floating_point() and result.numel() == 1)

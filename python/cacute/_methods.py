@@ -71,7 +71,7 @@ class CaCuSOAP(AdamOptimizer, method="cacusoap"):
 
 
 class CaCuAdamW(AdamOptimizer, method="cacuadamw"):
-    """AdamW with no rate to tune, in an ordinary loop and at AdamW's cost.
+    """AdamW with no rate to tune, in an ordinary loop.
 
     `lr` multiplies the step that it finds, so leave it at 1. With a closure, it also measures the
     curvature. With `averaging`, it needs no schedule.

@@ -17,18 +17,22 @@ from cacute._distributed.ranks import Ranks
 from cacute._distributed.strategies.base import Member
 from cacute._distributed.wrapping import check_parameters
 from cacute._report import StepReport, report_from
-from cacute._types import parameters_in
+from cacute._types import Groups, parameters_in
 
 OptionValue = bool | int | float | str | torch.Tensor | Sequence[Any] | None
 
-_NONE_BY_DEFAULT = {"scale": float | None, "pretrained": bool | None}
+_NONE_BY_DEFAULT = {"scale": float | None, "pretrained": bool | None, "unit_lr": float | None}
+_KEPT_ONLY_IF_ON = ("averaging", "maximize", "sparse_updates")
+# Keywords of `torch.optim` that trainers pass by habit. The first two change no result.
+_CHOICES_OF_KERNEL = ("foreach", "fused")
+_TORCH_FLAGS = ("amsgrad", "capturable", "differentiable", "maximize")
 
 
 def _defaults_of(method: str, given: dict[str, Any]) -> dict[str, Any]:
     """A group has the options of format version 3 only if they are in use. A distributed checkpoint
     insists on every key that a group has, so one from before them would not load otherwise."""
     defaults = _core.default_options(method, given)
-    unused = [*_NONE_BY_DEFAULT, *([] if defaults.get("averaging") else ["averaging"])]
+    unused = [*_NONE_BY_DEFAULT, *(name for name in _KEPT_ONLY_IF_ON if not defaults.get(name))]
     return {name: value for name, value in defaults.items() if name not in unused}
 
 
@@ -69,8 +73,13 @@ class Optimizer(torch.optim.Optimizer):
 
     def __init__(self, params: ParamsT, lr: float | None = None, **options: OptionValue) -> None:
         defaults = _core.default_options(self._method)
-        # The core refuses bounds itself, and says which method takes them.
-        if unknown := sorted(options.keys() - defaults.keys() - set(_core.BOUND_OPTIONS)):
+        options = {
+            name: value
+            for name, value in options.items()
+            if name not in _CHOICES_OF_KERNEL and (name not in _TORCH_FLAGS or value)
+        }
+        # The core refuses these itself, and says which method takes them.
+        if unknown := sorted(options.keys() - {*defaults, *_core.BOUND_OPTIONS, *_TORCH_FLAGS}):
             raise TypeError(
                 f"{type(self).__name__}: unknown option '{unknown[0]}'; "
                 f"its options are {', '.join(defaults)}"
@@ -185,13 +194,25 @@ class Optimizer(torch.optim.Optimizer):
                     param_group[name] = saveable_bound(bound, name)
         super().add_param_group(param_group)
         try:
-            check_parameters(
-                type(self).__name__, self.param_groups[-1]["params"], self._capabilities
-            )
-            _core.make(self._method, self.param_groups)
+            self._check_last_group()
         except Exception:
             self.param_groups.pop()
             raise
+
+    def _check_last_group(self) -> None:
+        *earlier, last = self.param_groups
+        check_parameters(type(self).__name__, last["params"], self._capabilities)
+        _core.check_options(self._method, last)
+        # The constructor checks how its groups fit together once, when it has them all.
+        if not hasattr(self, "_core"):
+            return
+        # The earlier groups stand in as one, so that adding many does not take quadratic time.
+        shared = {k: v for k, v in earlier[0].items() if k not in _core.BOUND_OPTIONS}
+        try:
+            _core.make(self._method, [shared | {"params": parameters_in(earlier)}, last])
+        except ValueError:
+            # This names the groups by their true numbers.
+            _core.make(self._method, self.param_groups)
 
     def state_dict(self) -> dict[str, Any]:
         """Returns tensors and plain values only, so it loads with `weights_only=True`."""
@@ -221,12 +242,21 @@ class Optimizer(torch.optim.Optimizer):
         """Adds the options that an earlier release did not have."""
         return self.defaults | saved_group
 
+    def _in_own_form(self, loaded: dict[str, Any], groups: Groups) -> dict[str, Any]:
+        """Converts the `state_dict` of another optimizer, if the method can go on from it."""
+        return loaded
+
+    def _with_saved_units(self, saved_groups: Groups) -> Groups:
+        """Keeps each `lr` in the units in which it was saved."""
+        return saved_groups
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Raises, and changes nothing, if the state is for another method or other shapes."""
         states: dict[torch.Tensor, Any] = {}
 
         # As the last hook, it sees what the user's hooks made, and keeps the state from being cast.
         def load_into_core(_: torch.optim.Optimizer, loaded: dict[str, Any]) -> dict[str, Any]:
+            loaded = self._in_own_form(loaded, self.param_groups)
             saved = loaded.get("state", {})
             whole = _saved.whole_in(
                 self._core, self.param_groups, list(saved.values()), loaded["param_groups"]
@@ -235,9 +265,8 @@ class Optimizer(torch.optim.Optimizer):
                 raise ValueError(
                     f"{type(self).__name__}: the checkpoint was not saved by a cacute optimizer"
                 )
-            groups = list(
-                map(self._upgraded, _saved.with_later_options(loaded["param_groups"], whole))
-            )
+            groups = _saved.with_later_options(loaded["param_groups"], whole)
+            groups = list(map(self._upgraded, self._with_saved_units(groups)))
             groups[0].pop(_saved.GROUP_KEY, None)
             keys = [key for group in groups for key in group["params"]]
             entries = {

@@ -36,6 +36,9 @@ def _is_packed(entry: Entry) -> bool:
 def unpacked(entry: Entry) -> Entry:
     """A saved entry, as the core keeps it."""
     fields = {k: v for k, v in entry.items() if k != "format_version"}
+    if isinstance(fields.get("step"), torch.Tensor):
+        # As torch.optim keeps it.
+        fields["step"] = fields["step"].item()
     if _is_packed(entry):
         packed, count = entry[_PACKED_NUMBERS[0]], len(_PACKED_NUMBERS)
         if len(packed) < count:

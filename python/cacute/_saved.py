@@ -25,6 +25,8 @@ GROUP_KEY = "cacute"
 _METHOD_KEYS = ("format_version", "numbers")
 # Saved in the header of `learned`.
 _LATER_OPTIONS = ("measured_lr",)
+# A run that took over from AdamW has these, and a fresh optimizer has no key to load them into.
+_TAKEN_OVER_OPTIONS = ("unit_lr", "maximize")
 
 
 def is_asked_for_state(groups: Groups, state: State) -> bool:
@@ -81,7 +83,11 @@ def entries_to_save(
             pack(entry, parameter)
         names = StateLayout(**core.state_layout(groups)).method_numbers
         first["numbers"] = {name: whole["numbers"].get(name, 0.0) for name in names}
-        group_keys[GROUP_KEY] = json.dumps({name: whole[name] for name in ("method", "shapes")})
+        identity = {name: whole[name] for name in ("method", "shapes")}
+        options = [{k: _plain(g[k]) for k in _TAKEN_OVER_OPTIONS if g.get(k)} for g in groups]
+        group_keys[GROUP_KEY] = json.dumps(
+            identity | ({"options": options} if any(options) else {})
+        )
     else:
         whole["options"] = [{k: g[k] for k in _LATER_OPTIONS if k in g} for g in groups]
         first["learned"] = _to_tuple(whole, holders[0].device)
@@ -136,6 +142,11 @@ def check_placements(name: str, entries: dict[int, Entry], groups: Groups) -> No
                 f"{name}: the state of parameter {position} is sharded, and the parameter is not. "
                 "Load it with torch.distributed.checkpoint."
             )
+
+
+def _plain(option: Any) -> Any:
+    """It may be a tensor, or a scalar of NumPy's."""
+    return option.item() if hasattr(option, "item") else option
 
 
 def _to_tuple(whole: Entry, device: torch.device) -> tuple[str, torch.Tensor]:

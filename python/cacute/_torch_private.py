@@ -61,6 +61,11 @@ def sync_zero_parameters(wrapper: Any) -> None:
     wrapper._sync_params()
 
 
+def is_under_join(wrapper: Any) -> bool:
+    """Whether a `Join` has been made for DDP or ZeRO. It stays so after its block has ended."""
+    return bool(wrapper._join_config.enable)
+
+
 def reshard_fsdp_modules() -> None:
     """After a forward pass with no backward pass, a module of `fully_shard` may keep its gathered
     weights, and would not see that the shards have changed."""

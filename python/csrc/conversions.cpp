@@ -1,9 +1,32 @@
 #include "conversions.h"
 
+#include <cmath>
+
 #include "base/bound_options.h"
+#include "base/errors.h"
 #include "jacobians/residual_function.h"
 
 namespace cacute {
+namespace {
+
+void refuse_unserved_keys(const OptionSet& options, const py::handle& group) {
+  const auto is_asked = [&](const char* name) {
+    return group.contains(name) && py::bool_(py::object(group[name]));
+  };
+  for (const char* name : {"amsgrad", "capturable", "differentiable"}) {
+    if (is_asked(name)) {
+      detail::refuse("{}: {} is not supported", options.method(), name);
+    }
+  }
+  for (const char* name : {"maximize", "unit_lr", "sparse_updates"}) {
+    if (!options.has(name) && is_asked(name)) {
+      detail::refuse("{}: {} is not supported; CaCuSOAP, CaCuAdamW and CaCuAdam take it",
+                     options.method(), name);
+    }
+  }
+}
+
+}  // namespace
 
 OptionValue to_option(const py::handle& value) {
   if (py::isinstance<py::bool_>(value)) {
@@ -46,14 +69,14 @@ at::Tensor to_residuals(const py::object& value, std::int64_t fits, const char* 
 
 std::unique_ptr<OptionSet> to_options(const MethodEntry& method, const py::handle& group) {
   std::unique_ptr<OptionSet> options = method.make_options();
+  refuse_unserved_keys(*options, group);
   // A group may have keys of the user's own, but a method without bounds must refuse these.
   std::vector<std::string> names = options->names();
   if (!method.capabilities.takes_bounds) {
     names.insert(names.end(), detail::kBoundOptions.begin(), detail::kBoundOptions.end());
   }
   for (const std::string& name : names) {
-    // None leaves these two to the guess.
-    const bool may_be_none = name == "scale" || name == "pretrained";
+    const bool may_be_none = name == "scale" || name == "pretrained" || name == "unit_lr";
     if (!group.contains(name) || (may_be_none && group[name.c_str()].is_none())) {
       continue;
     }
@@ -70,9 +93,13 @@ std::unique_ptr<OptionSet> to_options(const MethodEntry& method, const py::handl
 detail::Groups to_groups(const MethodEntry& method, const py::list& param_groups) {
   detail::Groups groups;
   for (const py::handle group : param_groups) {
-    groups.emplace_back(group["params"].cast<std::vector<at::Tensor>>(), to_options(method, group));
+    std::unique_ptr<OptionSet> options = to_options(method, group);
+    if (options->get_lr() < 0 && std::isfinite(options->get_lr())) {
+      options->set_lr(0);
+    }
+    groups.emplace_back(group["params"].cast<std::vector<at::Tensor>>(), std::move(options));
   }
-  detail::check_groups(groups, *method.make_options());
+  detail::check_groups(groups, *method.make_options(), /*first_new=*/0);
   return groups;
 }
 

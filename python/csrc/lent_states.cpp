@@ -1,5 +1,7 @@
 #include "lent_states.h"
 
+#include <exception>
+
 #include "base/errors.h"
 #include "optimizer/groups.h"
 #include "optimizer/wrapped.h"
@@ -81,26 +83,45 @@ void LentStates::keep(const detail::Slots& slots, const detail::StateLayout& /*l
 }
 
 void LentStates::write_back() const {
+  constexpr int kMostTries = 10;
+  std::exception_ptr interrupt;
   for (const auto& [position, values] : kept_) {
-    const py::object parameter = parameters_[position];
-    const py::handle found = value_in(state_, parameter);
-    if (!found && values.are_all_missing()) {
-      continue;
-    }
-    // The same dict, since users may hold it.
-    const py::dict entry = found ? found.cast<py::dict>() : py::dict();
-    if (!found) {
-      state_[parameter] = entry;
-    }
-    for (std::size_t i = 0; i < number_names_.size(); ++i) {
-      entry[number_names_[i]] = values.numbers[i].value_or(0);
-    }
-    for (std::size_t i = 0; i < tensor_names_.size(); ++i) {
-      if (values.tensors[i].defined()) {
-        entry[tensor_names_[i]] = values.tensors[i];
-      } else if (entry.contains(tensor_names_[i])) {
-        entry.attr("pop")(tensor_names_[i]);
+    // A tensor's hash is Python code, in which the handler of a signal may raise.
+    for (int tries = 1;; ++tries) {
+      try {
+        write(parameters_[position], values);
+        break;
+      } catch (const py::error_already_set&) {
+        if (tries == kMostTries) {
+          throw;
+        }
+        interrupt = std::current_exception();
       }
+    }
+  }
+  if (interrupt) {
+    std::rethrow_exception(interrupt);
+  }
+}
+
+void LentStates::write(const py::handle& parameter, const detail::FieldValues& values) const {
+  const py::handle found = value_in(state_, parameter);
+  if (!found && values.are_all_missing()) {
+    return;
+  }
+  // The same dict, since users may hold it.
+  const py::dict entry = found ? found.cast<py::dict>() : py::dict();
+  if (!found) {
+    state_[parameter] = entry;
+  }
+  for (std::size_t i = 0; i < number_names_.size(); ++i) {
+    entry[number_names_[i]] = values.numbers[i].value_or(0);
+  }
+  for (std::size_t i = 0; i < tensor_names_.size(); ++i) {
+    if (values.tensors[i].defined()) {
+      entry[tensor_names_[i]] = values.tensors[i];
+    } else if (entry.contains(tensor_names_[i])) {
+      entry.attr("pop")(tensor_names_[i]);
     }
   }
 }

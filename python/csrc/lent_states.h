@@ -24,11 +24,12 @@ class LentStates : public detail::ParameterStates {
                                 const detail::StateLayout& layout) override;
   void keep(const detail::Slots& slots, const detail::StateLayout& layout) override;
 
-  /// Writes what a step has kept into the dict.
+  /// Writes what a step has kept into the dict. An interrupt is raised once all of it is written.
   void write_back() const;
 
  private:
   detail::FieldValues read(const pybind11::handle& entry, std::size_t position) const;
+  void write(const pybind11::handle& parameter, const detail::FieldValues& values) const;
 
   Optimizer& optimizer_;
   pybind11::dict state_;

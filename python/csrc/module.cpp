@@ -8,9 +8,11 @@
 #include "base/bound_options.h"
 #include "base/errors.h"
 #include "conversions.h"
+#include "core.h"
 #include "fitting.h"
 #include "gradients/failures.h"
 #include "gradients/gradient_stamp.h"
+#include "handover.h"
 #include "lent_states.h"
 #include "libtorch/python_internals.h"
 #include "optimizer/migration.h"
@@ -64,40 +66,6 @@ Batches::Closure to_residual_closure(const py::object& given) {
   };
 }
 
-class Core {
- public:
-  Core(const std::string& name, const py::list& param_groups)
-      : method_(find_method(name)),
-        optimizer_(method_.make(to_groups(method_, param_groups), *method_.make_options())) {}
-
-  /// The optimizer, with the groups as Python has them now.
-  Optimizer& synced(const py::list& param_groups) {
-    // A closure may ask for the `state_dict`, while the step that called it refers to the groups.
-    if (!is_stepping_) {
-      detail::Groups groups = to_groups(method_, param_groups);
-      optimizer_->param_groups().swap(groups);
-    }
-    return *optimizer_;
-  }
-
-  Optimizer& optimizer() { return *optimizer_; }
-  const MethodEntry& method() const { return method_; }
-
-  /// Runs `work` without the GIL, and keeps the groups as they are meanwhile.
-  template <typename Work>
-  auto stepping(const Work& work) {
-    is_stepping_ = true;
-    const auto end_of_step = c10::make_scope_exit([&] { is_stepping_ = false; });
-    const py::gil_scoped_release unlock;
-    return work();
-  }
-
- private:
-  const MethodEntry& method_;
-  std::unique_ptr<Optimizer> optimizer_;
-  bool is_stepping_ = false;
-};
-
 Batches to_batches(const Core& core, const py::handle& given) {
   const auto convert =
       core.method().capabilities.takes_residuals ? to_residual_closure : to_closure;
@@ -115,12 +83,13 @@ Batches to_batches(const Core& core, const py::handle& given) {
 /// With a `backward`, that reduces the gradients.
 at::Tensor take_step(Core& core, const py::list& param_groups, const py::dict& state,
                      const py::object& closures, const py::object& backward) {
-  Optimizer& optimizer = core.synced(param_groups);
+  const Core::Lease lease(core, param_groups);
+  Optimizer& optimizer = core.optimizer();
   const Batches batches = to_batches(core, closures);
   const bool is_wrapped = !backward.is_none();
   PythonWrapper wrapper(backward);
   LentStates states(optimizer, param_groups, state);
-  at::Tensor loss = core.stepping([&] {
+  at::Tensor loss = without_gil([&] {
     if (batches.terms().empty()) {
       return optimizer.step();
     }
@@ -134,26 +103,29 @@ at::Tensor take_step(Core& core, const py::list& param_groups, const py::dict& s
 at::Tensor make_gradients(Core& core, const py::list& param_groups,
                           const std::vector<at::Tensor>& parameters, const py::object& closures,
                           const py::object& backward) {
-  Optimizer& optimizer = core.synced(param_groups);
+  const Core::Lease lease(core, param_groups);
+  Optimizer& optimizer = core.optimizer();
   const Batches batches = to_batches(core, closures);
   PythonWrapper wrapper(backward);
-  return core.stepping(
+  return without_gil(
       [&] { return detail::Wrapped::make_gradients(optimizer, parameters, batches, wrapper); });
 }
 
 void take_wrapped_step(Core& core, const py::list& param_groups, const py::dict& state,
                        const py::object& sharding, std::optional<double> loss) {
-  Optimizer& optimizer = core.synced(param_groups);
+  const Core::Lease lease(core, param_groups);
+  Optimizer& optimizer = core.optimizer();
   const detail::Sharding parts = sharding.is_none() ? detail::Sharding() : to_sharding(sharding);
   const detail::Sharding* given = sharding.is_none() ? nullptr : &parts;
   LentStates states(optimizer, param_groups, state);
-  core.stepping([&] { detail::Wrapped::step(optimizer, given, loss); });
+  without_gil([&] { detail::Wrapped::step(optimizer, given, loss); });
   states.write_back();
 }
 
 void set_mode(Core& core, const py::list& param_groups, const py::dict& state,
               const py::object& sharding, bool is_eval) {
-  Optimizer& optimizer = core.synced(param_groups);
+  const Core::Lease lease(core, param_groups);
+  Optimizer& optimizer = core.optimizer();
   const detail::Sharding parts = sharding.is_none() ? detail::Sharding() : to_sharding(sharding);
   LentStates states(optimizer, param_groups, state);
   detail::Wrapped::set_mode(optimizer, is_eval ? detail::Mode::Eval : detail::Mode::Train,
@@ -162,7 +134,8 @@ void set_mode(Core& core, const py::list& param_groups, const py::dict& state,
 }
 
 bool evaluates_once(Core& core, const py::list& param_groups) {
-  return detail::Wrapped::evaluates_once(core.synced(param_groups));
+  const Core::Lease lease(core, param_groups);
+  return detail::Wrapped::evaluates_once(core.optimizer());
 }
 
 py::dict blank_state(Core& core, const at::Tensor& part,
@@ -173,7 +146,8 @@ py::dict blank_state(Core& core, const at::Tensor& part,
 /// The fields of Python's `StateLayout`.
 py::dict state_layout(Core& core, const py::list& param_groups) {
   using py::literals::operator""_a;
-  const detail::StateLayout& layout = detail::Wrapped::state_layout(core.synced(param_groups));
+  const Core::Lease lease(core, param_groups);
+  const detail::StateLayout& layout = detail::Wrapped::state_layout(core.optimizer());
   py::list split;
   py::list replicated;
   py::list optional;
@@ -196,7 +170,8 @@ py::dict state_layout(Core& core, const py::list& param_groups) {
 /// All but the options and the parameters' own states, which Python holds.
 py::dict save_state(Core& core, const py::list& param_groups) {
   using py::literals::operator""_a;
-  const Snapshot snapshot = core.synced(param_groups).snapshot();
+  const Core::Lease lease(core, param_groups);
+  const Snapshot snapshot = core.optimizer().snapshot();
   py::list shapes;
   for (const Snapshot::Group& group : snapshot.groups) {
     shapes.append(group.shapes);
@@ -210,7 +185,8 @@ py::dict save_state(Core& core, const py::list& param_groups) {
 /// Returns the new `state` of the parameters. `entries` has their saved ones, by position.
 py::dict load_state(Core& core, const py::list& param_groups, const py::dict& state,
                     const py::list& saved_groups, const std::map<std::int64_t, py::dict>& entries) {
-  Optimizer& optimizer = core.synced(param_groups);
+  const Core::Lease lease(core, param_groups);
+  Optimizer& optimizer = core.optimizer();
   const std::vector<std::string> names = detail::options_of(optimizer.param_groups()[0]).names();
   Snapshot snapshot;
   const auto read = [&](const char* key, auto& field) {
@@ -274,10 +250,11 @@ py::dict report_of(Core& core) {
 /// Only the parameters in `param_groups` get the values of rank 0.
 void distribute_over(Core& core, const py::list& param_groups, int rank,
                      const py::function& all_reduce) {
-  core.synced(param_groups).distribute({rank, [all_reduce](at::Tensor& tensor) {
-                                          const py::gil_scoped_acquire lock;
-                                          all_reduce(tensor);
-                                        }});
+  const Core::Lease lease(core, param_groups);
+  core.optimizer().distribute({rank, [all_reduce](at::Tensor& tensor) {
+                                 const py::gil_scoped_acquire lock;
+                                 all_reduce(tensor);
+                               }});
 }
 
 /// Every option, where those in `given` have been set.
@@ -290,6 +267,10 @@ py::dict default_options(const std::string& method, const py::dict& given) {
     defaults[name.c_str()] = options->get(name);
   }
   return defaults;
+}
+
+void check_options(const std::string& method, const py::dict& group) {
+  to_options(find_method(method), group)->check();
 }
 
 /// Those that a new group takes from the first.
@@ -354,9 +335,11 @@ PYBIND11_MODULE(_core, extension) {
       .def_readonly("takes_bounds", &cacute::Capabilities::takes_bounds)
       .def_readonly("takes_residuals", &cacute::Capabilities::takes_residuals);
   cacute::add_fitting(extension);
+  cacute::add_handover(extension);
   extension.def("capabilities", wrap_pybind_function(cacute::capabilities_of));
   extension.def("default_options", wrap_pybind_function(cacute::default_options),
                 pybind11::arg("method"), pybind11::arg("given") = pybind11::dict());
+  extension.def("check_options", wrap_pybind_function(cacute::check_options));
   extension.def("inherited_options", wrap_pybind_function(cacute::inherited_options));
   extension.def("sample_grid", wrap_pybind_function(cacute::sample_grid));
   extension.def("is_leftover", wrap_pybind_function(cacute::detail::is_leftover));

@@ -2,6 +2,7 @@ import copy
 import subprocess
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import cacute
@@ -68,6 +69,18 @@ def test_trainer_resumes_bit_for_bit(ordinary, tmp_path):
     whole = train(tmp_path, ordinary, save_strategy="steps", save_steps=13)
     resumed = train(tmp_path, ordinary, resume=str(tmp_path / "checkpoint-13"))
     assert torch.equal(flat(resumed.model), flat(whole.model))
+
+
+@pytest.mark.parametrize("method", [cacute.CaCuAdamW, cacute.CaCuSOAP])
+def test_trainer_resumes_a_checkpoint_of_adamw(method, tmp_path):
+    settings = {"max_steps": 120, "logging_steps": 1, "save_strategy": "steps", "save_steps": 60}
+    theirs = train(tmp_path, partial(torch.optim.AdamW, lr=3e-3), **settings)
+    ours = train(tmp_path, method, str(tmp_path / "checkpoint-60"), **settings)
+    logs = [[one for one in run.state.log_history if "loss" in one] for run in (theirs, ours)]
+    for expected, found in zip(*logs, strict=True):
+        assert found["learning_rate"] == expected["learning_rate"]
+        assert found["loss"] < 1.1 * expected["loss"]
+    assert logs[1][-1]["loss"] < 0.9 * logs[1][60]["loss"]
 
 
 def test_trainer_evaluates_the_average_and_trains_as_if_it_had_not(averaged, tmp_path):

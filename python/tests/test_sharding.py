@@ -1,10 +1,11 @@
 """Ranks that each hold a part of the parameters, or of the state."""
 
 import copy
+import signal
 import warnings
 from contextlib import nullcontext
 from functools import partial
-from unittest.mock import ANY
+from unittest.mock import ANY, patch
 
 import cacute
 import pytest
@@ -25,7 +26,7 @@ from ranks import (
     values_of,
 )
 from torch import nn
-from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Partial, Replicate, distribute_tensor
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
@@ -338,6 +339,51 @@ def test_zero_with_a_rank_that_has_no_parameter():
     train(alone, cacute.CaCuAdamW(alone.parameters()), whole=True)
     assert_matches(model, alone)
     optimizer.consolidate_state_dict()
+
+
+@on_ranks(5)
+def test_a_mesh_that_leaves_a_rank_out_leaves_the_users_groups_alone():
+    mesh = DeviceMesh("cpu", [[0, 1], [2, 3]])
+    if dist.get_rank() < 4:
+        alone = nn.Parameter(torch.randn(6, 4))
+        placements = [dist.tensor.Shard(0), dist.tensor.Shard(1)]
+        spread = nn.Parameter(distribute_tensor(alone.detach().clone(), mesh, placements))
+        for weight in (alone, spread):
+            optimizer = cacute.CaCuAdamW([weight])
+            for _ in range(5):
+                weight.grad = weight.detach().sin()
+                optimizer.step()
+        torch.testing.assert_close(spread.full_tensor(), alone)
+    count = torch.ones(1)
+    dist.all_reduce(count, group=dist.new_group())
+    assert count == 5
+
+
+@on_ranks(2)
+def test_moments_stay_with_a_shard_that_is_not_on_the_device_of_its_mesh():
+    """As under `CPUOffloadPolicy`. The meta device stands in for the GPU."""
+    mesh = init_device_mesh("cpu", (2,))
+    weight = nn.Parameter(distribute_tensor(torch.randn(6, 4), mesh, [Replicate()]))
+    optimizer, weight.grad = cacute.CaCuAdamW([weight]), torch.ones_like(weight)
+    with patch.object(DeviceMesh, "device_type", property(lambda _: "meta"), create=True):
+        assert DTensor.from_local(torch.ones(2), mesh).to_local().is_meta
+        optimizer.step()
+    assert optimizer.state[weight]["exp_avg"].to_local().is_cpu
+
+
+@on_ranks(2)
+def test_an_interrupt_comes_after_the_whole_sharded_step():
+    model, optimizer = wrap("tp", layers(), cacute.CaCuAdamW)
+    train(model, optimizer, range(2), whole=True)
+    all_reduce = dist.all_reduce
+
+    def interrupted(*args, **kwargs):
+        signal.raise_signal(signal.SIGINT)
+        return all_reduce(*args, **kwargs)
+
+    with patch.object(dist, "all_reduce", interrupted), pytest.raises(KeyboardInterrupt):
+        optimizer.step()
+    assert {entry["step"] for entry in optimizer.state.values()} == {3}
 
 
 @on_ranks(2)

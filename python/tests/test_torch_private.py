@@ -8,6 +8,7 @@ from cacute import _torch_private as private
 from ranks import collectives, layers, loss_of, on_ranks
 from torch import nn
 from torch.distributed._composable import replicate
+from torch.distributed.algorithms import Join
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel
 from torch.distributed.optim import ZeroRedundancyOptimizer
@@ -57,6 +58,15 @@ def test_grad_scaler_hands_over_its_scale_only_when_asked(does):
     with pytest.raises(InterruptedError):
         scaler.step(Spy([x]))
     assert seen == [does]
+
+
+@on_ranks(2)
+def test_a_join_shows_on_its_wrappers():
+    model = DistributedDataParallel(layers())
+    wrappers = [model, ZeroRedundancyOptimizer(model.parameters(), torch.optim.SGD)]
+    assert not any(map(private.is_under_join, wrappers))
+    with Join(wrappers):
+        assert all(map(private.is_under_join, wrappers))
 
 
 @on_ranks(2)

@@ -85,6 +85,11 @@ TEST_F(Libsvm, BadFileIsNamedWithItsLineAndCause) {
       {"1 1:nan", "data:1: the value in '1:nan' is not finite"},
       {"1 1:1e999", "data:1: the value in '1:1e999' is not finite"},
       {"-inf 1:1", "data:1: the label '-inf' is not finite"},
+      {"0 1:1\n1234567890123456789 1:1\n1234567890123456790 2:1",
+       "data:2: the label '1234567890123456789' has too many digits"},
+      {"9007199254740992 1:1\n9007199254740993 2:1",
+       "data:2: the label '9007199254740993' has too"},
+      {"0.1 1:1\n0.100000000000000000001 2:1", "data:2: the label '0.100000000000000000001' has"},
       {"1 1:0,5", "data:1: '1:0,5' has a comma"},
       {"1,0 1:5", "data:1: the label '1,0' has a comma"},
       {"1,0.5,2\n", "data:1: this looks like a CSV file"},
@@ -108,6 +113,13 @@ TEST_F(Libsvm, BadFileIsNamedWithItsLineAndCause) {
     EXPECT_THAT(error_of([&] { as_seen(entry.first); }), HasSubstr(entry.second));
   }
   EXPECT_EQ(read("1 55000000:1").rows.columns, 55000001);
+}
+
+TEST_F(Libsvm, LongLabelsThatADoubleKeepsAreRead) {
+  EXPECT_THAT(read("1.000000000000000000e+00\n0.10000000000000001\n-1.000000000000000056e-01\n"
+                   "9007199254740991\n100000000000000000000\n0.0000000000000000000\n")
+                  .labels,
+              ::testing::ElementsAre(1, 0.1, -0.1, 9007199254740991.0, 1e20, 0));
 }
 
 TEST_F(Libsvm, ArchiveCutAnywhereIsRefused) {

@@ -1,5 +1,6 @@
 #include "problems/encoding.h"
 #include "problems/networks.h"
+#include "problems/optimality.h"
 #include "problems/problem_objective.h"
 #include "program/meters/host_memory.h"
 #include "support/stand_in_device.h"
@@ -99,6 +100,35 @@ TEST(ClosedForm, AWholeClassWeightRepeatsItsRows) {
       EXPECT_TRUE(torch::allclose(ours.gradient, plain.gradient * growth, 1e-5, 1e-6));
     }
   }
+}
+
+TEST(Encoding, StandardizingGivesTheSameFeaturesAtAnyScale) {
+  torch::manual_seed(0);
+  const Tensor dense = torch::randn({20, 3}, torch::kDouble) + 2;
+  const auto standardized = [&](double scale) {
+    const data::Table table = table_of(dense * scale, 2);
+    return problems::Encoding::fit(table, {false, true, {}})
+        .design(table, torch::kDouble)
+        ->scores(torch::eye(3, torch::kDouble));
+  };
+  for (const double scale : {1e-300, 1e-170, 1e160, 1e307}) {
+    EXPECT_TRUE(close(standardized(scale), standardized(1))) << scale;
+  }
+}
+
+TEST(Optimality, IsNotClaimedWhenTheProductsSettleNothing) {
+  torch::manual_seed(0);
+  const data::Table table = table_of(torch::randn({200, 30}, torch::kDouble), 2);
+  const auto problem = problems::Encoding::fit(table, {}).problem(table, 1e-3, torch::kDouble);
+  const auto is_optimum = [&](const Tensor& x, int products) {
+    return problems::is_optimum_to_rounding(problem, x, -Range::kInfinity, Range::kInfinity,
+                                            products);
+  };
+  EXPECT_FALSE(is_optimum(problem.start, 0));
+  const Tensor x = problem.start.clone().requires_grad_();
+  const Warnings of_stalling;
+  CaCuLBFGS({x}, CaCuLBFGSOptions().max_iter(500)).step(*problems::closed_form_objective(problem));
+  EXPECT_TRUE(is_optimum(x.detach(), 200));
 }
 
 TEST(Networks, TrainOnTheStandInDevice) {

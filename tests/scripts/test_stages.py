@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-ALL = "lint library program python examples install wheel tidy"
+ALL = "lint library program python examples install wheel libcxx tidy"
 
 pytestmark = pytest.mark.skipif(not (ROOT / ".ci").exists(), reason="an sdist has no .ci")
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.skipif(not (ROOT / ".ci").exists(), reason="an sdist ha
         ([], "lint"),
         (["docs/choosing.md"], "lint python"),
         (["python/cacute/_saved.py"], "lint python"),
-        (["csrc/search/line.cpp"], "lint library program python tidy"),
+        (["csrc/search/line.cpp"], "lint library program python libcxx tidy"),
         (["tests/search/cubic_model_test.cpp", "README.md"], "lint library python install tidy"),
         (["csrc/CMakeLists.txt"], ALL),
         (["a file that no rule names"], ALL),

@@ -8,12 +8,6 @@
 namespace cacute::detail {
 namespace {
 
-constexpr TensorField kGradientMean = TensorField::like_parameter("exp_avg", IfMissing::Refuse);
-constexpr TensorField kGradientMeanSquare =
-    TensorField::like_parameter("exp_avg_sq", IfMissing::Refuse);
-/// The moving average of the mean square over all slots, to which ε is relative.
-constexpr NumberField kOverallMeanSquare{"overall_mean_square"};
-
 bool is_float64(const Slot& slot) {
   return slot.value.scalar_type() == at::kDouble;
 }
@@ -38,11 +32,7 @@ std::vector<double> overall_mean_squares(InPlaceStep& step, const std::vector<do
 }  // namespace
 
 StateLayout AdamDirection::state_layout() {
-  return {{}, {&kOverallMeanSquare}, moment_fields()};
-}
-
-std::vector<const TensorField*> AdamDirection::moment_fields() {
-  return {&kGradientMean, &kGradientMeanSquare};
+  return {{}, {&kOverallMeanSquare}, {&kGradientMean, &kGradientMeanSquare}};
 }
 
 bool AdamDirection::prepare(const std::vector<double>& paces) {

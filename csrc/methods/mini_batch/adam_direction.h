@@ -8,6 +8,13 @@
 
 namespace cacute::detail {
 
+inline constexpr TensorField kGradientMean =
+    TensorField::like_parameter("exp_avg", IfMissing::Refuse);
+inline constexpr TensorField kGradientMeanSquare =
+    TensorField::like_parameter("exp_avg_sq", IfMissing::Refuse);
+/// The moving average of the mean square over all slots, to which ε is relative.
+inline constexpr NumberField kOverallMeanSquare{"overall_mean_square"};
+
 /// Adam's direction: the moving average of the gradient, over the root of that of its square. The
 /// method must have the options `beta1`, `beta2` and `eps`.
 class AdamDirection : public Direction {
@@ -25,7 +32,6 @@ class AdamDirection : public Direction {
   }
 
  protected:
-  static std::vector<const TensorField*> moment_fields();
   const AdamTensors& moments() const { return tensors_; }
 
  private:

@@ -9,6 +9,7 @@
 
 #include "base/simd.h"
 #include "libtorch/foreach.h"
+#include "methods/mini_batch/row_updates.h"
 #include "tensors/host_loops.h"
 
 namespace cacute::detail {
@@ -75,6 +76,9 @@ Tensors AdamKernels::turned_gradients(const Pack& pack) const {
 
 Tensors AdamKernels::scaled_gradients(const Pack& pack,
                                       const std::vector<AdamScalars>& scalars) const {
+  if (const Slot& slot = slots_[pack.first]; slot.named_rows.defined()) {
+    return {scaled_row_gradients(slot, tensors_.mean_squares[pack.first], scalars[pack.first])};
+  }
   if (suits_plain_loop(pack.first)) {
     const at::Tensor& squares = tensors_.mean_squares[pack.first];
     const at::Tensor result = at::empty_like(squares);
@@ -122,7 +126,9 @@ void AdamKernels::update(const std::vector<AdamScalars>& scalars, const Descent&
   };
   for_each_chunk(chunks, update_one, /*backwards=*/true);
   for (const Pack& pack : slots_.all_packs()) {
-    if (!suits_plain_loop(pack.first)) {
+    if (slots_[pack.first].named_rows.defined()) {
+      update_rows(slots_, pack.first, tensors_, scalars[pack.first], descent);
+    } else if (!suits_plain_loop(pack.first) && slots_.has_entries(pack)) {
       update_pack(pack, pack.of(scalars), descent);
     }
   }

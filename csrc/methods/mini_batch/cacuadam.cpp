@@ -7,15 +7,15 @@
 namespace cacute {
 namespace {
 
-const detail::StateLayout& adam_state_layout(bool averaging) {
+const detail::StateLayout& adam_state_layout(const detail::Groups& groups) {
   static const detail::DirectedLayout layout(detail::AdamDirection::state_layout());
-  return layout.with(averaging);
+  return layout.of(groups);
 }
 
 }  // namespace
 
 const detail::StateLayout& CaCuAdam::state_layout() const {
-  return adam_state_layout(options().averaging());
+  return adam_state_layout(param_groups());
 }
 
 detail::Move CaCuAdam::update(detail::InPlaceStep& step) const {
@@ -24,7 +24,7 @@ detail::Move CaCuAdam::update(detail::InPlaceStep& step) const {
 }
 
 const detail::StateLayout& CaCuAdamW::state_layout() const {
-  return adam_state_layout(options().averaging());
+  return adam_state_layout(param_groups());
 }
 
 detail::Move CaCuAdamW::update(detail::InPlaceStep& step) const {

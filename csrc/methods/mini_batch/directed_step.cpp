@@ -5,6 +5,7 @@
 
 #include "methods/averaging/averaging.h"
 #include "methods/averaging/outside_changes.h"
+#include "methods/mini_batch/row_updates.h"
 #include "methods/step_size/step_size_rule.h"
 
 namespace cacute::detail {
@@ -16,15 +17,16 @@ std::vector<double> decoupled_decays(const InPlaceStep& step, Decay decay) {
                                    : std::vector<double>(step.groups().size());
 }
 
-/// A zero gradient is no end while the decay still pulls.
-bool goes_on_despite(Status status, InPlaceStep& step, const std::vector<double>& group_decays) {
-  return status == Status::Converged && by_group(step.groups(), "tolerance_grad")[0] == 0 &&
-         std::any_of(step.slots().begin(), step.slots().end(),
-                     [&](const Slot& slot) { return group_decays[slot.group] > 0; });
-}
-
-bool is_on(const InPlaceStep& step, const char* option) {
-  return std::get<bool>(options_of(step.groups()[0]).get(option));
+/// As under AdamW, a zero gradient is no end while the decay or the momentum still pulls.
+bool goes_on_despite(Status status, InPlaceStep& step, Decay decay) {
+  if (status != Status::Converged || decay != Decay::Decoupled ||
+      by_group(step.groups(), "tolerance_grad")[0] > 0) {
+    return false;
+  }
+  const std::vector<double> decays = by_group(step.groups(), "weight_decay");
+  return std::any_of(step.slots().begin(), step.slots().end(), [&](const Slot& slot) {
+    return decays[slot.group] > 0 || slot.state[kStepCount] > 0;
+  });
 }
 
 /// Later steps are better, and under a schedule the shorter ones add less.
@@ -42,7 +44,7 @@ std::vector<double> weights_in_average(InPlaceStep& step) {
 Move descend(InPlaceStep& step, Direction& direction, const std::vector<double>& decays,
              std::vector<double>& step_sizes) {
   Slots& slots = step.slots();
-  const bool averages = is_on(step, "averaging");
+  const bool averages = is_on_in_any(step.groups(), "averaging");
   const std::vector<double> shares = averages ? choose_shares(step, weights_in_average(step))
                                               : std::vector<double>(slots.size(), 1);
   std::vector<Tensors> written = direction.written_state();
@@ -59,7 +61,7 @@ Move descend(InPlaceStep& step, Direction& direction, const std::vector<double>&
     }
     direction.move(Descent(slots, strides, written.back()));
   };
-  Move move = step.apply(move_by, is_on(step, "stay_finite"), written);
+  Move move = step.apply(move_by, is_on_in_any(step.groups(), "stay_finite"), written);
   if (averages && move.moved()) {
     expect_gaps(step, strides);
     keep_last_samples(slots, step.sharding());
@@ -70,14 +72,13 @@ Move descend(InPlaceStep& step, Direction& direction, const std::vector<double>&
 Move take_stages(InPlaceStep& step, Direction& direction, Decay decay) {
   const bool is_curvature_due = StepSizeRule::is_curvature_due(step.groups(), step.state());
   step.open(is_curvature_due, decay);
-  const std::vector<double> group_decays = decoupled_decays(step, decay);
-  if (is_on(step, "averaging")) {
+  if (is_on_in_any(step.groups(), "averaging")) {
     begin_averaged_step(step);
   }
   StepSizeRule rule(step);
 
   const std::optional<Status> status = rule.examine_start();
-  if (status && !goes_on_despite(*status, step, group_decays)) {
+  if (status && !goes_on_despite(*status, step, decay)) {
     return Move::stop(*status);
   }
   rule.choose_caps();
@@ -88,11 +89,13 @@ Move take_stages(InPlaceStep& step, Direction& direction, Decay decay) {
     return Move::stop(Status::NonFinite);
   }
   std::vector<double> step_sizes = rule.step_sizes();
-  const std::vector<double> decays = rule.decays(group_decays);
+  const std::vector<double> decays = rule.decays(decoupled_decays(step, decay));
   Move move = descend(step, direction, decays, step_sizes);
   if (move.moved()) {
     rule.record(step_sizes, decays, move);
     direction.finish();
+    record_row_updates(step);
+    move.hint = hint_on_sparse_updates(step);
   }
   rule.report_model(move.report);
   return move;
@@ -100,9 +103,17 @@ Move take_stages(InPlaceStep& step, Direction& direction, Decay decay) {
 
 }  // namespace
 
-DirectedLayout::DirectedLayout(const StateLayout& of_direction)
-    : plain_(StepSizeRule::state_layout() + of_direction + StateLayout{{}, {}, {&kRemainder}}),
-      averaged_(plain_ + averaging_layout()) {}
+DirectedLayout::DirectedLayout(const StateLayout& of_direction) {
+  const StateLayout plain =
+      StepSizeRule::state_layout() + of_direction + StateLayout{{}, {}, {&kRemainder}};
+  const StateLayout averaged = plain + averaging_layout();
+  layouts_ = {{{plain, plain + row_update_layout()}, {averaged, averaged + row_update_layout()}}};
+}
+
+const StateLayout& DirectedLayout::of(const Groups& groups) const {
+  return layouts_.at(is_on_in_any(groups, "averaging") ? 1 : 0)
+      .at(is_on_in_any(groups, "sparse_updates") ? 1 : 0);
+}
 
 Move take_directed_step(InPlaceStep& step, Direction& direction, Decay decay) {
   Move move = take_stages(step, direction, decay);

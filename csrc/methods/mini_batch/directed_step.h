@@ -1,5 +1,7 @@
 #pragma once
 
+#include <array>
+
 #include "methods/step_size/direction.h"
 #include "optimizer/in_place_step.h"
 
@@ -10,11 +12,11 @@ class DirectedLayout {
  public:
   explicit DirectedLayout(const StateLayout& of_direction);
 
-  const StateLayout& with(bool averaging) const { return averaging ? averaged_ : plain_; }
+  const StateLayout& of(const Groups& groups) const;
 
  private:
-  StateLayout plain_;
-  StateLayout averaged_;
+  /// By `averaging`, and then by `sparse_updates`.
+  std::array<std::array<StateLayout, 2>, 2> layouts_;
 };
 
 /// One step of a method that is a `Direction` under the `StepSizeRule`, and perhaps averaged. The

@@ -11,6 +11,7 @@
 #include "base/errors.h"
 #include "gradients/failures.h"
 #include "libtorch/foreach.h"
+#include "methods/mini_batch/adam_direction.h"
 #include "methods/soap/block_algebra.h"
 #include "tensors/slot_sets.h"
 
@@ -19,7 +20,7 @@ namespace {
 
 /// Under ZeRO, another rank's parameter is an empty vector, whose bases this rank has no use for.
 bool may_have_bases(const at::Tensor& part) {
-  return part.dim() >= 2;
+  return part.dim() >= (part.is_complex() ? 1 : 2);
 }
 
 constexpr TensorField kStatistics =
@@ -65,6 +66,24 @@ std::optional<Factors> try_refresh(const Factors& bases, const Factors& statisti
   }
 }
 
+/// Takes a whole parameter's moments out of its bases. The mean squares lose their correlations.
+void unrotate(at::Tensor& means, at::Tensor& squares, const at::Tensor& bases,
+              const OptionSet& options) {
+  const at::Tensor real_means = dense_and_real(means);
+  const BlockedShape shape(real_means.sizes(), std::get<std::int64_t>(options.get("block_size")));
+  if (shape.matrices == 0 || bases.numel() != shape.factor_entries()) {
+    return;
+  }
+  const BlockedPart whole{shape, 0, shape.matrices, 0, shape.rows.length};
+  const Factors back = Factors::of({bases.to(real_means.options())}, shape).transposed();
+  const auto turned = [&](const at::Tensor& moment, const Factors& by) {
+    const at::Tensor real = rotated({dense_and_real(moment)}, by, whole)[0];
+    return moment.is_complex() ? at::view_as_complex(real.contiguous()) : real;
+  };
+  means = turned(means, back);
+  squares = turned(squares, {back.rows.square(), back.columns.square()});
+}
+
 }  // namespace
 
 StateLayout Bases::state_layout() {
@@ -75,21 +94,41 @@ double Bases::age_of(const Slot& slot) {
   return slot.state[kBasesAge];
 }
 
-Bases::Bases(Slots& slots, const Sharding* sharding, const std::vector<const TensorField*>& moments)
+ParameterState Bases::unrotated_moments(const ParameterState& state, const OptionSet& options) {
+  at::Tensor means = state.tensors.at(kGradientMean.name);
+  at::Tensor squares = state.tensors.at(kGradientMeanSquare.name);
+  const double age = number_in(state, kBasesAge);
+  if (const auto bases = state.tensors.find(kBases.name); age > 0 && bases != state.tensors.end()) {
+    unrotate(means, squares, bases->second, options);
+  }
+  return {{{kStepCount.name, age > 0 ? age : number_in(state, kStepCount)}},
+          {{kGradientMean.name, means}, {kGradientMeanSquare.name, squares}}};
+}
+
+Bases::Bases(Slots& slots, const Sharding* sharding)
     : slots_(slots), sharding_(sharding), unshared_grams_(slots.size()) {
   std::vector<bool> is_new;
   for (std::size_t i = 0; i < slots.size(); ++i) {
     SlotState& state = slots[i].state;
-    shapes_.push_back(blocked_shape_of(slots[i]));
+    const bool has_named_rows = slots[i].named_rows.defined();
+    if (has_named_rows) {
+      leave_bases(slots[i]);
+    }
+    shapes_.push_back(has_named_rows ? BlockedShape() : blocked_shape_of(slots[i]));
     parts_.push_back(part_of(slots[i], shapes_[i]));
     has_bases_.push_back(shapes_[i].matrices > 0 && may_have_bases(slots[i].parameter));
     is_new.push_back(must_start_anew(i));
     if (is_new[i]) {
       // The kept state shares the old tensors, and the step may yet fail.
-      state[kBasesAge] = 0;
       state[kStatistics].reset();
       state[kBases].reset();
-      std::for_each(moments.begin(), moments.end(), [&](auto* field) { state[*field].reset(); });
+      // Moments that have had no bases, as AdamW's, hold in the identity.
+      const bool keeps_moments = state[kBasesAge] == 0 && state[kGradientMean].defined();
+      state[kBasesAge] = keeps_moments ? state[kStepCount] - 1 : 0;
+      if (!keeps_moments) {
+        state[kGradientMean].reset();
+        state[kGradientMeanSquare].reset();
+      }
     }
     state[kBasesAge] += has_bases_[i] || state[kBasesAge] > 0 || is_new[i] ? 1 : 0;
   }
@@ -99,6 +138,13 @@ Bases::Bases(Slots& slots, const Sharding* sharding, const std::vector<const Ten
     const BlockedShape& shape = shapes_[batch[0]];
     const at::Tensor identity = Factors::identity(shape, bases_[batch[0]].options()).vectors(shape);
     copy_each(picked(bases_, batch), Tensors(batch.size(), identity[0]));
+  }
+}
+
+void Bases::leave_bases(Slot& slot) {
+  SlotState& state = slot.state;
+  if (std::exchange(state[kBasesAge], 0) > 0 && state[kBases].defined()) {
+    unrotate(state[kGradientMean], state[kGradientMeanSquare], state[kBases], *slot.options);
   }
 }
 

@@ -20,8 +20,13 @@ class Bases : public Rotation {
   static double age_of(const Slot& slot);
 
   /// Counts the step. A slot whose bases do not fit its blocks or its shards starts anew: it gets
-  /// new tensors, and those of `moments` are dropped. `sharding` may be null.
-  Bases(Slots& slots, const Sharding* sharding, const std::vector<const TensorField*>& moments);
+  /// new tensors, and moments that were in the old bases are dropped. A slot with named rows is not
+  /// rotated. `sharding` may be null.
+  Bases(Slots& slots, const Sharding* sharding);
+
+  /// The `step`, `exp_avg` and `exp_avg_sq` of a whole parameter's stored state, in the parameter's
+  /// own coordinates.
+  static ParameterState unrotated_moments(const ParameterState& state, const OptionSet& options);
 
   const BlockedShape& shape_of(std::size_t slot) const { return shapes_[slot]; }
   /// Whether this rank's part of some matrix is not made of whole rows, and so is not rotated.
@@ -45,6 +50,7 @@ class Bases : public Rotation {
 
   std::vector<Batch> batches_of(const Pack& pack, const std::vector<bool>& chosen) const;
   std::vector<Batch> batches_of(const std::vector<bool>& chosen) const;
+  static void leave_bases(Slot& slot);
   bool must_start_anew(std::size_t slot);
   Tensors turned(const Pack& pack, Tensors tensors, bool is_backward) const;
 

@@ -46,21 +46,14 @@ TensorField::Shape factor_shape(at::IntArrayRef real_shape, const OptionSet& opt
 }
 
 BlockedShape blocked_shape_of(const Slot& slot) {
-  if (slot.shape().size() < 2) {
-    return {};
-  }
-  std::vector<std::int64_t> real_shape = slot.shape().vec();
-  if (slot.parameter.is_complex()) {
-    real_shape.push_back(2);
-  }
-  return {real_shape, std::get<std::int64_t>(slot.options->get("block_size"))};
+  return {slot.real_shape, std::get<std::int64_t>(slot.options->get("block_size"))};
 }
 
 std::optional<BlockedPart> part_of(const Slot& slot, const BlockedShape& whole) {
   const std::int64_t count = slot.value.numel();
   const std::int64_t first = slot.shard != nullptr ? slot.shard->first_entry : 0;
   const bool is_run = slot.shard == nullptr || !slot.shard->picks.defined();
-  if (whole.matrices == 0 || count == 0 || !is_run || slot.parameter.dim() < 2) {
+  if (whole.matrices == 0 || count == 0 || !is_run || slot.value.dim() < 2) {
     return std::nullopt;
   }
   const std::int64_t row = whole.columns.length;

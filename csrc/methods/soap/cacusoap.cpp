@@ -8,7 +8,7 @@ namespace cacute {
 
 const detail::StateLayout& CaCuSOAP::state_layout() const {
   static const detail::DirectedLayout layout(detail::SoapDirection::state_layout());
-  return layout.with(options().averaging());
+  return layout.of(param_groups());
 }
 
 detail::Move CaCuSOAP::update(detail::InPlaceStep& step) const {

@@ -37,7 +37,7 @@ std::vector<std::int64_t> turns_to_refresh(const Slots& slots, const Bases& base
 }  // namespace
 
 bool SoapDirection::prepare(const std::vector<double>& paces) {
-  bases_ = std::make_unique<Bases>(step_.slots(), step_.sharding(), moment_fields());
+  bases_ = std::make_unique<Bases>(step_.slots(), step_.sharding());
   if (bases_->has_unfit_shard()) {
     TORCH_WARN_ONCE(
         "CaCuSOAP: this wrapper does not split some matrices by whole rows, so those take Adam's "

@@ -20,7 +20,7 @@ constexpr NumberField kFirstOffset{"first_offset"};
 constexpr NumberField kStartEntries{"start_entries"};
 
 bool is_new_matrix(const Slot& slot) {
-  return is_new(slot) && is_matrix(slot.shape());
+  return is_new(slot) && is_matrix(slot.real_shape);
 }
 
 std::vector<bool> lacking_starts(const Slots& slots) {
@@ -108,7 +108,7 @@ bool has_start(const Slot& slot) {
 }
 
 Layer layer_of(const Slot& slot) {
-  return {slot.shape(), slot.state[kFirstSize], slot.state[kFirstOffset],
+  return {slot.real_shape, slot.state[kFirstSize], slot.state[kFirstOffset],
           slot.state[kCameTrained] != 0};
 }
 

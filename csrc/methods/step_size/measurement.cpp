@@ -38,6 +38,9 @@ constexpr double kMostLead = 8;
 constexpr double kStepsOfYouth = 200;
 /// Values were replaced if they jumped by so many steps and by their size over this.
 constexpr double kJump = 4;
+/// The decay pulls no harder than on entries of this size. Far from the origin, it would outweigh
+/// every gradient.
+constexpr double kLargestDecayedSize = 25;
 
 /// The moving averages of the positive and the negative parts of ⟨g, x₀ − x⟩.
 struct Tally {
@@ -58,15 +61,15 @@ struct Tally {
 constexpr Tally kOwn{{"gain"}, {"harm"}};
 constexpr Tally kOverall{{"overall_gain"}, {"overall_harm"}};
 constexpr NumberField kMeasuredSteps{"measured_steps"};
-/// 0 in a slot that keeps the pace of an earlier release.
+/// 0 in a slot that keeps the pace of AdamW, or of an earlier release.
 constexpr NumberField kTrust{"trust"};
 constexpr NumberField kProvenStep{"proven_step"};
 /// The root mean square of x − x₀ at the last step, and the scale of what that step then added.
 constexpr NumberField kDistance{"distance"};
 constexpr NumberField kLastMove{"last_move"};
 
-double ageing_at(double step) {
-  return std::cbrt(1 + step / kStepsOfYouth);
+double ageing_at(double step, bool is_averaged) {
+  return is_averaged ? std::sqrt(1 + step / kStepsOfYouth) : std::cbrt(1 + step / kStepsOfYouth);
 }
 
 bool has_jumped(const Slot& slot, const Guess& guess, double distance, double size) {
@@ -90,7 +93,7 @@ void move_trust(Slot& slot, double weight) {
 double usual_pace(const Slots& slots, const std::vector<Guess>& guesses) {
   std::vector<double> paces;
   for (std::size_t i = 0; i < slots.size(); ++i) {
-    if (is_matrix(slots[i].shape())) {
+    if (is_matrix(slots[i].real_shape)) {
       paces.push_back(std::max(guesses[i].cap, slots[i].state[kProvenStep]));
     }
   }
@@ -100,7 +103,7 @@ double usual_pace(const Slots& slots, const std::vector<Guess>& guesses) {
 void extend_proof(Slot& slot, const Guess& guess, double usual) {
   const double agreement = std::max(kOwn.agreement(slot), 0.0);
   double proven = kProvenShare * slot.state[kDistance] * std::pow(agreement, kPowerOfAgreement);
-  if (is_matrix(slot.shape()) || guess.size == 0) {
+  if (is_matrix(slot.real_shape) || guess.size == 0) {
     proven = std::min(proven, std::max(kMostLead * std::max(guess.cap, usual), proven / kMostLead));
   }
   double& step = slot.state[kProvenStep];
@@ -167,9 +170,17 @@ void weigh_evidence(Slots& slots, const std::vector<Guess>& guesses,
   }
 }
 
-void note_step(Slot& slot, double step_size, double lr, double decay) {
-  slot.state[kLrSum] += lr;
+void note_move(Slot& slot, double step_size, double decay) {
   slot.state[kLastMove] = step_size * (1 + decay * slot.state[kSize]);
+}
+
+double last_step_size(const ParameterState& state, double group_decay) {
+  const double size = number_in(state, kSize);
+  return number_in(state, kLastMove) / (1 + decay_at_size(group_decay, size) * size);
+}
+
+double decay_at_size(double group_decay, double size) {
+  return group_decay / std::max(size / kLargestDecayedSize, 1.0);
 }
 
 double trust_in(const Slot& slot) {
@@ -181,13 +192,12 @@ double proven_step(const Slot& slot) {
 }
 
 double ageing_of(const Slot& slot, bool is_averaged) {
-  const double step = slot.state[kStepCount];
-  return is_averaged ? std::sqrt(1 + step / kStepsOfYouth) : ageing_at(step);
+  return ageing_at(slot.state[kStepCount], is_averaged);
 }
 
-void keep_pace(Slot& slot, double step_size) {
+void keep_pace(Slot& slot, double step_size, bool is_averaged) {
   slot.state[kTrust] = 0;
-  slot.state[kProvenStep] = step_size * ageing_at(slot.state[kStepCount] + 1);
+  slot.state[kProvenStep] = step_size * ageing_at(slot.state[kStepCount] + 1, is_averaged);
 }
 
 void give_up_kept_pace(Slot& slot) {

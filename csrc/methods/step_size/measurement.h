@@ -31,7 +31,11 @@ std::vector<bool> replaced_from_outside(const Slots& slots, const std::vector<bo
 /// guess rests on more than the look of random weights.
 void weigh_evidence(Slots& slots, const std::vector<Guess>& guesses,
                     const std::vector<bool>& is_informed, const Displacements& displacements);
-void note_step(Slot& slot, double step_size, double lr, double decay);
+void note_move(Slot& slot, double step_size, double decay);
+/// What `note_move` was last given, from a stored state and the decay of its group. 0 if unknown.
+double last_step_size(const ParameterState& state, double group_decay);
+/// What a slot of this size takes of its group's decoupled decay.
+double decay_at_size(double group_decay, double size);
 
 /// The share of its guess that the slot may take, at most 1.
 double trust_in(const Slot& slot);
@@ -42,7 +46,7 @@ double proven_step(const Slot& slot);
 double ageing_of(const Slot& slot, bool is_averaged);
 
 /// Gives a slot this step size for its next step, and from then on, in place of its guess.
-void keep_pace(Slot& slot, double step_size);
+void keep_pace(Slot& slot, double step_size, bool is_averaged = false);
 /// Lets such a slot take its guess after all.
 void give_up_kept_pace(Slot& slot);
 

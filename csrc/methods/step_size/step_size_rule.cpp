@@ -26,9 +26,6 @@ constexpr double kMeasurementMemory = 0.8;
 /// How many times `overshoot` counts if a layer came trained. Pretrained ResNets are that sharp at
 /// their best rate.
 constexpr double kOvershootOfTrained = 10;
-/// The decay pulls no harder than on entries of this size. Far from the origin, it would outweigh
-/// every gradient.
-constexpr double kLargestDecayedSize = 25;
 
 /// An average takes out the noise of long steps, so it multiplies the guess for a new network by
 /// this. A model that came trained has more to lose than to gain by them.
@@ -95,7 +92,7 @@ StepSizeRule::StepSizeRule(InPlaceStep& step)
     options_.push_back({std::get<double>(options.get("cubic_coefficient")),
                         std::get<double>(options.get("overshoot")),
                         whole_option(group, "warmup_steps"), std::get<double>(options.get("scale")),
-                        pretrained_in(options)});
+                        pretrained_in(options), std::get<double>(options.get("unit_lr"))});
   }
 }
 
@@ -173,6 +170,19 @@ void StepSizeRule::judge_new_slots() {
   }
 }
 
+void StepSizeRule::keep_or_give_up_paces() {
+  for (std::size_t i = 0; i < slots_.size(); ++i) {
+    Slot& slot = slots_[i];
+    const GroupOptions& options = options_[slot.group];
+    const bool comes_from_adamw = is_new(slot) && slot.state[kStepCount] > 0;
+    if (options.scale > 0 || options.pretrained) {
+      give_up_kept_pace(slot);
+    } else if (comes_from_adamw && options.unit_lr > 0) {
+      keep_pace(slot, options.unit_lr, averages_);
+    }
+  }
+}
+
 void StepSizeRule::count_step() {
   auto number = static_cast<double>(next_step_number(state_));
   for (std::size_t i = 0; i < slots_.size(); ++i) {
@@ -189,11 +199,9 @@ void StepSizeRule::choose_caps() {
     for (std::size_t i = 0; i < slots_.size(); ++i) {
       const GroupOptions& options = options_[slots_[i].group];
       is_informed[i] = has_trained_layer_ || is_bold_ || options.scale > 0;
-      if (options.scale > 0 || options.pretrained) {
-        give_up_kept_pace(slots_[i]);
-      }
     }
     weigh_evidence(slots_, guesses_, is_informed, displacements_);
+    keep_or_give_up_paces();
   } else {
     // A checkpoint must find every field.
     slots_.state(kStartSample);
@@ -272,8 +280,7 @@ std::vector<double> StepSizeRule::decays(const std::vector<double>& by_group) co
   std::vector<double> decays;
   decays.reserve(slots_.size());
   for (const Slot& slot : slots_) {
-    const double excess = is_guessed(slot) ? slot.state[kSize] / kLargestDecayedSize : 0;
-    decays.push_back(by_group[slot.group] / std::max(excess, 1.0));
+    decays.push_back(decay_at_size(by_group[slot.group], is_guessed(slot) ? slot.state[kSize] : 0));
   }
   return decays;
 }
@@ -285,8 +292,9 @@ void StepSizeRule::record(const std::vector<double>& step_sizes, const std::vect
     Slot& slot = slots_[i];
     factors[i] =
         is_guessed(slot) ? std::max(trust_in(slot), proven_step(slot) / guesses_[i].cap) : 1;
+    note_move(slot, step_sizes[i], decays[i]);
     if (follows_layers_) {
-      note_step(slot, step_sizes[i], step_.lr(slot), decays[i]);
+      slot.state[kLrSum] += step_.lr(slot);
     }
   }
   const auto longest = std::max_element(step_sizes.begin(), step_sizes.end());

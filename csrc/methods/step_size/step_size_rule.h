@@ -16,8 +16,8 @@ namespace cacute::detail {
 /// from the weights. The gradients, and the curvature if it is known, decide what it really takes.
 ///
 /// The method must have the options `cubic_coefficient`, `overshoot`, `warmup_steps`,
-/// `curvature_interval`, `scale`, `pretrained` and `averaging`. A step calls the stages in the
-/// order in which they stand here.
+/// `curvature_interval`, `scale`, `pretrained`, `unit_lr` and `averaging`. A step calls the stages
+/// in the order in which they stand here.
 class StepSizeRule {
  public:
   static StateLayout state_layout();
@@ -52,6 +52,7 @@ class StepSizeRule {
     std::int64_t warmup_steps;
     double scale;
     std::optional<bool> pretrained;
+    double unit_lr;
   };
 
   struct AdjustedCap {
@@ -62,6 +63,7 @@ class StepSizeRule {
   bool is_guessed(const Slot& slot) const { return options_[slot.group].cubic_coefficient == 0; }
   void guess();
   void judge_new_slots();
+  void keep_or_give_up_paces();
   void count_step();
   /// The longest cap after the curvature has adjusted it, under one group's options.
   AdjustedCap adjusted_cap(const GroupOptions& options) const;

@@ -3,11 +3,15 @@
 #include <ATen/ATen.h>
 #include <ATen/Parallel.h>
 #include <fmt/format.h>
-#include <sched.h>
 #include <torch/cuda.h>
 
 #include <cstdlib>
 #include <map>
+#include <thread>
+
+#ifdef __linux__
+#include <sched.h>
+#endif
 
 #include "base/errors.h"
 #include "program/settings/usage_error.h"
@@ -42,9 +46,13 @@ void check_device(const at::Device& device) {
 }
 
 int usable_cores() {
-  cpu_set_t cores;
-  return sched_getaffinity(0, sizeof cores, &cores) == 0 ? CPU_COUNT(&cores)
-                                                         : at::get_num_threads();
+#ifdef __linux__
+  if (cpu_set_t cores; sched_getaffinity(0, sizeof cores, &cores) == 0) {
+    return CPU_COUNT(&cores);
+  }
+#endif
+  const auto cores = static_cast<int>(std::thread::hardware_concurrency());
+  return cores > 0 ? cores : at::get_num_threads();
 }
 
 }  // namespace

@@ -38,6 +38,13 @@ class AdamOptions : public Options<Derived> {
   /// Keeps an average of the weights, which takes a schedule's place. `eval` puts it into the
   /// model.
   CACUTE_OPTION(bool, averaging, false, Range::any());
+  /// Per group. The `lr` that stands for the whole step, where a trainer owns the rate. It is then
+  /// the default of `lr`. 0 means that `lr` is the multiplier itself.
+  CACUTE_OPTION(double, unit_lr, 0.0, Range::at_least(0));
+  /// Per group. Climbs the loss.
+  CACUTE_OPTION(bool, maximize, false, Range::any());
+  /// Per group. A table with a sparse gradient moves only in the rows that this names.
+  CACUTE_OPTION(bool, sparse_updates, false, Range::any());
 
  public:
   /// Per group. Whether the weights came trained. With no value, their look decides.
@@ -59,8 +66,11 @@ class AdamOptions : public Options<Derived> {
     const bool may_differ = name == "beta1" || name == "beta2" || name == "eps" ||
                             name == "overshoot" || name == "cubic_coefficient" ||
                             name == "warmup_steps";
-    if (name == "scale" || name == "pretrained") {
+    if (name == "scale" || name == "pretrained" || name == "maximize" || name == "sparse_updates") {
       return OptionSet::Scope::Group;
+    }
+    if (name == "unit_lr") {
+      return OptionSet::Scope::InheritingGroup;
     }
     return may_differ ? Derived::kGroupScope : OptionSet::scope_of(name);
   }
@@ -77,12 +87,21 @@ class AdamOptions : public Options<Derived> {
     if (averaging()) {
       settle("beta1", 0.5);
     }
+    if (unit_lr() > 0) {
+      settle("lr", unit_lr());
+    }
   }
 
   void check_for(std::int64_t /*parameters*/) const override {
     TORCH_CHECK_VALUE(cubic_coefficient() == 0 || (scale() == 0 && !pretrained()), this->method(),
                       ": cubic_coefficient replaces the guess that scale and pretrained inform; "
                       "set only one of them");
+    // No rate for AdamW is so large, and so it must have been meant as a multiplier.
+    const bool is_multiplier = this->lr() >= 0.1 && this->lr() > 30 * unit_lr();
+    TORCH_CHECK_VALUE(unit_lr() == 0 || !is_multiplier, this->method(), ": lr is ", this->lr(),
+                      ", and unit_lr says that ", unit_lr(),
+                      " is the whole step. Give lr in those units. After loading AdamW's state, "
+                      "load its scheduler's too, or make the scheduler anew.");
   }
 
  private:
@@ -105,11 +124,20 @@ namespace detail {
 /// were changed from outside stay, and their average starts anew at the next step.
 void switch_to(Mode mode, Slots& slots, const Sharding* sharding);
 
+/// Whether `torch::optim::AdamW` or `Adam` wrote it, and how a method goes on from there.
+bool is_adamw_archive(torch::serialize::InputArchive& archive);
+void load_adamw_archive(Optimizer& optimizer, torch::serialize::InputArchive& archive);
+
 /// What the methods with `AdamOptions` share.
 template <typename MethodOptions>
 class AveragingMethod : public Method<MethodOptions> {
  public:
   using Method<MethodOptions>::Method;
+
+  /// Also takes over the run of a `torch::optim::AdamW` or `Adam`, with its moments and its rate.
+  void load(torch::serialize::InputArchive& archive) override {
+    is_adamw_archive(archive) ? load_adamw_archive(*this, archive) : Optimizer::load(archive);
+  }
 
  private:
   bool works_in_place() const override { return true; }
@@ -124,7 +152,8 @@ class AveragingMethod : public Method<MethodOptions> {
 struct CaCuAdamOptions : AdamOptions<CaCuAdamOptions> {
   static constexpr const char* kMethod = "CaCuAdam";
   static constexpr Scope kGroupScope = Scope::InheritingGroup;
-  CaCuAdamOptions(double lr = 1) { this->lr(lr); }
+  CaCuAdamOptions() = default;
+  CaCuAdamOptions(double lr) { this->lr(lr); }
 };
 
 /// CaCuAdamW with the weight decay of `torch::optim::Adam`, which is a term of the loss. By default

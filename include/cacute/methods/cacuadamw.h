@@ -7,13 +7,14 @@ namespace cacute {
 struct CaCuAdamWOptions : AdamOptions<CaCuAdamWOptions> {
   static constexpr const char* kMethod = "CaCuAdamW";
   static constexpr Scope kGroupScope = Scope::Group;
-  CaCuAdamWOptions(double lr = 1) { this->lr(lr).weight_decay(1e-2).keep_gradients(true); }
+  CaCuAdamWOptions() { weight_decay(1e-2).keep_gradients(true); }
+  CaCuAdamWOptions(double lr) : CaCuAdamWOptions() { this->lr(lr); }
 };
 
 /// AdamW with no rate to tune. Not in the paper.
-/// It takes AdamW's place in an ordinary loop, at AdamW's cost, and limits each step relative to
-/// the layer that it changes. With a closure, or after `backward` with `create_graph`, it also
-/// measures the curvature now and then, for a Hessian-vector product.
+/// It takes AdamW's place in an ordinary loop, and limits each step relative to the layer that it
+/// changes. With a closure, or after `backward` with `create_graph`, it also measures the curvature
+/// now and then, for a Hessian-vector product.
 class CaCuAdamW : public detail::AveragingMethod<CaCuAdamWOptions> {
  public:
   using AveragingMethod::AveragingMethod;

@@ -9,9 +9,8 @@ namespace cacute {
 struct CaCuSOAPOptions : AdamOptions<CaCuSOAPOptions> {
   static constexpr const char* kMethod = "CaCuSOAP";
   static constexpr Scope kGroupScope = Scope::Group;
-  CaCuSOAPOptions(double lr = 1) {
-    this->lr(lr).weight_decay(1e-2).keep_gradients(true).averaging(true);
-  }
+  CaCuSOAPOptions() { weight_decay(1e-2).keep_gradients(true).averaging(true); }
+  CaCuSOAPOptions(double lr) : CaCuSOAPOptions() { this->lr(lr); }
 
   /// A matrix's rows and columns are rotated in blocks of at most so many. An a × b matrix keeps
   /// about 2(a + b) times as many more numbers. 1 gives Adam's direction.

@@ -12,9 +12,6 @@ from cacute import _core
 from cacute._distributed.shards import Shard, Sharding
 from cacute._types import Groups, State, StateLayout, parameters_in
 
-# Making a group costs a connection between all its ranks.
-_groups: dict[tuple[Any, frozenset[int]], Any] = {}
-
 
 def is_dtensor(tensor: object) -> bool:
     # The module is slow to import, and no DTensor exists without it.
@@ -32,14 +29,39 @@ def spread_like(parameter: Any, entry: dict[str, Any], layout: StateLayout) -> d
     """Makes the state of this rank's part of a parameter into that of the parameter."""
     if not is_dtensor(parameter):
         return entry
-    mesh, placements = parameter.device_mesh, parameter.placements
-    whole = {"shape": parameter.shape, "stride": parameter.stride()}
     return {
-        name: dist.tensor.DTensor.from_local(value, mesh, placements, run_check=False, **whole)
-        if name in layout.split
-        else value
+        name: _spread(value, parameter) if name in layout.split else value
         for name, value in entry.items()
     }
+
+
+@torch.no_grad()
+def _spread(part: torch.Tensor, parameter: Any) -> Any:
+    """`from_local` would move it to the mesh's device, though FSDP may offload its shards."""
+    spread: Any = torch.empty_like(parameter, dtype=part.dtype)
+    spread.to_local().copy_(part)
+    return spread
+
+
+def whole_of(tensor: Any) -> torch.Tensor:
+    """All ranks must ask for that of a DTensor."""
+    if not is_dtensor(tensor):
+        whole: torch.Tensor = tensor
+        return whole
+    # A copy, since the result of a collective may be a wrapper that has yet to wait.
+    whole = tensor.detach().to(tensor.device_mesh.device_type).full_tensor().clone()
+    return whole
+
+
+def placed_like(parameter: Any, tensor: Any) -> Any:
+    """Gradients may be partial sums, and a loaded state whole or spread in another way."""
+    mesh, placements = parameter.device_mesh, parameter.placements
+    if not is_dtensor(tensor) or tensor.device_mesh != mesh:
+        spread = dist.tensor.distribute_tensor(
+            whole_of(tensor), mesh, placements, src_data_rank=None
+        )
+        return spread.to(parameter.device)
+    return tensor if tensor.placements == placements else tensor.redistribute(mesh, placements)
 
 
 def _held_indices(parameter: Any, dim: int) -> torch.Tensor:
@@ -98,25 +120,17 @@ class _DTensorShard(Shard):
             self.picks = _picks(shape, held)
 
     def gather(self) -> torch.Tensor:
-        device = self.parameter.device_mesh.device_type
-        # A copy, since the result of a collective may be a wrapper that has yet to wait.
-        whole: torch.Tensor = self.parameter.detach().to(device).full_tensor().clone()
-        return whole
-
-    def _placed(self, tensor: Any) -> Any:
-        """Gradients may be partial sums, and a loaded state whole or spread in another way."""
-        mesh, placements = self.parameter.device_mesh, self.parameter.placements
-        if not is_dtensor(tensor) or tensor.device_mesh != mesh:
-            whole = tensor.full_tensor() if is_dtensor(tensor) else tensor
-            return dist.tensor.distribute_tensor(whole, mesh, placements, src_data_rank=None)
-        return tensor if tensor.placements == placements else tensor.redistribute(mesh, placements)
+        return whole_of(self.parameter)
 
     def part(self) -> torch.Tensor:
         part: torch.Tensor = self.parameter.to_local().detach()
         if self.picks is not None:
             self.picks = self.picks.to(part.device)
         if self.parameter.grad is not None:
-            part.grad = self._placed(self.parameter.grad).to_local().to(part.dtype)
+            gradient = placed_like(self.parameter, self.parameter.grad).to_local()
+            if gradient.dtype != part.dtype and hasattr(part, "grad_dtype"):
+                part.grad_dtype = gradient.dtype
+            part.grad = gradient.to(getattr(part, "grad_dtype", part.dtype))
         return part
 
     def borrow_state(self, state: State, layout: StateLayout) -> dict[str, Any]:
@@ -127,7 +141,7 @@ class _DTensorShard(Shard):
             if not isinstance(value, torch.Tensor):
                 continue
             if value.shape == self.parameter.shape:
-                entry[name] = self._placed(value)
+                entry[name] = placed_like(self.parameter, value)
                 self._lent[name] = entry[name].to_local()
             elif self.parameter.grad is not None:
                 # The core sees only the parts, which may fit on some ranks.
@@ -152,19 +166,17 @@ class _DTensorShard(Shard):
             torch.autograd.graph.increment_version(self.parameter)
 
 
-def _group_over(meshes: Iterable[Any]) -> Any:
-    """The ranks of the widest mesh, or all ranks if it does not contain the others."""
+def _groups_over(meshes: Iterable[Any]) -> list[Any]:
+    """Sums over these in turn cover the widest mesh, or all ranks if it lacks some of another.
+
+    One new group would do, but making it on some ranks alone derails the user's next `new_group`.
+    """
     ranks = {mesh: frozenset(mesh.mesh.flatten().tolist()) for mesh in meshes}
     widest = max(ranks, key=lambda mesh: len(ranks[mesh]))
     members = ranks[widest]
     if len(members) == dist.get_world_size() or not all(own <= members for own in ranks.values()):
-        return None
-    if widest.ndim == 1:
-        return widest.get_group()
-    key = dist.group.WORLD, members
-    if key not in _groups:
-        _groups[key] = dist.new_group(sorted(members), use_local_synchronization=True)
-    return _groups[key]
+        return [None]
+    return [widest.get_group(dim) for dim in range(widest.ndim)]
 
 
 def dtensor_sharding(groups: Groups) -> Sharding | None:
@@ -172,10 +184,10 @@ def dtensor_sharding(groups: Groups) -> Sharding | None:
     spread: list[Any] = list(filter(is_dtensor, parameters_in(groups)))
     if not spread:
         return None
-    process_group = _group_over({parameter.device_mesh for parameter in spread})
-    ranks = dist.get_world_size(process_group)
+    process_groups = _groups_over({parameter.device_mesh for parameter in spread})
+    ranks = math.prod(map(dist.get_world_size, process_groups))
     shards = [
         [_DTensorShard(p, ranks) if is_dtensor(p) else Shard(p, ranks) for p in group["params"]]
         for group in groups
     ]
-    return Sharding(shards, process_group)
+    return Sharding(shards, *process_groups)

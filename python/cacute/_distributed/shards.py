@@ -1,5 +1,6 @@
 """What each rank holds of a parameter, and a step on those parts."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 import torch.distributed as dist
 
 from cacute import _core
+from cacute._interrupts import deferred_interrupt
 from cacute._types import Groups, State, StateLayout
 
 
@@ -42,13 +44,13 @@ class Sharding:
     """The shards of an optimizer's parameters, and the ranks that hold them between them."""
 
     def __init__(
-        self, shards: Sequence[Sequence[Shard]], group: "dist.ProcessGroup | None"
+        self, shards: Sequence[Sequence[Shard]], *process_groups: "dist.ProcessGroup | None"
     ) -> None:
-        """`shards` has a list for each parameter group."""
+        """`shards` has a list for each parameter group. Sums run over each process group."""
         self._by_group = shards
-        self._group = group
+        self._process_groups = process_groups
         self.shards = [shard for own in shards for shard in own]
-        self.ranks = dist.get_world_size(group)
+        self.ranks = math.prod(map(dist.get_world_size, process_groups))
         self.resting: list[tuple[tuple[int, ...], dict[str, Any]]] = []
         """The shapes and states of layers that the wrapper steps in another call."""
 
@@ -57,9 +59,10 @@ class Sharding:
 
     def sum_tensor(self, tensor: torch.Tensor) -> torch.Tensor:
         """May write into the tensor."""
-        message = tensor.to(message_device(self._group, self.shards[0].parameter))
-        dist.all_reduce(message, group=self._group)
-        return message
+        for group in self._process_groups:
+            tensor = tensor.to(message_device(group, self.shards[0].parameter))
+            dist.all_reduce(tensor, group=group)
+        return tensor
 
     def step(self, core: _core.Core, groups: Groups, state: State, loss: float | None) -> None:
         with self._parts(core, groups, state) as (local_groups, states):
@@ -81,20 +84,14 @@ class Sharding:
         layout = StateLayout(**core.state_layout(groups))
         # A parameter that is listed twice has one part.
         once = {shard.parameter: shard for shard in self.shards}
-        with torch.no_grad():
+        with torch.no_grad(), deferred_interrupt():
             parts = {parameter: shard.part() for parameter, shard in once.items()}
             states = {parts[p]: shard.borrow_state(state, layout) for p, shard in once.items()}
             local_groups = [
                 group | {"params": [parts[shard.parameter] for shard in shards]}
                 for group, shards in zip(groups, self._by_group, strict=True)
             ]
-            try:
-                yield local_groups, states
-            finally:
-                # The core holds the parts until the next step, and must not hold their gradients.
-                for parameter, part in parts.items():
-                    if part is not parameter:
-                        part.grad = None
+            yield local_groups, states
             for parameter, shard in once.items():
                 shard.return_state(state, states[parts[parameter]], layout)
 

@@ -1,14 +1,20 @@
 """`ZeroRedundancyOptimizer`, which gives each rank's optimizer only some of the parameters."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from cacute._distributed.shards import Shard, Sharding
-from cacute._torch_private import calling_zero_wrapper, sync_zero_parameters, tree_map_only
+from cacute._torch_private import (
+    calling_zero_wrapper,
+    is_under_join,
+    sync_zero_parameters,
+    tree_map_only,
+)
 from cacute._types import Groups, State, StateLayout, parameters_in
 
 
@@ -60,6 +66,22 @@ class Zero:
             for g in self._wrapper.param_groups
         ]
         return Sharding(shards, self._wrapper.process_group)
+
+    @contextmanager
+    def gradients_of_joined_rank(self) -> Iterator[None]:
+        """Under `Join`, a rank that has run out of batches steps on, perhaps with no gradients.
+        All ranks must step the same parameters, so a missing gradient then counts as zero."""
+        is_joinable = is_under_join(self._wrapper)
+        missing = [
+            p for p in self.parameters() if is_joinable and p.requires_grad and p.grad is None
+        ]
+        for parameter in missing:
+            parameter.grad = torch.zeros_like(parameter)
+        try:
+            yield
+        finally:
+            for parameter in missing:
+                parameter.grad = None
 
     def share_parameters(self) -> None:
         """Each rank sends its own to the others, as the wrapper does after a step."""

@@ -9,6 +9,7 @@ from cacute._distributed import ddp, replicas
 from cacute._distributed.backward import DdpBackward
 from cacute._distributed.strategies.base import Strategy, without
 from cacute._distributed.wrapping import Wrapping
+from cacute._torch_private import is_under_join
 from cacute._types import Groups, State
 
 
@@ -25,12 +26,20 @@ class DataParallel(Strategy):
         if has_graph:
             ddp.refuse_graphs_in(wrapping.wrappers)
         has_curvature = has_graph or bool(batches.terms)
-        if has_curvature and not any(parameter.requires_grad for parameter in wrapping.ignored):
+        # A rank that has joined answers DDP's messages, and would not answer the core's.
+        is_joinable = any(map(is_under_join, wrapping.wrappers))
+        has_ignored = any(parameter.requires_grad for parameter in wrapping.ignored)
+        if has_curvature and not is_joinable and not has_ignored:
             return self._step_with_curvature(wrapping, groups, state, batches)
         if member.capabilities.steps_without_closure:
             with self._reduced_gradients(wrapping, groups, batches) as loss:
                 self._step_on_reduced(wrapping, groups, state)
             return loss
+        if has_curvature and is_joinable:
+            raise ValueError(
+                f"{member.name} cannot work under Join, since each step needs every rank. Give the "
+                "ranks equally many batches, or use CaCuAdamW."
+            )
         if has_curvature:
             raise ValueError(
                 f"{member.name}: DDP ignores some of the parameters, and a step needs the same "

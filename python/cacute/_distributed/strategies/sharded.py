@@ -1,5 +1,6 @@
 """Ranks that each step on a part of the parameters."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -17,7 +18,10 @@ class Sharded(Strategy):
 
     def step(self, wrapping: Wrapping, groups: Groups, state: State, batches: Batches) -> Any:
         assert wrapping.sharding is not None
-        with self._reduced_gradients(wrapping, groups, batches) as loss:
+        with (
+            self._reduced_gradients(wrapping, groups, batches) as loss,
+            wrapping.zero.gradients_of_joined_rank() if wrapping.zero else nullcontext(),
+        ):
             number = None if loss is None else float(loss)
             wrapping.sharding.step(self._member.core, groups, state, number)
         return loss

@@ -9,6 +9,7 @@ from cacute._distributed import ddp
 from cacute._distributed.drift import DriftCheck
 from cacute._distributed.strategies.base import Strategy
 from cacute._distributed.wrapping import Wrapping
+from cacute._torch_private import is_under_join
 from cacute._types import Groups, State
 
 
@@ -35,6 +36,11 @@ class ReducedByCore(Strategy):
     """The user has called `distribute`, which overrules DDP."""
 
     def step(self, wrapping: Wrapping, groups: Groups, state: State, batches: Batches) -> Any:
+        if any(map(is_under_join, wrapping.wrappers)):
+            raise ValueError(
+                f"{self._member.name}: after distribute, each step needs every rank, so it cannot "
+                "work under Join. Give the ranks equally many batches, or drop distribute."
+            )
         if not batches.terms and wrapping.with_graph():
             ddp.refuse_graphs_in(wrapping.wrappers)
         return self._step_past_ddp(wrapping, groups, state, batches)
