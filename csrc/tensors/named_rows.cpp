@@ -7,6 +7,7 @@
 #include <utility>
 #include <vector>
 
+#include "base/errors.h"
 #include "libtorch/tensor_internals.h"
 
 namespace cacute::detail {
@@ -37,6 +38,15 @@ void take_named_rows(Slot& slot) {
   std::tie(slot.named_rows, gradient) = coalesced.sparse_dim() == 1
                                             ? std::pair(coalesced.indices()[0], coalesced.values())
                                             : rows_around_entries(coalesced);
+  // LibTorch does not check a sparse tensor that is made by hand, and a plain loop will follow
+  // these.
+  if (slot.named_rows.is_cpu() && slot.named_rows.numel() > 0) {
+    const auto [first, last] = at::aminmax(slot.named_rows);
+    if (first.item<std::int64_t>() < 0 || last.item<std::int64_t>() >= slot.parameter.size(0)) {
+      refuse("{}: the sparse gradient of parameter {} names a row that it does not have",
+             slot.options->method(), slot.position);
+    }
+  }
   if (slot.climbs) {
     gradient = -gradient;
   }

@@ -24,6 +24,10 @@ namespace {
 constexpr double kSampledOverRoot = 8;
 constexpr std::int64_t kFewestSampled = 1024;
 constexpr std::int64_t kMostSampled = 16384;
+// Under `sparse_updates`, those misses would be most of a large table's step. So the probes of one
+// with so many entries read only one in so many of its sample.
+constexpr std::int64_t kEntriesOfThinnedTable = std::int64_t{1} << 22;
+constexpr std::int64_t kThinningOfTable = 8;
 
 /// The sampled entries of a slot that is a run of the whole tensor's entries, or of a stretch of
 /// it.
@@ -50,6 +54,24 @@ bool has_picks(const Slot& slot) {
 
 std::int64_t held_count(const Slot& slot) {
   return has_picks(slot) ? slot.shard->picks.size(1) : HeldRun(slot).count;
+}
+
+/// It goes by the option, and not by the step's gradient, so that all probes read the same entries.
+std::int64_t thinning_of(const Slot& slot) {
+  const bool is_large_table = slot.shard == nullptr && slot.entries() >= kEntriesOfThinnedTable &&
+                              slot.options->has("sparse_updates") &&
+                              std::get<bool>(slot.options->get("sparse_updates"));
+  return is_large_table ? kThinningOfTable : 1;
+}
+
+std::int64_t probed_count(const Slot& slot) {
+  return (held_count(slot) + thinning_of(slot) - 1) / thinning_of(slot);
+}
+
+/// A view of those of the slot's sampled entries that the probes read.
+at::Tensor probed_among(const at::Tensor& sampled, const Slot& slot) {
+  const std::int64_t thinning = thinning_of(slot);
+  return thinning == 1 ? sampled : sampled.slice(0, 0, sampled.size(0), thinning);
 }
 
 /// The sampled entries of a tensor that is shaped like the slot's value. Mostly it is a view.
@@ -117,12 +139,20 @@ at::Tensor joined_over(const Batch& batch, const Piece& piece) {
   return at::cat(pieces).to(widened(pieces[0].scalar_type()));
 }
 
-at::Tensor sampled_values(const Slots& slots, const Batch& batch) {
-  at::Tensor values =
-      joined_over(batch, [&](std::size_t i) { return sampled_from(slots[i].value, slots[i]); });
+/// The same for the entries that the probes read.
+template <typename Piece>
+at::Tensor probed_over(const Slots& slots, const Batch& batch, const Piece& piece) {
+  return joined_over(batch, [&](std::size_t i) { return probed_among(piece(i), slots[i]); });
+}
+
+at::Tensor sampled_values(const Slots& slots, const Batch& batch, bool only_probed) {
+  const auto join = [&](const auto& piece) {
+    return only_probed ? probed_over(slots, batch, piece) : joined_over(batch, piece);
+  };
+  at::Tensor values = join([&](std::size_t i) { return sampled_from(slots[i].value, slots[i]); });
   if (peek(slots[batch[0]], kRemainder).defined()) {
-    values.add_(joined_over(
-        batch, [&](std::size_t i) { return sampled_from(peek(slots[i], kRemainder), slots[i]); }));
+    values.add_(
+        join([&](std::size_t i) { return sampled_from(peek(slots[i], kRemainder), slots[i]); }));
   }
   return values.nan_to_num_(0.0, 0.0, 0.0);
 }
@@ -133,7 +163,7 @@ constexpr std::int64_t kSumsOfSquares = 4;
 Tensors split_by_slot(const at::Tensor& sampled, const Slots& slots, const Batch& batch) {
   std::vector<std::int64_t> counts(batch.size());
   std::transform(batch.begin(), batch.end(), counts.begin(),
-                 [&](std::size_t i) { return held_count(slots[i]); });
+                 [&](std::size_t i) { return probed_count(slots[i]); });
   return sampled.split_with_sizes(counts);
 }
 
@@ -141,12 +171,12 @@ Tensors split_by_slot(const at::Tensor& sampled, const Slots& slots, const Batch
 /// is taken about `centres`, if given. Norms are the one sum that a list gets in a single launch.
 at::Tensor sums_of_squares(const Slots& slots, const Batch& batch, const at::Tensor& origins,
                            const at::Tensor& centres = {}) {
-  const at::Tensor values = sampled_values(slots, batch);
+  const at::Tensor values = sampled_values(slots, batch, /*only_probed=*/true);
   const at::Tensor back = origins - values;
   const auto gradient_of = [&](std::size_t i) { return sampled_gradient(slots[i]); };
   const at::Tensor gains =
       slots[batch[0]].gradient.defined()
-          ? joined_over(batch, gradient_of).add_(values, slots[batch[0]].decay).mul_(back)
+          ? probed_over(slots, batch, gradient_of).add_(values, slots[batch[0]].decay).mul_(back)
           : at::zeros_like(back);
   const at::Tensor sizes = centres.defined() ? values - centres : values;
   Tensors pieces;
@@ -169,9 +199,10 @@ Displacements estimates_from(Displacements sums, const Slots& slots,
   for (std::size_t row = 0; row < read_slots.size(); ++row) {
     const double* squares = &read[kSumsOfSquares * row];
     const std::size_t i = read_slots[row];
-    sums.gains[i] = squares[0] - squares[1];
-    sums.square_distances[i] = squares[2];
-    sums.square_sizes[i] = squares[3];
+    const auto thinning = static_cast<double>(thinning_of(slots[i]));
+    sums.gains[i] = thinning * (squares[0] - squares[1]);
+    sums.square_distances[i] = thinning * squares[2];
+    sums.square_sizes[i] = thinning * squares[3];
   }
   for (std::size_t i = 0; i < slots.size(); ++i) {
     const std::int64_t entries = slots[i].entries();
@@ -246,7 +277,7 @@ DisplacementProbe::DisplacementProbe(const Slots& slots, const Tensors& starts,
   Tensors rows;
   for (const Batch& batch : batches_of(slots, others)) {
     const auto start_of = [&](std::size_t i) { return held_part_of(starts[i], slots[i]); };
-    rows.push_back(sums_of_squares(slots, batch, joined_over(batch, start_of)));
+    rows.push_back(sums_of_squares(slots, batch, probed_over(slots, batch, start_of)));
     unread_slots_.insert(unread_slots_.end(), batch.begin(), batch.end());
   }
   unread_ = rows.empty() ? at::Tensor() : at::cat(rows).flatten();
@@ -278,9 +309,9 @@ GapProbe::GapProbe(const Slots& slots, const TensorField& field, const TensorFie
                  [&](const Slot& slot) { return slot.state[field].defined(); });
   Tensors rows;
   for (const Batch& batch : batches_of(slots, has_field)) {
-    const at::Tensor others = joined_over(
-        batch, [&](std::size_t i) { return sampled_from(peek(slots[i], field), slots[i]); });
-    const at::Tensor kept = joined_over(batch, [&](std::size_t i) {
+    const at::Tensor others = probed_over(
+        slots, batch, [&](std::size_t i) { return sampled_from(peek(slots[i], field), slots[i]); });
+    const at::Tensor kept = probed_over(slots, batch, [&](std::size_t i) {
       const at::Tensor sample = peek(slots[i], kept_sample);
       return sample.defined() ? held_part_of(sample, slots[i])
                               : others.new_zeros(held_count(slots[i]));
@@ -301,8 +332,8 @@ SampleReader::SampleReader(const Slots& slots, const std::vector<bool>& chosen)
     : slots_(slots), chosen_(chosen) {
   Tensors vectors;
   for (const Batch& batch : batches_of(slots, chosen)) {
-    vectors.push_back(
-        sampled_values(slots, batch).to(slots.home(), accumulator_type(slots.home())));
+    vectors.push_back(sampled_values(slots, batch, /*only_probed=*/false)
+                          .to(slots.home(), accumulator_type(slots.home())));
     unread_slots_.insert(unread_slots_.end(), batch.begin(), batch.end());
   }
   unread_ = vectors.empty() ? at::Tensor() : joined(vectors);
@@ -333,8 +364,9 @@ void copy_samples(const Slots& slots, const Tensors& samples) {
   for (const Batch& batch : batches_of(slots, std::vector<bool>(slots.size(), true))) {
     Tensors targets(batch.size());
     std::transform(batch.begin(), batch.end(), targets.begin(),
-                   [&](std::size_t i) { return samples[i]; });
-    copy_each(targets, split_by_slot(sampled_values(slots, batch), slots, batch));
+                   [&](std::size_t i) { return probed_among(samples[i], slots[i]); });
+    const at::Tensor values = sampled_values(slots, batch, /*only_probed=*/true);
+    copy_each(targets, split_by_slot(values, slots, batch));
   }
 }
 

@@ -16,12 +16,6 @@
 namespace cacute::detail {
 namespace {
 
-/// False for other devices, Python subclasses, and tensors whose zeros or sign are implied.
-bool is_plain_host_memory(const at::Tensor& tensor) {
-  return tensor.is_cpu() && tensor.has_storage() && !tensor.is_neg() && !is_implied_zero(tensor) &&
-         !is_python_subclass(tensor) && tensor.is_non_overlapping_and_dense();
-}
-
 void conform_gradient(Slot& slot) {
   const at::ScalarType own_type = slot.value.scalar_type();
   const bool is_wide =
@@ -93,6 +87,11 @@ void negate_climbing(std::vector<Slot>& slots) {
 }
 
 }  // namespace
+
+bool is_plain_host_memory(const at::Tensor& tensor) {
+  return tensor.is_cpu() && tensor.has_storage() && !tensor.is_neg() && !is_implied_zero(tensor) &&
+         !is_python_subclass(tensor) && tensor.is_non_overlapping_and_dense();
+}
 
 bool is_narrow(const at::Tensor& parameter) {
   return c10::elementSize(c10::toRealValueType(parameter.scalar_type())) < 4;

@@ -13,6 +13,9 @@
 
 namespace cacute::detail {
 
+/// False for other devices, Python subclasses, and tensors whose zeros or sign are implied.
+bool is_plain_host_memory(const at::Tensor& tensor);
+
 /// Whether it has 16 bits, and so needs a remainder to keep small updates.
 bool is_narrow(const at::Tensor& parameter);
 

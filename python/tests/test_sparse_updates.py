@@ -58,16 +58,32 @@ def test_naming_every_row_gives_the_dense_step(adam, averaging, maximize, with_c
     torch.testing.assert_close(flat(sparse), flat(dense), rtol=1e-6, atol=1e-8)
 
 
-def test_a_row_that_returns_has_the_moments_of_the_dense_step():
+def test_the_hosts_loop_agrees_with_the_operations_that_devices_get(ordinary):
+    contiguous, strided = table(), table()
+    strided.weight = nn.Parameter(contiguous.weight.detach().t().contiguous().t())
+    for model in (contiguous, strided):
+        train(model, ordinary(model.parameters(), sparse_updates=True, weight_decay=0.1), range(80))
+    torch.testing.assert_close(strided.weight, contiguous.weight, rtol=0, atol=1e-6)
+
+
+def test_a_row_that_the_table_lacks_is_refused():
+    model = table()
+    model.weight.grad = torch.sparse_coo_tensor(
+        [[50]], torch.ones(1, 4).double(), (50, 4), check_invariants=False
+    )
+    with pytest.raises(ValueError, match="names a row that it does not have"):
+        cacute.CaCuAdamW(model.parameters(), sparse_updates=True).step()
+
+
+def test_a_row_that_returns_has_the_mean_square_of_the_dense_step():
     dense = table()
-    sparse, optimizers = copy.deepcopy(dense), []
+    sparse, squares = copy.deepcopy(dense), []
     for model in (dense, sparse):
         optimizer = cacute.CaCuAdamW(model.parameters(), sparse_updates=model is sparse)
         for row in [0, 1, 1, 1, 2, 1, 0]:
             ordinary_steps(optimizer, lambda m=model, r=row: m(torch.tensor([r])).sum(), 1)
-        optimizers.append(optimizer.state[model.weight])
-    for name in ("exp_avg", "exp_avg_sq"):
-        torch.testing.assert_close(optimizers[1][name][0], optimizers[0][name][0])
+        squares.append(optimizer.state[model.weight]["exp_avg_sq"][0])
+    torch.testing.assert_close(squares[1], squares[0])
 
 
 def test_a_gradient_of_single_entries_or_of_none_is_served(ordinary):
@@ -92,6 +108,22 @@ def test_a_run_resumes_bit_for_bit_and_may_turn_dense(ordinary):
             train(own, stepper, range(20, 120))
     assert torch.equal(flat(twin), flat(model))
     assert loss_on(model, torch.arange(40)) < 0.1
+
+
+def test_a_table_whose_sample_is_thinned_is_averaged_and_notices_new_weights():
+    model = table(rows=2**17, width=32, dtype=torch.float32)
+    optimizer = cacute.CaCuSOAP(model.parameters(), sparse_updates=True)
+    for rows in torch.randint(2**17, (30, 4096)):
+        ordinary_steps(optimizer, lambda rows=rows: loss_on(model, rows), 1)
+    state, held = optimizer.state[model.weight], flat(model)
+    assert state["average_weight"] == sum(range(1, 31))
+    assert state["size"] == pytest.approx(held.square().mean().sqrt().item(), rel=0.05)
+    optimizer.eval()
+    assert not torch.equal(flat(model), held)
+    optimizer.train()
+    loaded = nn.init.normal_(model.weight).clone()
+    optimizer.eval()
+    assert torch.equal(model.weight, loaded)
 
 
 def test_it_takes_over_from_sparse_adam():

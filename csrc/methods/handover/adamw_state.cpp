@@ -18,6 +18,9 @@ namespace {
 
 /// Without an average to take out their noise, steps must be so much shorter to keep the loss.
 constexpr double kShareOfAveragedStep = 0.1;
+/// The same for Adam's direction after SOAP's, which keeps out of the sharp directions. At 1, the
+/// loss of a perceptron doubles.
+constexpr double kShareOfRotatedStep = 0.3;
 
 double real_option(const OptionSet& options, const char* name) {
   return std::get<double>(options.get(name));
@@ -138,7 +141,8 @@ std::vector<AdamWGroup> groups_for_adamw(const Groups& own, const StatesByPositi
   if (!shared.has("unit_lr")) {
     refuse("{}: it has no moments to hand over to AdamW", shared.method());
   }
-  const double share = is_on(shared, "averaging") ? kShareOfAveragedStep : 1;
+  const double share = (is_on(shared, "averaging") ? kShareOfAveragedStep : 1) *
+                       (shared.has("block_size") ? kShareOfRotatedStep : 1);
   std::vector<AdamWGroup> groups(own.size());
   std::vector<GroupMedian> rates(own.size());
   GroupMedian overall_rate;

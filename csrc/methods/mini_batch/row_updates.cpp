@@ -3,9 +3,11 @@
 #include <ATen/ATen.h>
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <vector>
 
+#include "libtorch/tensor_internals.h"
 #include "methods/step_size/direction.h"
 
 namespace cacute::detail {
@@ -63,9 +65,6 @@ void descend_on_rows(const Slot& slot, const at::Tensor& steps, const at::Tensor
   if (!average.defined()) {
     values.mul_(shrinks).sub_(steps);
   } else {
-    if (stride.share == 1) {
-      average.copy_(remainder.defined() ? remainder + slot.value : slot.value);
-    }
     const at::Tensor starts = average.index_select(0, rows);
     const at::Tensor leads = (values - starts)
                                  .div_(kGapOverLead)
@@ -81,6 +80,68 @@ void descend_on_rows(const Slot& slot, const at::Tensor& steps, const at::Tensor
   if (remainder.defined()) {
     remainder.index_copy_(0, rows, values - rounded);
   }
+}
+
+void update_by_operations(const Slot& slot, const at::Tensor& all_means,
+                          const at::Tensor& all_squares, const AdamScalars& scalars,
+                          const Descent& descent, std::size_t index) {
+  const at::Tensor gaps = gaps_of(slot);
+  const at::Tensor means = all_means.index_select(0, slot.named_rows)
+                               .mul_(scalars.beta1)
+                               .add_(slot.gradient, 1 - scalars.beta1);
+  const at::Tensor squares = next_squares(slot, all_squares, gaps, scalars.beta2);
+  // What is spent now for later steps leaves the mean, so that each gradient counts once in all.
+  const at::Tensor unspent = at::pow(scalars.beta1, gaps - 1);
+  all_means.index_copy_(0, slot.named_rows, means * unspent);
+  all_squares.index_copy_(0, slot.named_rows, squares);
+  const at::Tensor gains = (1 - scalars.beta1 * unspent).mul_(scalars.gain / (1 - scalars.beta1));
+  descend_on_rows(slot, means.div_(squares.sqrt_().add_(scalars.eps)).mul_(gains), gaps,
+                  descent.stride(index), descent.remainder(index), descent.average(index));
+}
+
+Stride stride_over(double gap, const Stride& stride) {
+  // A share of 1 would start the average anew.
+  constexpr double kLeastUnshared = 1e-7;
+  const double unshared = std::max(std::pow(1 - stride.share, gap), kLeastUnshared);
+  return {stride.step_size, std::pow(stride.shrink, gap), stride.share == 1 ? 1 : 1 - unshared};
+}
+
+/// The same in one pass. The operations' own overhead would be most of the step.
+template <typename T>
+void update_in_plain_loop(const Slot& slot, const at::Tensor& all_means,
+                          const at::Tensor& all_squares, const AdamScalars& scalars,
+                          const Descent& descent, std::size_t index) {
+  const at::Tensor gaps = gaps_of(slot);
+  const at::Tensor rows = slot.named_rows.contiguous();
+  const at::Tensor gradients = slot.gradient.contiguous();
+  const std::int64_t width = slot.value.numel() / slot.value.size(0);
+  const auto beta1 = static_cast<T>(scalars.beta1);
+  const auto rest1 = static_cast<T>(1 - scalars.beta1);
+  const auto rest2 = static_cast<T>(1 - scalars.beta2);
+  const auto eps = static_cast<T>(scalars.eps);
+  T* const values = slot.value.data_ptr<T>();
+  T* const means = all_means.data_ptr<T>();
+  T* const squares = all_squares.data_ptr<T>();
+  T* const averages =
+      descent.average(index).defined() ? descent.average(index).data_ptr<T>() : nullptr;
+  const T* gradient = gradients.data_ptr<T>();
+  const T* gap = gaps.data_ptr<T>();
+  for (const std::int64_t row : at::IntArrayRef(rows.data_ptr<std::int64_t>(), rows.numel())) {
+    const auto faded = static_cast<T>(std::pow(scalars.beta2, *gap));
+    const double unspent = std::pow(scalars.beta1, *gap - 1);
+    const auto gain =
+        static_cast<T>(scalars.gain * (1 - scalars.beta1 * unspent) / (1 - scalars.beta1));
+    const StrideFormulas<T> stride(stride_over(*gap++, descent.stride(index)));
+    for (std::int64_t i = row * width; i < (row + 1) * width; ++i, ++gradient) {
+      const T mean = beta1 * means[i] + rest1 * *gradient;
+      means[i] = mean * static_cast<T>(unspent);
+      squares[i] = faded * squares[i] + rest2 * *gradient * *gradient;
+      const T step = gain * (mean / (std::sqrt(squares[i]) + eps));
+      values[i] = averages != nullptr ? stride.next_value(values[i], step, averages[i])
+                                      : stride.next_value(values[i], step);
+    }
+  }
+  bump_version(slot.parameter);
 }
 
 }  // namespace
@@ -100,18 +161,18 @@ at::Tensor scaled_row_gradients(const Slot& slot, const at::Tensor& mean_squares
 void update_rows(const Slots& slots, std::size_t index, const AdamTensors& moments,
                  const AdamScalars& scalars, const Descent& descent) {
   const Slot& slot = slots[index];
-  const at::Tensor gaps = gaps_of(slot);
-  const at::Tensor kept = at::pow(scalars.beta1, gaps);
-  const at::Tensor means = moments.means[index]
-                               .index_select(0, slot.named_rows)
-                               .mul_(kept)
-                               .add_(slot.gradient, 1 - scalars.beta1);
-  const at::Tensor squares = next_squares(slot, moments.mean_squares[index], gaps, scalars.beta2);
-  moments.means[index].index_copy_(0, slot.named_rows, means);
-  moments.mean_squares[index].index_copy_(0, slot.named_rows, squares);
-  const at::Tensor gains = (1 - kept).mul_(scalars.gain / (1 - scalars.beta1));
-  descend_on_rows(slot, means.div_(squares.sqrt_().add_(scalars.eps)).mul_(gains), gaps,
-                  descent.stride(index), descent.remainder(index), descent.average(index));
+  if (const at::Tensor& average = descent.average(index);
+      average.defined() && descent.stride(index).share == 1) {
+    const at::Tensor& remainder = descent.remainder(index);
+    average.copy_(remainder.defined() ? remainder + slot.value : slot.value);
+  }
+  auto* update = update_by_operations;
+  if (is_plain_host_memory(slot.value) && slot.value.is_contiguous() &&
+      !is_narrow(slot.parameter)) {
+    update = slot.value.scalar_type() == at::kDouble ? update_in_plain_loop<double>
+                                                     : update_in_plain_loop<float>;
+  }
+  update(slot, moments.means[index], moments.mean_squares[index], scalars, descent, index);
 }
 
 void record_row_updates(InPlaceStep& step) {

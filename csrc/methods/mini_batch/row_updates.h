@@ -1,7 +1,7 @@
 #pragma once
 
 // Adam's step on the named rows of a table, under `sparse_updates`. A row that comes after a gap of
-// k steps makes up for them: its moments fade as k zero gradients would make them, and it takes k
+// k steps makes up for them: its mean square fades as zero gradients would make it, and it takes k
 // steps' decay and averaging. It also takes now what its momentum would add over a gap as long.
 
 #include <cstddef>
