@@ -145,7 +145,8 @@ target_link_libraries(cacute PUBLIC torch)
 if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   # So that sqrt and choices vectorise, and every processor and thread count gives the same bits.
   set_source_files_properties(
-    methods/mini_batch/adam_kernels.cpp methods/mini_batch/sgd_kernels.cpp tensors/slot_norms.cpp
+    methods/mini_batch/adam_kernels.cpp methods/mini_batch/row_updates.cpp
+    methods/mini_batch/sgd_kernels.cpp tensors/slot_norms.cpp
     PROPERTIES
     SKIP_UNITY_BUILD_INCLUSION ON
     COMPILE_OPTIONS "-fno-math-errno;-fno-trapping-math;-ffp-contract=off")

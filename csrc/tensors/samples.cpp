@@ -27,7 +27,7 @@ constexpr std::int64_t kMostSampled = 16384;
 // Under `sparse_updates`, those misses would be most of a large table's step. So the probes of one
 // with so many entries read only one in so many of its sample.
 constexpr std::int64_t kEntriesOfThinnedTable = std::int64_t{1} << 22;
-constexpr std::int64_t kThinningOfTable = 8;
+constexpr std::int64_t kThinningOfTable = 16;
 
 /// The sampled entries of a slot that is a run of the whole tensor's entries, or of a stretch of
 /// it.

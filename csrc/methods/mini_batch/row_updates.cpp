@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <vector>
 
+#include "base/simd.h"
 #include "libtorch/tensor_internals.h"
 #include "methods/step_size/direction.h"
 
@@ -106,40 +107,82 @@ Stride stride_over(double gap, const Stride& stride) {
   return {stride.step_size, std::pow(stride.shrink, gap), stride.share == 1 ? 1 : 1 - unshared};
 }
 
+/// What a factor comes to over so many steps. Tiny ones are 0, since subnormal products are slow.
+double compounded(double factor, double steps) {
+  const double product = std::pow(factor, steps);
+  return product < 1e-12 ? 0 : product;
+}
+
+/// Where one row lies in each tensor. `averages` may be null.
+template <typename T>
+struct RowMemory {
+  RowMemory shifted(std::int64_t entries) const {
+    return {values + entries, means + entries, squares + entries,
+            averages != nullptr ? averages + entries : nullptr};
+  }
+  void prefetch(std::int64_t entry) const {
+    for (const T* row : {values, means, squares, averages != nullptr ? averages : values}) {
+      __builtin_prefetch(row + entry);
+    }
+  }
+
+  T* values;
+  T* means;
+  T* squares;
+  T* averages;
+};
+
+template <bool kAverages, typename T>
+CACUTE_VECTORIZED void update_row(const RowMemory<T> row, const T* gradients, std::int64_t width,
+                                  double gap, const AdamScalars& adam, const Stride& whole) {
+  const auto beta1 = static_cast<T>(adam.beta1);
+  const auto rest1 = static_cast<T>(1 - adam.beta1);
+  const auto rest2 = static_cast<T>(1 - adam.beta2);
+  const auto eps = static_cast<T>(adam.eps);
+  const auto faded = static_cast<T>(compounded(adam.beta2, gap));
+  const auto unspent = static_cast<T>(compounded(adam.beta1, gap - 1));
+  const auto gain = static_cast<T>(adam.gain * (1 - adam.beta1 * unspent) / (1 - adam.beta1));
+  const StrideFormulas<T> stride(stride_over(gap, whole));
+#pragma omp simd
+  for (std::int64_t i = 0; i < width; ++i) {
+    const T mean = beta1 * row.means[i] + rest1 * gradients[i];
+    const T square = faded * row.squares[i] + rest2 * gradients[i] * gradients[i];
+    row.means[i] = mean * unspent;
+    row.squares[i] = square;
+    const T step = gain * (mean / (std::sqrt(square) + eps));
+    if constexpr (kAverages) {
+      row.values[i] = stride.next_value(row.values[i], step, row.averages[i]);
+    } else {
+      row.values[i] = stride.next_value(row.values[i], step);
+    }
+  }
+}
+
 /// The same in one pass. The operations' own overhead would be most of the step.
 template <typename T>
 void update_in_plain_loop(const Slot& slot, const at::Tensor& all_means,
                           const at::Tensor& all_squares, const AdamScalars& scalars,
                           const Descent& descent, std::size_t index) {
+  constexpr std::int64_t kRowsAhead = 8;
   const at::Tensor gaps = gaps_of(slot);
-  const at::Tensor rows = slot.named_rows.contiguous();
+  const at::Tensor named = slot.named_rows.contiguous();
   const at::Tensor gradients = slot.gradient.contiguous();
+  const at::Tensor& average = descent.average(index);
+  const RowMemory<T> table{slot.value.data_ptr<T>(), all_means.data_ptr<T>(),
+                           all_squares.data_ptr<T>(),
+                           average.defined() ? average.data_ptr<T>() : nullptr};
+  const auto update = average.defined() ? update_row<true, T> : update_row<false, T>;
   const std::int64_t width = slot.value.numel() / slot.value.size(0);
-  const auto beta1 = static_cast<T>(scalars.beta1);
-  const auto rest1 = static_cast<T>(1 - scalars.beta1);
-  const auto rest2 = static_cast<T>(1 - scalars.beta2);
-  const auto eps = static_cast<T>(scalars.eps);
-  T* const values = slot.value.data_ptr<T>();
-  T* const means = all_means.data_ptr<T>();
-  T* const squares = all_squares.data_ptr<T>();
-  T* const averages =
-      descent.average(index).defined() ? descent.average(index).data_ptr<T>() : nullptr;
-  const T* gradient = gradients.data_ptr<T>();
-  const T* gap = gaps.data_ptr<T>();
-  for (const std::int64_t row : at::IntArrayRef(rows.data_ptr<std::int64_t>(), rows.numel())) {
-    const auto faded = static_cast<T>(std::pow(scalars.beta2, *gap));
-    const double unspent = std::pow(scalars.beta1, *gap - 1);
-    const auto gain =
-        static_cast<T>(scalars.gain * (1 - scalars.beta1 * unspent) / (1 - scalars.beta1));
-    const StrideFormulas<T> stride(stride_over(*gap++, descent.stride(index)));
-    for (std::int64_t i = row * width; i < (row + 1) * width; ++i, ++gradient) {
-      const T mean = beta1 * means[i] + rest1 * *gradient;
-      means[i] = mean * static_cast<T>(unspent);
-      squares[i] = faded * squares[i] + rest2 * *gradient * *gradient;
-      const T step = gain * (mean / (std::sqrt(squares[i]) + eps));
-      values[i] = averages != nullptr ? stride.next_value(values[i], step, averages[i])
-                                      : stride.next_value(values[i], step);
-    }
+  const std::int64_t count = named.numel();
+  const auto* rows = named.data_ptr<std::int64_t>();
+  const T* first_gradient = gradients.data_ptr<T>();
+  const T* first_gap = gaps.data_ptr<T>();
+  for (std::int64_t i = 0; i < count; ++i) {
+    const RowMemory<T> later = table.shifted(rows[std::min(i + kRowsAhead, count - 1)] * width);
+    later.prefetch(0);
+    later.prefetch(width - 1);
+    update(table.shifted(rows[i] * width), first_gradient + i * width, width, first_gap[i], scalars,
+           descent.stride(index));
   }
   bump_version(slot.parameter);
 }
