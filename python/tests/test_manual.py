@@ -10,7 +10,11 @@ from manual import PAGES, blocks
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("page", "inputs", "targets"),
-    [("README.md", "x", "y"), ("docs/python.md", "inputs", "targets")],
+    [
+        ("README.md", "x", "y"),
+        ("docs/python.md", "inputs", "targets"),
+        ("docs/adamw.md", "inputs", "targets"),
+    ],
 )
 def test_every_block_leaves_a_trained_model(page, inputs, targets):
     names = {}
