@@ -128,6 +128,14 @@ bool Accumulation::was_cleared() const {
          std::none_of(earlier_.begin(), earlier_.end(), is_leftover);
 }
 
+void Accumulation::replace(const Tensors& originals, const Tensors& copies) {
+  for (std::size_t leaf = 0; leaf < std::min(earlier_.size(), originals.size()); ++leaf) {
+    if (earlier_[leaf].is_same(originals[leaf])) {
+      earlier_[leaf] = copies[leaf];
+    }
+  }
+}
+
 void Accumulation::drop_leftovers() {
   std::replace_if(earlier_.begin(), earlier_.end(), is_leftover, at::Tensor());
 }

@@ -34,6 +34,8 @@ class Accumulation {
   /// Whether the user has cleared the last step's gradients, as far as that can be seen.
   bool was_cleared() const;
 
+  /// Lets go of those of the closure's gradients that it holds, and holds their copies.
+  void replace(const Tensors& originals, const Tensors& copies);
   /// Frees the last step's gradients, which `restore` will then not bring back.
   void drop_leftovers();
   /// For a step that has failed.

@@ -7,8 +7,10 @@
 #include <utility>
 
 #include "base/errors.h"
+#include "libtorch/tensor_internals.h"
 #include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"
+#include "vectors/multi_tensor.h"
 
 namespace cacute::detail {
 namespace {
@@ -74,6 +76,24 @@ at::Tensor scalar_beside(const at::Tensor& loss, const ParameterVector& paramete
   return copy.dim() == 0 && copy.device() == device ? copy : moved_to(copy, device).reshape({});
 }
 
+Tensors detached_copies(Tensors gradients) {
+  Tensors targets;
+  Tensors sources;
+  for (at::Tensor& gradient : gradients) {
+    if (!gradient.defined()) {
+      continue;
+    }
+    if (gradient.layout() != at::kStrided || is_python_subclass(gradient)) {
+      gradient = gradient.detach().clone();
+    } else {
+      sources.push_back(gradient.detach());
+      gradient = targets.emplace_back(at::empty_like(gradient));
+    }
+  }
+  copy_each(targets, sources);
+  return gradients;
+}
+
 }  // namespace
 
 TensorEvaluation ClosureLoss::evaluate(bool curvature_follows) {
@@ -86,9 +106,8 @@ TensorEvaluation ClosureLoss::evaluate(bool curvature_follows) {
     settle_accumulated(result.gradients);
     if (context_.is_mini_batch && will_be_called_again()) {
       // A CUDA graph writes the next call's results over these.
-      for (at::Tensor& gradient : result.gradients) {
-        gradient = gradient.defined() ? gradient.detach().clone() : gradient;
-      }
+      const Tensors originals = std::exchange(result.gradients, detached_copies(result.gradients));
+      context_.accumulation.replace(originals, result.gradients);
     }
   }
   if (wrapper != nullptr) {

@@ -207,7 +207,7 @@ class Optimizer(torch.optim.Optimizer):
         if not hasattr(self, "_core"):
             return
         # The earlier groups stand in as one, so that adding many does not take quadratic time.
-        shared = {k: v for k, v in earlier[0].items() if k not in _core.BOUND_OPTIONS}
+        shared = {k: v for k, v in self.param_groups[0].items() if k not in _core.BOUND_OPTIONS}
         try:
             _core.make(self._method, [shared | {"params": parameters_in(earlier)}, last])
         except ValueError:

@@ -84,6 +84,15 @@ def test_groups_are_checked_together_once_and_later_against_one_stand_in():
         optimizer.add_param_group({"params": network().parameters(), "averaging": True})
 
 
+def test_the_groups_may_be_cleared_and_given_again(make, data):
+    optimizer, model = make(network().parameters()), network()
+    optimizer.param_groups.clear()
+    optimizer.add_param_group({"params": model.parameters()})
+    before = flat(model)
+    optimizer.step(lambda: cross_entropy(model(data[0]), data[1]))
+    assert not torch.equal(flat(model), before)
+
+
 def test_parameters_that_a_trainer_replaces_are_freed(make):
     model = network()
     optimizer, old = make(model.parameters()), weakref.ref(model[0].weight)

@@ -45,11 +45,10 @@ def _spread(part: torch.Tensor, parameter: Any) -> Any:
 
 def whole_of(tensor: Any) -> torch.Tensor:
     """All ranks must ask for that of a DTensor."""
-    if not is_dtensor(tensor):
-        whole: torch.Tensor = tensor
-        return whole
-    # A copy, since the result of a collective may be a wrapper that has yet to wait.
-    whole = tensor.detach().to(tensor.device_mesh.device_type).full_tensor().clone()
+    if is_dtensor(tensor):
+        # A copy, since the result of a collective may be a wrapper that has yet to wait.
+        tensor = tensor.detach().to(tensor.device_mesh.device_type).full_tensor().clone()
+    whole: torch.Tensor = tensor
     return whole
 
 
