@@ -57,7 +57,7 @@ class SignMethod : public Method<CaCuAdamWOptions> {
 
   const detail::StateLayout& state_layout() const override {
     static const detail::DirectedLayout layout({{}, {}, {&kRowSums}});
-    return layout.with(/*averaging=*/false);
+    return layout.of(param_groups());
   }
 
   detail::Move update(detail::InPlaceStep& step) const override {
