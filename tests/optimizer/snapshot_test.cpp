@@ -61,7 +61,7 @@ TEST_P(EveryMethodOnHost, WrongCheckpointIsRefusedAndChangesNothing) {
   EXPECT_THAT(error_for(saved(*make({x, parameter()}))), HasSubstr("2 parameter(s)"));
   EXPECT_THAT(error_for(saved(*make_optimizer(method() == "adgd" ? "polyak" : "adgd", {x}))),
               HasSubstr("was saved by"));
-  EXPECT_THAT(error_for(saved(torch::optim::Adam({x}))),
+  EXPECT_THAT(error_for(saved(torch::optim::SGD({x}, 0.1))),
               HasSubstr("not saved by a cacute optimizer"));
   const std::string whole = saved(*optimizer);
   {
@@ -74,7 +74,7 @@ TEST_P(EveryMethodOnHost, WrongCheckpointIsRefusedAndChangesNothing) {
   }
 
   Snapshot changed = before;
-  changed.groups[0].options["lr"] = -1.0;
+  changed.groups[0].options["lr"] = double{NAN};
   EXPECT_THAT(error_of([&] { optimizer->restore(changed); }), HasSubstr("lr must be"));
   changed.format_version = 99;
   EXPECT_THAT(error_of([&] { optimizer->restore(changed); }), HasSubstr("format version 99"));

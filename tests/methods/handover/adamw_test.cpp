@@ -12,8 +12,9 @@ void through_archive(const Saved& from, Loaded& to) {
   torch::load(to, stream);
 }
 
-Tensor twin_of(const Tensor& parameter) {
-  return parameter.detach().clone().requires_grad_();
+/// LibTorch cannot save an AdamW from the stand-in device, so the first run is on the CPU.
+Tensor twin_of(const Tensor& parameter, torch::Device device = torch::kCPU) {
+  return parameter.detach().to(device).clone().requires_grad_();
 }
 
 /// With one group for each tensor.
@@ -27,11 +28,11 @@ torch::optim::AdamW adamw_over(const std::vector<Tensor>& parameters, double lr)
 }
 
 TEST_P(EveryAdam, NextStepFromAdamWsArchiveIsAdamWs) {
-  const Tensor theirs = parameter({3, 4});
-  auto adamw = adamw_over({theirs, parameter()}, 2e-3);
+  const Tensor theirs = twin_of(parameter({3, 4}));
+  auto adamw = adamw_over({theirs, twin_of(parameter())}, 2e-3);
   ordinary_steps(
       adamw, [&] { return bowl(theirs); }, 40);
-  const Tensor ours = twin_of(theirs);
+  const Tensor ours = twin_of(theirs, device());
   const auto optimizer = make({ours});
   optimizer->add_param_group(group(parameter(), {}));
   through_archive(adamw, *optimizer);
@@ -42,11 +43,16 @@ TEST_P(EveryAdam, NextStepFromAdamWsArchiveIsAdamWs) {
       adamw, [&] { return bowl(theirs); }, 1);
   ordinary_steps(
       *optimizer, [&] { return bowl(ours); }, 1);
-  EXPECT_LT((ours - theirs).norm().item<double>(), 0.01 * (theirs - start).norm().item<double>());
+  EXPECT_LT((ours.cpu() - theirs).norm().item<double>(),
+            0.01 * (theirs - start).norm().item<double>());
 }
 
 TEST_P(Averaging, RunGoesFromAdamWAndBackWithoutAJump) {
-  const Tensor x = parameter({3, 4});
+  const Tensor theirs = twin_of(parameter({3, 4}));
+  auto adamw = adamw_over({theirs}, 2e-3);
+  ordinary_steps(
+      adamw, [&] { return bowl(theirs); }, 40);
+  const Tensor x = twin_of(theirs, device());
   const Closure loss = [&] { return bowl(x); };
   const auto never_rises = [&](torch::optim::Optimizer& optimizer) {
     const auto before = loss().item<double>();
@@ -55,8 +61,6 @@ TEST_P(Averaging, RunGoesFromAdamWAndBackWithoutAJump) {
       EXPECT_LT(loss().item<double>(), before);
     }
   };
-  auto adamw = adamw_over({x}, 2e-3);
-  ordinary_steps(adamw, loss, 40);
   const auto optimizer = make({x}, {{"averaging", true}});
   through_archive(adamw, *optimizer);
   never_rises(*optimizer);
