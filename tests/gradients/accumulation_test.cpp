@@ -122,8 +122,9 @@ TEST_P(EveryAdam, EqualMicroBatchesGiveTheStepOfTheWholeBatch) {
 
 TEST_P(EveryAdam, ClosureThatDoesNothingGivesAnOrdinaryStep) {
   const Tensor plain = parameter();
+  const auto ordinary = make({plain});
   ordinary_steps(
-      *make({plain}), [&] { return bowl(plain); }, 3);
+      *ordinary, [&] { return bowl(plain); }, 3);
   const Tensor x = parameter();
   const auto optimizer = make({x});
   for (int step = 0; step < 3; ++step) {
@@ -134,10 +135,13 @@ TEST_P(EveryAdam, ClosureThatDoesNothingGivesAnOrdinaryStep) {
   EXPECT_TRUE(same_bits(x, plain));
   EXPECT_EQ(warnings.count(""), 0);
 
+  plain.grad().zero_();
+  ordinary->step();
   x.grad().zero_();
   optimizer->step([] { return Tensor(); });
-  // Zeros on a device are not looked at, and so count as a gradient.
-  EXPECT_EQ(optimizer->last_step().status, device().is_cpu() ? Status::Idle : Status::Converged);
+  // Zeros on a device are not looked at, and so count as a gradient. AdamW moves on any zeros.
+  const Status of_adam = device().is_cpu() ? Status::Idle : Status::Converged;
+  EXPECT_EQ(optimizer->last_step().status, method() == "cacuadamw" ? Status::Moved : of_adam);
   EXPECT_TRUE(same_bits(x, plain));
 }
 

@@ -137,6 +137,7 @@ void expect_file_to_open(const std::string& method, const std::string& folder,
   for (auto [position, state] : expected.parameters) {
     if (folder == "optimizer-v1") {
       state.tensors.erase("start_sample");
+      state.numbers.erase("last_move");
     }
     expect_near_values(actual.parameters.at(position), state);
   }

@@ -18,6 +18,8 @@ TEST(RowUpdates, OnlyNamedRowsMoveAndTheyLearn) {
         method, {table},
         {{"sparse_updates", true}, {"weight_decay", 1e-3}, {"cubic_coefficient", 0.0}});
     for (int step = 0; step < 300; ++step) {
+      // At a constant rate, Adam's direction keeps jittering, by rows or not.
+      optimizer->param_groups()[0].options().set_lr(1 - step / 300.0);
       const Tensor rows = torch::randint(20, {5}, torch::kLong);
       ordinary_steps(
           *optimizer, [&] { return (sparse_rows_of(table, rows) - 1).square().sum(); }, 1);
