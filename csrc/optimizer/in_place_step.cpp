@@ -68,7 +68,7 @@ std::vector<std::vector<double>> InPlaceStep::read_with(const Tensors& vectors) 
               gap_probe_ ? gap_probe_->unread() : at::Tensor()};
   all.insert(all.end(), vectors.begin(), vectors.end());
   std::vector<std::vector<double>> lists = read_lists(all);
-  figures_ = {lists[0][0], lists[1].empty() ? StepReport::kUnknown : lists[1][0], {lists[2]}};
+  figures_ = {lists[0][0], lists[1].empty() ? 0 : lists[1][0], {lists[2]}};
   if (gap_probe_) {
     own_gaps_ = gap_probe_->finish(lists[3]);
     figures_.by_slot.push_back(own_gaps_.square_gaps);
@@ -94,9 +94,8 @@ std::optional<Status> InPlaceStep::verdict(const std::vector<std::vector<double>
     }
   }
   report_.gradient_norm = figures_.gradient_norm;
-  report_.loss = figures_.loss;
-  if (!std::isfinite(report_.gradient_norm) ||
-      (loss_on_device_.defined() && !std::isfinite(report_.loss))) {
+  report_.loss = loss_on_device_.defined() ? figures_.loss : StepReport::kUnknown;
+  if (!std::isfinite(figures_.gradient_norm) || !std::isfinite(figures_.loss)) {
     return Status::NonFinite;
   }
   if (is_idle_) {

@@ -49,6 +49,7 @@ struct Sharding {
 /// What a step reads before it decides.
 struct StartFigures {
   double gradient_norm = 0;
+  /// 0 in a step without one, as on a rank that has run out of batches while others have not.
   double loss = 0;
   /// Lists with a number for each slot: the gradients' square norms, then the method's own.
   std::vector<std::vector<double>> by_slot;

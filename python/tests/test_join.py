@@ -1,12 +1,14 @@
 """Ranks with uneven numbers of batches, under `Join`."""
 
+import math
 import warnings
 from functools import partial
 
 import cacute
 import pytest
+import torch
 import torch.distributed as dist
-from ranks import layers, loss_of, on_ranks, ranks_agree
+from ranks import layers, loss_of, on_ranks, ranks_agree, values_of
 from torch.distributed.algorithms import Join
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
@@ -30,6 +32,19 @@ def test_uneven_inputs_train(with_zero, with_closure, ordinary):
             optimizer.zero_grad()
     assert ranks_agree(model)
     assert loss_of(model.module, 0, whole=True) < before / 2
+
+
+@on_ranks(2)
+def test_a_joined_rank_skips_with_the_rank_whose_loss_is_not_finite():
+    warnings.filterwarnings("ignore", message=".*(curvature cannot be measured|skipped a step)")
+    model = DistributedDataParallel(layers())
+    optimizer = ZeroRedundancyOptimizer(model.parameters(), cacute.CaCuAdamW)
+    before = values_of(model)
+    with Join([model, optimizer]):
+        if dist.get_rank() == 1:
+            optimizer.step(lambda: loss_of(model, 0) + math.inf)
+    assert optimizer.optim.last_step.status is cacute.Status.NonFinite
+    assert torch.equal(values_of(model), before)
 
 
 @on_ranks(2)
