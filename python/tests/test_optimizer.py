@@ -174,7 +174,7 @@ def test_wrong_state_dict_changes_nothing():
     for other, message in [
         (cacute.CaCuAdam([torch.zeros(2, requires_grad=True)], lr=3), r"shape \[2\]"),
         (cacute.CaCuSGD([start()]), "saved by CaCuSGD"),
-        (torch.optim.Adam([start()]), "not saved by a cacute"),
+        (torch.optim.SGD([start()]), "not saved by a cacute"),
     ]:
         with pytest.raises(ValueError, match=message):
             optimizer.load_state_dict(other.state_dict())

@@ -376,6 +376,8 @@ def test_an_interrupt_comes_after_the_whole_sharded_step():
     model, optimizer = wrap("tp", layers(), cacute.CaCuAdamW)
     train(model, optimizer, range(2), whole=True)
     all_reduce = dist.all_reduce
+    # A job that a shell starts in the background ignores SIGINT.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def interrupted(*args, **kwargs):
         signal.raise_signal(signal.SIGINT)

@@ -104,7 +104,9 @@ def test_a_run_resumes_bit_for_bit_and_may_turn_dense(ordinary):
     resumed = ordinary(twin.parameters(), sparse_updates=True)
     resumed.load_state_dict(optimizer.state_dict())
     for own, stepper in ((model, optimizer), (twin, resumed)):
-        for own.sparse in (True, False, True):
+        # At a constant rate the loss keeps jittering, by rows or not.
+        for own.sparse, lr in ((True, 1.0), (False, 0.5), (True, 0.1)):
+            stepper.param_groups[0]["lr"] = lr
             train(own, stepper, range(20, 120))
     assert torch.equal(flat(twin), flat(model))
     assert loss_on(model, torch.arange(40)) < 0.1
