@@ -152,9 +152,12 @@ class AveragingMethod : public Method<MethodOptions> {
 struct CaCuAdamOptions : AdamOptions<CaCuAdamOptions> {
   static constexpr const char* kMethod = "CaCuAdam";
   static constexpr Scope kGroupScope = Scope::InheritingGroup;
-  CaCuAdamOptions() = default;
+  CaCuAdamOptions();
   CaCuAdamOptions(double lr) { this->lr(lr); }
 };
+
+// Defaulted within the class, it would make clang refuse `const CaCuAdamOptions options;`.
+inline CaCuAdamOptions::CaCuAdamOptions() = default;
 
 /// CaCuAdamW with the weight decay of `torch::optim::Adam`, which is a term of the loss. By default
 /// it has none, and clears the gradients before it calls a closure. Not in the paper.
