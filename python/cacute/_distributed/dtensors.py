@@ -1,5 +1,6 @@
 """Parameters that are `DTensor`s, as under `fully_shard` and tensor parallelism."""
 
+import inspect
 import math
 import sys
 from collections.abc import Iterable
@@ -52,14 +53,20 @@ def whole_of(tensor: Any) -> torch.Tensor:
     return whole
 
 
+def _split_locally(whole: torch.Tensor, mesh: Any, placements: Any) -> Any:
+    """Each rank keeps its part of its own copy. No rank waits, so not all need to call it."""
+    distribute = dist.tensor.distribute_tensor
+    if "src_data_rank" in inspect.signature(distribute).parameters:
+        return distribute(whole, mesh, placements, src_data_rank=None)
+    # In torch 2.6, distribute_tensor always scatters the first rank's copy.
+    return dist.tensor.DTensor.from_local(whole, mesh).redistribute(mesh, placements)
+
+
 def placed_like(parameter: Any, tensor: Any) -> Any:
     """Gradients may be partial sums, and a loaded state whole or spread in another way."""
     mesh, placements = parameter.device_mesh, parameter.placements
     if not is_dtensor(tensor) or tensor.device_mesh != mesh:
-        spread = dist.tensor.distribute_tensor(
-            whole_of(tensor), mesh, placements, src_data_rank=None
-        )
-        return spread.to(parameter.device)
+        return _split_locally(whole_of(tensor), mesh, placements).to(parameter.device)
     return tensor if tensor.placements == placements else tensor.redistribute(mesh, placements)
 
 
@@ -73,10 +80,8 @@ def _held_indices(parameter: Any, dim: int) -> torch.Tensor:
     if all(placement.is_replicate() for placement in placements):
         return indices
     line = indices.view([-1 if own == dim else 1 for own in range(parameter.dim())])
-    held = dist.tensor.distribute_tensor(
-        line, parameter.device_mesh, placements, src_data_rank=None
-    )
-    return held.to_local().flatten().cpu()
+    held: torch.Tensor = _split_locally(line, parameter.device_mesh, placements).to_local()
+    return held.flatten().cpu()
 
 
 def _picks(shape: list[int], held: list[torch.Tensor]) -> torch.Tensor:
