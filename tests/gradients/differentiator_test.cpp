@@ -48,9 +48,12 @@ TEST_P(EveryMethodOnHost, ParametersHiddenInAFunctionTrainFromAnyStepOn) {
 }
 
 TEST(Differentiator, LackOfMemoryInAProductPassesThrough) {
-  const std::vector<std::function<void()>> failures{
-      [] { TORCH_CHECK_WITH(OutOfMemoryError, false, "no room"); }, [] { throw std::bad_alloc(); },
-      [] { torch::empty({std::int64_t{1} << 58}); }};
+  std::vector<std::function<void()>> failures{
+      [] { TORCH_CHECK_WITH(OutOfMemoryError, false, "no room"); }, [] { throw std::bad_alloc(); }};
+#ifndef CACUTE_SANITIZE
+  // The sanitizer ends a process that asks for this much.
+  failures.emplace_back([] { torch::empty({std::int64_t{1} << 58}); });
+#endif
   for (const std::string method : {"cacuadgd", "cacusgd", "cacuadamw"}) {
     for (const auto& fail : failures) {
       const Warnings seen;
