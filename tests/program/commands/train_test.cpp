@@ -157,6 +157,9 @@ TEST_F(News20, TrainsTwentyClassesInUnderAGigabyte) {
     EXPECT_EQ(summary["classes"], 20);
     EXPECT_GT(summary["accuracy"], 0.8);
   }
+#ifdef CACUTE_SANITIZE
+  GTEST_SKIP() << "the sanitizer's own memory would count as the program's";
+#endif
   rusage usage{};
   getrusage(RUSAGE_CHILDREN, &usage);
   EXPECT_LT(usage.ru_maxrss, 1'000'000'000 / 1024);
