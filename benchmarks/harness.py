@@ -49,10 +49,15 @@ class Harness:
 
     def report(self, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         """Prints a Markdown table, and writes it to the output folder."""
-        lines = [header, ["---"] * len(header), *rows]
-        text = "".join(f"| {' | '.join(map(_cell, line))} |\n" for line in lines)
-        print(f"\n## {name}\n\n{text}", flush=True)
-        (self.out / f"{name}.md").write_text(text)
+        (self.out / f"{name}.md").write_text(print_table(name, header, rows))
+
+
+def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Prints it in Markdown, and returns that text."""
+    lines = [header, ["---"] * len(header), *rows]
+    text = "".join(f"| {' | '.join(map(_cell, line))} |\n" for line in lines)
+    print(f"\n## {title}\n\n{text}", flush=True)
+    return text
 
 
 def _cell(value: object) -> str:

@@ -29,22 +29,33 @@ class _Float32ForBfloat16(TorchFunctionMode):
         return func(*args, **options)
 
 
+def _is_layer(module: nn.Module) -> bool:
+    # The linear layers of transformers' GPT-2 have a class of their own.
+    return isinstance(module, nn.Linear | nn.Conv2d) or type(module).__name__ == "Conv1D"
+
+
+def _as_matrix(tensor: Tensor) -> Tensor:
+    """Muon takes only matrices, so a convolution's filters become rows."""
+    is_channels_last = tensor.ndim == 4 and not tensor.is_contiguous()
+    return (tensor.permute(0, 2, 3, 1) if is_channels_last else tensor).view(len(tensor), -1)
+
+
 class MuonBesideAdamW:
     """Embeddings, the output layer and vectors go to AdamW. Muon's update is scaled to AdamW's
     size, so that one rate serves both (arXiv:2502.16982)."""
 
     def __init__(self, model: nn.Module, lr: float, weight_decay: float) -> None:
         modules = list(model.modules())
-        layers: list[Any] = [one for one in modules if isinstance(one, nn.Linear | nn.Conv2d)]
+        layers: list[Any] = list(filter(_is_layer, modules))
         hidden: set[Tensor] = {layer.weight for layer in layers[:-1]}
         for module in modules:
             if isinstance(module, nn.RNNBase | nn.MultiheadAttention):
                 hidden.update(one for one in module.parameters() if one.ndim == 2)
         trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self._model = model
-        self._precision = nullcontext() if _cpu_has_bfloat16() else _Float32ForBfloat16()
-        # Muon takes only matrices, so a convolution's filters become rows.
-        self._matrices = {one: one.detach().view(len(one), -1) for one in trained if one in hidden}
+        has_bfloat16 = not trained[0].is_cpu or _cpu_has_bfloat16()
+        self._precision = nullcontext() if has_bfloat16 else _Float32ForBfloat16()
+        self._matrices = {one: _as_matrix(one.detach()) for one in trained if one in hidden}
         others = [one for one in trained if one not in hidden]
         self._parts: list[torch.optim.Optimizer] = []
         if self._matrices:
@@ -61,7 +72,7 @@ class MuonBesideAdamW:
 
     def step(self) -> None:
         for weight, matrix in self._matrices.items():
-            matrix.grad = None if weight.grad is None else weight.grad.reshape_as(matrix)
+            matrix.grad = None if weight.grad is None else _as_matrix(weight.grad)
         with self._precision:
             for part in self._parts:
                 part.step()

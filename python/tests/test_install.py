@@ -12,7 +12,6 @@ from pathlib import Path
 import pytest
 import torch
 from manual import ROOT, blocks
-from uv import find_uv_bin
 
 pytestmark = pytest.mark.install
 
@@ -70,7 +69,7 @@ def place(tmp_path):
     )
     venv.create(tmp_path / ".venv", with_pip=True, symlinks=True)
     (tmp_path / "bin").mkdir()
-    (tmp_path / "bin/uv").symlink_to(find_uv_bin())
+    (tmp_path / "bin/uv").symlink_to(pytest.importorskip("uv").find_uv_bin())
     # uv does not see a borrowed torch as installed, and would download one.
     (tmp_path / "override.txt").write_text("torch; sys_platform == 'none'")
     (tmp_path / "train.py").write_text(TRAIN)

@@ -1,0 +1,1 @@
+"""The benchmarks of `scripts/gpu`. On the CPU they run at a small size, which measures nothing."""
