@@ -3,6 +3,13 @@ cacute_configure(cacute_benchmarks)
 target_link_libraries(cacute_benchmarks PRIVATE cacute_problems)
 target_compile_options(cacute_benchmarks PRIVATE -O1)
 
+if(TARGET cacute_stand_in)
+  add_executable(cacute_launches launches.cpp)
+  cacute_configure(cacute_launches)
+  target_link_libraries(cacute_launches PRIVATE cacute_stand_in)
+  target_compile_options(cacute_launches PRIVATE -O1)
+endif()
+
 find_package(Ceres QUIET)
 if(Ceres_FOUND)
   find_package(nlohmann_json REQUIRED)

@@ -40,6 +40,8 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "sparse": sparse_tables.against_sparse_adam,
     "loop": loop_cost.against_fused_adamw,
     "loop-scaling": loop_cost.growth,
+    "tiny": loop_cost.tiny_tensors,
+    "launches": loop_cost.launches,
     "wrappers": wrapper_cost.against_fused_adamw,
     "steps": costs.steps,
     "reader": costs.reader,

@@ -12,7 +12,7 @@ from typing import Any
 
 import cacute
 import torch
-from harness import Harness, megabytes_of, seconds_of, using_threads
+from harness import Harness, median_seconds, megabytes_of, seconds_of, using_threads
 from tasks.tables import news20
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
@@ -28,49 +28,25 @@ class Problem:
     loss: Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
 
-def _ordinary(optimizer: Any, loss: Callable[[], torch.Tensor]) -> None:
-    optimizer.zero_grad()
-    loss().backward()
-    optimizer.step()
-
-
-def _closure(optimizer: Any, loss: Callable[[], torch.Tensor]) -> None:
-    optimizer.step(loss)
-
-
-def _closure_with_backward(optimizer: Any, loss: Callable[[], torch.Tensor]) -> None:
-    def closure() -> torch.Tensor:
-        optimizer.zero_grad()
-        value = loss()
-        value.backward()
-        return value
-
-    optimizer.step(closure)
-
-
-CONTENDERS: dict[str, tuple[Callable[..., Any], Callable[..., None]]] = {
-    PEER: (partial(torch.optim.AdamW, fused=True), _ordinary),
-    "ordinary loop": (cacute.CaCuAdamW, _ordinary),
-    "closure": (cacute.CaCuAdamW, _closure),
-    "closure that calls backward": (cacute.CaCuAdamW, _closure_with_backward),
+CONTENDERS: dict[str, Callable[..., Any]] = {
+    PEER: partial(torch.optim.AdamW, fused=True),
+    "CaCuAdamW": cacute.CaCuAdamW,
 }
 
 
 class Loop:
     def __init__(self, problem: Problem, contender: str) -> None:
         torch.manual_seed(0)
-        make_optimizer, self._take_step = CONTENDERS[contender]
         self._problem = problem
         self._model = problem.make_model()
-        self._optimizer = make_optimizer(self._model.parameters())
+        self._optimizer = CONTENDERS[contender](self._model.parameters())
         self._batches = itertools.cycle(problem.batches)
 
-    def _loss(self, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-        return self._problem.loss(self._model(inputs), targets)
-
     def run(self, steps: int) -> None:
-        for batch in itertools.islice(self._batches, steps):
-            self._take_step(self._optimizer, partial(self._loss, *batch))
+        for inputs, targets in itertools.islice(self._batches, steps):
+            self._optimizer.zero_grad()
+            self._problem.loss(self._model(inputs), targets).backward()
+            self._optimizer.step()
 
 
 def tanh_layers(count: int, width: int, _: Path | None = None) -> Problem:
@@ -150,3 +126,29 @@ def growth(harness: Harness) -> None:
             less, more = (_megabytes(load, harness.data_dir, one) for load in loads)
             rows.append([name, one, large[one] / small[one], more / less])
     harness.report("loop-scaling", ["ten times the", "loop", "time", "peak memory"], rows)
+
+
+def tiny_tensors(harness: Harness) -> None:
+    """The step alone, where nearly all its time goes to preparing it. A GPU waits for that."""
+
+    def step_of(make: Callable[..., Any]) -> Callable[[], object]:
+        torch.manual_seed(0)
+        tensors = [torch.randn(shape, requires_grad=True) for shape in [(4, 4), (4,)] * 150]
+        for tensor in tensors:
+            tensor.grad = torch.randn_like(tensor)
+        step: Callable[[], object] = make(tensors).step
+        return step
+
+    contenders = CONTENDERS | {"with averaging": partial(cacute.CaCuAdamW, averaging=True)}
+    with using_threads(1):
+        seconds = median_seconds(list(map(step_of, contenders.values())), 500)
+    rows = [
+        [name, 1000 * own, own / seconds[0]] for name, own in zip(contenders, seconds, strict=True)
+    ]
+    harness.report("tiny", ["300 tiny tensors", "ms a step", f"over {PEER}"], rows)
+
+
+def launches(harness: Harness) -> None:
+    """What a step would ask of a GPU, counted on the tests' stand-in for one."""
+    header, *rows = (line.split(",") for line in harness.run("benchmarks/cacute_launches").split())
+    harness.report("launches", header, rows)

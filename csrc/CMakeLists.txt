@@ -20,19 +20,24 @@ add_library(cacute STATIC
   jacobians/block_jacobian.cpp
   jacobians/closure_residuals.cpp
   jacobians/finite_differences.cpp
+  jacobians/graph_views.cpp
   jacobians/jacobian.cpp
   jacobians/linearizer.cpp
   jacobians/per_fit.cpp
-  jacobians/placements.cpp
   jacobians/recorder.cpp
   jacobians/recording.cpp
   jacobians/residual_function.cpp
   jacobians/row_jacobian.cpp
   jacobians/row_sweep.cpp
+  launchers/cuda_grid.cpp
+  launchers/grid.cpp
+  launchers/nvrtc.cpp
+  launchers/threads.cpp
+  least_squares/batched_qr.cpp
   least_squares/column_scales.cpp
-  least_squares/course.cpp
   least_squares/covariance.cpp
   least_squares/factored_system.cpp
+  least_squares/fit_state.cpp
   least_squares/iterative_system.cpp
   least_squares/levenberg_marquardt.cpp
   least_squares/robust_loss.cpp
@@ -43,7 +48,6 @@ add_library(cacute STATIC
   libtorch/node_calls.cpp
   methods/averaging/averaging.cpp
   methods/averaging/batch_norm.cpp
-  methods/averaging/descent.cpp
   methods/averaging/outside_changes.cpp
   methods/first_order/adgd.cpp
   methods/first_order/cacuadgd.cpp
@@ -51,15 +55,12 @@ add_library(cacute STATIC
   methods/first_order/polyak.cpp
   methods/handover/adamw_archive.cpp
   methods/handover/adamw_state.cpp
+  methods/handover/earlier_rules.cpp
   methods/handover/hand_over.cpp
   methods/mini_batch/adam_direction.cpp
-  methods/mini_batch/adam_kernels.cpp
   methods/mini_batch/cacuadam.cpp
   methods/mini_batch/cacusgd.cpp
-  methods/mini_batch/directed_step.cpp
-  methods/mini_batch/row_updates.cpp
   methods/mini_batch/sgd_constants.cpp
-  methods/mini_batch/sgd_kernels.cpp
   methods/quasi_newton/broyden_matrix.cpp
   methods/quasi_newton/broyden_rule.cpp
   methods/quasi_newton/cacubfgs.cpp
@@ -82,11 +83,17 @@ add_library(cacute STATIC
   methods/soap/blocks.cpp
   methods/soap/cacusoap.cpp
   methods/soap/soap_direction.cpp
-  methods/step_size/earlier_pace.cpp
-  methods/step_size/layer_caps.cpp
-  methods/step_size/layer_records.cpp
-  methods/step_size/layer_structure.cpp
-  methods/step_size/measurement.cpp
+  methods/stages/apply.cpp
+  methods/stages/decide.cpp
+  methods/stages/directed_step.cpp
+  methods/stages/eval_mode.cpp
+  methods/stages/layer_state.cpp
+  methods/stages/layer_structure.cpp
+  methods/stages/measure.cpp
+  methods/stages/row_updates.cpp
+  methods/stages/starts.cpp
+  methods/step_size/evidence.cpp
+  methods/step_size/guess.cpp
   methods/step_size/step_size_rule.cpp
   newton/dense_system.cpp
   newton/matrix_free_system.cpp
@@ -112,22 +119,25 @@ add_library(cacute STATIC
   optimizer/state.cpp
   optimizer/step.cpp
   optimizer/wrapped.cpp
+  passes/fused.cpp
+  passes/grids.cpp
+  passes/passes.cpp
+  passes/portable.cpp
+  passes/self_check.cpp
+  passes/table_rows.cpp
   search/cubic_model.cpp
   search/cubic_search.cpp
   search/directional_derivatives.cpp
   search/landscape.cpp
   search/line.cpp
   search/move.cpp
-  tensors/host_loops.cpp
+  tensors/checked_state.cpp
   tensors/host_pages.cpp
   tensors/named_rows.cpp
+  tensors/parameter_views.cpp
   tensors/samples.cpp
   tensors/sharding.cpp
-  tensors/slot_norms.cpp
-  tensors/slot_state.cpp
-  tensors/slots.cpp
   tensors/tensor_lists.cpp
-  tensors/threads.cpp
   vectors/algebra.cpp
   vectors/box.cpp
   vectors/entry_bounds.cpp
@@ -135,6 +145,7 @@ add_library(cacute STATIC
   vectors/host_copy.cpp
   vectors/multi_tensor.cpp
   vectors/parameter_vector.cpp
+  vectors/reading.cpp
   vectors/rows.cpp
   vectors/vector_pool.cpp
 )
@@ -144,13 +155,20 @@ target_include_directories(cacute PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}
 target_link_libraries(cacute PUBLIC torch)
 if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   # So that sqrt and choices vectorise, and every processor and thread count gives the same bits.
-  set_source_files_properties(
-    methods/mini_batch/adam_kernels.cpp methods/mini_batch/row_updates.cpp
-    methods/mini_batch/sgd_kernels.cpp tensors/slot_norms.cpp
-    PROPERTIES
+  set_source_files_properties(passes/fused.cpp passes/table_rows.cpp PROPERTIES
     SKIP_UNITY_BUILD_INCLUSION ON
     COMPILE_OPTIONS "-fno-math-errno;-fno-trapping-math;-ffp-contract=off")
 endif()
+
+# The library carries the kernels' source, which NVRTC compiles at run time.
+foreach(file formulas.h grid.cuh launch.h numbers.h operations.h)
+  file(READ kernels/${file} text)
+  string(APPEND kernel_files "\"kernels/${file}\", ")
+  string(APPEND kernel_texts "R\"source(${text})source\", ")
+  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS kernels/${file})
+endforeach()
+configure_file(launchers/kernel_sources.h.in generated/kernel_sources.h @ONLY)
+target_include_directories(cacute PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/generated)
 
 if(NOT CACUTE_BUILD_PROGRAM)
   return()

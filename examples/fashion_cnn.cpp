@@ -20,8 +20,6 @@ int main(int argc, char** argv) {
   model->to(device);
 
   cacute::CaCuAdam optimizer(model->parameters());
-  // A step may call the closure twice. Dropout is replayed unasked; BatchNorm needs this line.
-  optimizer.preserve_buffers(model);
   torch::optim::StepLR schedule(optimizer, /*step_size=*/std::max(steps / 3, 1), /*gamma=*/0.3);
   for (int step = 0; step < steps; ++step) {
     const torch::Tensor rows = torch::randint(data.labels.size(0), {256}, data.labels.options());

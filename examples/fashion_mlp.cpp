@@ -22,7 +22,9 @@ int main(int argc, char** argv) {
     const torch::Tensor rows = torch::randint(data.labels.size(0), {256}, data.labels.options());
     const torch::Tensor x = data.images.index_select(0, rows);
     const torch::Tensor y = data.labels.index_select(0, rows);
-    optimizer.step([&] { return nn::functional::cross_entropy(model->forward(x), y); });
+    optimizer.zero_grad();
+    nn::functional::cross_entropy(model->forward(x), y).backward();
+    optimizer.step();
   }
   std::cout << "accuracy " << FashionMnist("t10k", device).accuracy_of(model) << '\n';
 }

@@ -1,6 +1,7 @@
 # pybind11 is the copy in torch's include folder: tensors convert only between equal versions.
 Python_add_library(_core MODULE WITH_SOABI
-  csrc/conversions.cpp csrc/fitting.cpp csrc/handover.cpp csrc/lent_states.cpp csrc/module.cpp)
+  csrc/conversions.cpp csrc/fitting.cpp csrc/group_options.cpp csrc/handover.cpp
+  csrc/lent_states.cpp csrc/module.cpp)
 cacute_configure(_core)
 target_link_libraries(_core PRIVATE cacute)
 set_target_properties(_core PROPERTIES CXX_VISIBILITY_PRESET hidden)

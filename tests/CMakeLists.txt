@@ -17,11 +17,12 @@ include([[${CMAKE_CURRENT_SOURCE_DIR}/add_suites.cmake]])
   set_property(DIRECTORY APPEND PROPERTY TEST_INCLUDE_FILES ${script})
 endfunction()
 
+add_subdirectory(stand_in)
+
 add_library(cacute_test_support OBJECT
   support/helpers.cpp
   support/main.cpp
   support/reference.cpp
-  support/stand_in_device.cpp
 )
 cacute_configure(cacute_test_support)
 target_compile_options(cacute_test_support PRIVATE -O1)
@@ -34,6 +35,8 @@ cacute_add_tests(library_tests
   gradients/accumulation_test.cpp
   gradients/differentiator_test.cpp
   jacobians/linearizer_test.cpp
+  kernels/numbers_test.cpp
+  launchers/grid_test.cpp
   least_squares/damped_system_test.cpp
   libtorch/private_names_test.cpp
   methods/averaging/averaging_test.cpp
@@ -41,20 +44,21 @@ cacute_add_tests(library_tests
   methods/handover/adamw_test.cpp
   methods/mini_batch/cacuadam_test.cpp
   methods/mini_batch/first_release_test.cpp
-  methods/mini_batch/row_updates_test.cpp
+  methods/mini_batch/sgd_constants_test.cpp
   methods/quasi_newton/box_test.cpp
   methods/quasi_newton/cacubfgs_test.cpp
   methods/quasi_newton/caculbfgs_test.cpp
   methods/quasi_newton/precision_test.cpp
   methods/reference_test.cpp
   methods/registry_test.cpp
-  methods/mini_batch/sgd_constants_test.cpp
   methods/soap/block_algebra_test.cpp
   methods/soap/cacusoap_test.cpp
-  methods/step_size/layer_caps_test.cpp
-  methods/step_size/layer_structure_test.cpp
-  methods/step_size/measurement_test.cpp
-  methods/step_size/step_size_rule_test.cpp
+  methods/stages/decide_test.cpp
+  methods/stages/directed_step_test.cpp
+  methods/stages/layer_structure_test.cpp
+  methods/stages/row_updates_test.cpp
+  methods/step_size/evidence_test.cpp
+  methods/step_size/guess_test.cpp
   newton/newton_system_test.cpp
   objectives/batches_test.cpp
   objectives/closure_test.cpp
@@ -64,17 +68,20 @@ cacute_add_tests(library_tests
   optimizer/device_test.cpp
   optimizer/failure_test.cpp
   optimizer/groups_test.cpp
+  optimizer/matches_host_test.cpp
   optimizer/reach_test.cpp
   optimizer/snapshot_test.cpp
   optimizer/tf32_test.cpp
   optimizer/wrapped_test.cpp
+  passes/passes_test.cpp
   search/cubic_model_test.cpp
   support/suites.cpp
-  tensors/slot_state_test.cpp
+  tensors/checked_state_test.cpp
   vectors/host_copy_test.cpp
   vectors/parameters_test.cpp
   vectors/vector_pool_test.cpp
 )
+target_link_libraries(library_tests PRIVATE cacute_stand_in)
 
 cacute_add_tests(program_tests
   data/idx_test.cpp
@@ -91,7 +98,7 @@ cacute_add_tests(program_tests
   support/tables.cpp
 )
 find_package(LibArchive REQUIRED)
-target_link_libraries(program_tests PRIVATE LibArchive::LibArchive)
+target_link_libraries(program_tests PRIVATE cacute_stand_in LibArchive::LibArchive)
 add_dependencies(program_tests cacute_program)
 
 cacute_add_tests(example_tests examples/examples_test.cpp support/program.cpp)

@@ -53,12 +53,12 @@ def try_rule_on_misleading_starts(harness: Harness) -> None:
 
 def try_rule(harness: Harness) -> None:
     """For picking constants: it shows nothing of the held-out tasks."""
-    results = _beside_peers(harness, TUNING, ["ordinary", "closure"])
+    results = _beside_peers(harness, TUNING, ["ordinary"])
     harness.report("adam-tuning", *tables.against_adamw(results, TUNING))
 
 
 def against_tuned_peers(harness: Harness) -> None:
-    results = _beside_peers(harness, TUNING + HELD_OUT, ["ordinary", "closure", "cacusgd"])
+    results = _beside_peers(harness, TUNING + HELD_OUT, ["ordinary", "cacusgd"])
     harness.report("adam-held-out", *tables.against_adamw(results, HELD_OUT))
     harness.report("adam-tuning", *tables.against_adamw(results, TUNING))
     figure.draw(results, harness.out / "adam.png")

@@ -89,7 +89,6 @@ RACE_PEERS = {
 }
 OURS = {
     "ordinary": Contender(cacute.CaCuAdamW, 1.0),
-    "closure": Contender(cacute.CaCuAdamW, 1.0, takes_closure=True),
     "constant": Contender(cacute.CaCuAdamW, 1.0, _constant, seeds=(0,)),
     "averaged": Contender(partial(cacute.CaCuAdamW, averaging=True), 1.0, _constant, averages=True),
     "cacusoap": Contender(cacute.CaCuSOAP, 1.0, _constant, averages=True, stops_early=True),

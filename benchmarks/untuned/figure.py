@@ -12,7 +12,6 @@ from untuned.tables import TITLES
 _LEAST, _MOST = 0.8, 2.0
 _MARKERS = {
     "ordinary": ("o", "C0", 55),
-    "closure": ("+", "navy", 55),
     "prodigy": ("s", "C1", 18),
     "prodigy-safeguarded": ("P", "C3", 22),
     "schedule-free": ("^", "C2", 18),
@@ -28,7 +27,7 @@ def draw(results: Results, path: Path) -> None:
     for axis, (title, tasks) in zip(axes, halves.items(), strict=True):
         for place, (name, (marker, colour, size)) in enumerate(_MARKERS.items()):
             ratios = [min(max(ratio(results, task, name), _LEAST), _MOST) for task in tasks]
-            heights = [row + 0.1 * (place - 2.5) for row in range(len(tasks))]
+            heights = [row + 0.1 * (place - 2) for row in range(len(tasks))]
             axis.scatter(ratios, heights, size, colour, marker=marker, label=TITLES[name])
         for row in range(0, len(tasks), 2):
             axis.axhspan(row - 0.4, row + 0.6, color="0.95", zorder=0)

@@ -15,7 +15,6 @@ Table = tuple[list[str], list[list[str]]]
 
 TITLES = {
     "ordinary": "CaCuAdamW",
-    "closure": "With a closure",
     "prodigy": "Prodigy",
     "prodigy-safeguarded": "Prodigy, safeguarded",
     "schedule-free": "Schedule-Free",

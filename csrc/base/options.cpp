@@ -156,6 +156,11 @@ const OptionSet::Declaration& OptionSet::find(std::string_view name) const {
       return declaration;
     }
   }
+  for (const RemovedOption& removed : removed_options()) {
+    if (name == removed.name) {
+      refuse("{}: the option {} was removed. {}", method(), name, removed.advice);
+    }
+  }
   if (detail::is_bound_option(name)) {
     refuse("{}: {} is not supported; CaCuLBFGS and CaCuLM take bounds", method(), name);
   }

@@ -70,26 +70,26 @@ detail::Move CaCuLM::fit(detail::ResidualStep& step) const {
       problem, criteria, x,
       {detail::ColumnScales::from(state.tensors), state.number("damping", 0),
        row_of_weights(step.learning_rates, 1, x)});
-  const detail::Course& course = solver.courses().front();
+  const detail::FitState& fit_state = solver.states().front();
 
   detail::Move move;
-  move.report.loss = course.loss();
+  move.report.loss = fit_state.loss();
   step.loss = solver.residuals().slice(1, 0, problem.recorder().count()).square().sum() / 2;
   if (x.numel() == 0) {
     move.report.status = Status::Converged;
     return move;
   }
-  if (!course.ending()) {
+  if (!fit_state.ending()) {
     solver.linearize();
-    move.report.gradient_norm = course.survey().gradient_norm;
+    move.report.gradient_norm = fit_state.survey().gradient_norm;
     step.gradient = (decays.defined() ? solver.gradient() - decays * x : solver.gradient())[0];
   }
-  while (!course.ending()) {
+  while (!fit_state.ending()) {
     solver.round();
   }
   move.report.evaluations = problem.recorder().evaluations();
-  if (course.iterations() == 0) {
-    const Status status = status_without_move(course.ending()->reason);
+  if (fit_state.iterations() == 0) {
+    const Status status = status_without_move(fit_state.ending()->reason);
     if (status == Status::Stalled) {
       problem.recorder().edge().throw_if_blocking();
     }
@@ -100,11 +100,11 @@ detail::Move CaCuLM::fit(detail::ResidualStep& step) const {
   routes.write_to(state.numbers);
   solver.scales().write_to(state.tensors);
   // Failures at the end of a fit say nothing of the next closure's data.
-  state.set("damping", course.damping_after_move());
+  state.set("damping", fit_state.damping_after_move());
   move.x = solver.x()[0].to(step.x.options());
   move.report.regime = Regime::Newton;
   move.report.step_size = step.learning_rates.largest();
-  move.report.next_loss = course.loss();
+  move.report.next_loss = fit_state.loss();
   return move;
 }
 

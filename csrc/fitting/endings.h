@@ -6,7 +6,7 @@
 
 #include <string>
 
-#include "least_squares/course.h"
+#include "least_squares/fit_state.h"
 
 namespace cacute::detail {
 

@@ -51,7 +51,7 @@ class Fitting {
     const at::NoGradGuard no_grad;
     const NoAutocastGuard no_autocast;
     const std::int64_t fits = form_.fits();
-    courses_.assign(fits, Course(criteria_, 0, 0));
+    states_.assign(fits, FitState(criteria_, 0, 0));
     if (options_.covariance) {
       covariance_ =
           at::full({fits, form_.size(), form_.size()}, StepReport::kUnknown, x_.options());
@@ -72,7 +72,7 @@ class Fitting {
       }
       show_progress(options_, form_.is_batch() ? fmt::format("{} of {} fits have ended",
                                                              next - rest.size(), fits)
-                                               : message_of(*courses_[0].ending()));
+                                               : message_of(*states_[0].ending()));
     }
     return result();
   }
@@ -166,13 +166,13 @@ class Fitting {
         x_.index_copy_(0, as_index(places, x_), solver.x());
         return {places, solver.progress()};
       }
-      const std::int64_t iterations = solver.courses()[0].iterations();
+      const std::int64_t iterations = solver.states()[0].iterations();
       solver.round();
-      if (form_.is_batch() || solver.courses()[0].iterations() > iterations) {
+      if (form_.is_batch() || solver.states()[0].iterations() > iterations) {
         report(solver, places);
       }
     }
-    if (!form_.is_batch() && courses_[0].ending()->reason == Reason::Stuck) {
+    if (!form_.is_batch() && states_[0].ending()->reason == Reason::Stuck) {
       problem.recorder().edge().throw_if_blocking();
     }
     return {};
@@ -184,15 +184,15 @@ class Fitting {
     Fits ended_places;
     Fits other_places;
     for (std::size_t row = 0; row < places.size(); ++row) {
-      Course& course = solver.courses()[row];
+      FitState& fit_state = solver.states()[row];
       if (is_stopped_) {
-        course.end({Reason::Stopped});
+        fit_state.end({Reason::Stopped});
       }
-      if (course.ending()) {
-        courses_[places[row]] = course;
+      if (fit_state.ending()) {
+        states_[places[row]] = fit_state;
         ended.push_back(static_cast<std::int64_t>(row));
       }
-      (course.ending() ? ended_places : other_places).push_back(places[row]);
+      (fit_state.ending() ? ended_places : other_places).push_back(places[row]);
     }
     if (!ended.empty()) {
       x_.index_copy_(0, as_index(ended_places, x_), rows_of(solver.x(), ended));
@@ -205,15 +205,15 @@ class Fitting {
   }
 
   void report(LevenbergMarquardt& solver, const Fits& places) {
-    const std::vector<Course>& courses = solver.courses();
+    const std::vector<FitState>& states = solver.states();
     if (!form_.is_batch()) {
-      show_iteration(options_, courses[0].iterations(), courses[0].loss());
+      show_iteration(options_, states[0].iterations(), states[0].loss());
     }
     if (!options_.callback) {
       return;
     }
-    FitProgress progress{form_.to_user(solver.x()), gathered(courses, &Course::loss),
-                         gathered(courses, &Course::iterations), as_index(places, x_)};
+    FitProgress progress{form_.to_user(solver.x()), gathered(states, &FitState::loss),
+                         gathered(states, &FitState::iterations), as_index(places, x_)};
     if (!form_.is_batch()) {
       progress = {progress.x, progress.loss[0], progress.iterations[0], {}};
     }
@@ -223,7 +223,7 @@ class Fitting {
   void estimate_covariance(Fits places) {
     places.erase(
         std::remove_if(places.begin(), places.end(),
-                       [&](std::int64_t fit) { return !std::isfinite(courses_[fit].loss()); }),
+                       [&](std::int64_t fit) { return !std::isfinite(states_[fit].loss()); }),
         places.end());
     if (places.empty()) {
       return;
@@ -256,9 +256,10 @@ class Fitting {
   }
 
   template <typename Figure>
-  at::Tensor gathered(const std::vector<Course>& courses, Figure (Course::*figure)() const) const {
-    std::vector<Figure> figures(courses.size());
-    std::transform(courses.begin(), courses.end(), figures.begin(), std::mem_fn(figure));
+  at::Tensor gathered(const std::vector<FitState>& states,
+                      Figure (FitState::*figure)() const) const {
+    std::vector<Figure> figures(states.size());
+    std::transform(states.begin(), states.end(), figures.begin(), std::mem_fn(figure));
     const at::Tensor host = at::tensor(figures);
     return host.is_floating_point() ? host.to(x_.options()) : host.to(x_.device());
   }
@@ -266,14 +267,14 @@ class Fitting {
   BatchResult result() const {
     BatchResult result;
     result.x = form_.to_user(x_);
-    result.loss = gathered(courses_, &Course::loss);
-    result.initial_loss = gathered(courses_, &Course::first_loss);
-    result.iterations = gathered(courses_, &Course::iterations);
-    result.evaluations = gathered(courses_, &Course::evaluations);
+    result.loss = gathered(states_, &FitState::loss);
+    result.initial_loss = gathered(states_, &FitState::first_loss);
+    result.iterations = gathered(states_, &FitState::iterations);
+    result.evaluations = gathered(states_, &FitState::evaluations);
     Fits converged;
-    for (const Course& course : courses_) {
-      result.status.push_back(status_of(*course.ending()));
-      result.message.push_back(message_of(*course.ending()));
+    for (const FitState& fit_state : states_) {
+      result.status.push_back(status_of(*fit_state.ending()));
+      result.message.push_back(message_of(*fit_state.ending()));
       converged.push_back(result.status.back() == FitStatus::Converged ? 1 : 0);
     }
     result.converged = as_index(converged, x_).ne(0);
@@ -296,7 +297,7 @@ class Fitting {
   at::Tensor root_weights_;
   Routes routes_;
   bool is_stopped_ = false;
-  std::vector<Course> courses_;
+  std::vector<FitState> states_;
   at::Tensor covariance_;
 };
 

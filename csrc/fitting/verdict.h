@@ -1,7 +1,7 @@
 #pragma once
 
 #include "fitting/scalar_loss.h"
-#include "least_squares/course.h"
+#include "least_squares/fit_state.h"
 
 namespace cacute::detail {
 

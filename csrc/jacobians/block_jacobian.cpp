@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "jacobians/placements.h"
+#include "jacobians/graph_views.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -18,9 +18,9 @@ constexpr std::int64_t kSharedEntries = 8;
 
 /// The places in x of each table, as [rows, columns] on the host. No two share an entry.
 Tensors tables_of(const Recording& recording) {
-  ParameterViews views(recording.call());
+  GraphViews views(recording.call());
   std::vector<const Place*> used;
-  for (const ParameterViews::Use& use : views.uses_in(recording.call().output)) {
+  for (const GraphViews::Use& use : views.uses_in(recording.call().output)) {
     used.push_back(use.view);
   }
   std::stable_sort(used.begin(), used.end(),
@@ -44,7 +44,7 @@ Tensors tables_of(const Recording& recording) {
 
 /// A vector like x that has these values at these places.
 at::Tensor tangent_at(const at::Tensor& x, const at::Tensor& places, const at::Tensor& values) {
-  return at::zeros_like(x).index_copy_(1, places.reshape({-1}).to(x.device()),
+  return at::zeros_like(x).index_copy_(1, uploaded(places.reshape({-1}), x.device()),
                                        values.expand(places.sizes()).reshape({1, -1}));
 }
 
@@ -56,7 +56,7 @@ at::Tensor places_in_table(const at::Tensor& table, const at::Tensor& values, co
   const at::Tensor numbers = at::arange(1, rows + 1, x.options()).unsqueeze(1);
   const at::Tensor growth = push(tangent_at(x, table, numbers * mix))[0] / values.t().mv(mix);
   const at::Tensor owners = growth.nan_to_num(1.0).round().clamp(1, rows).to(at::kLong) - 1;
-  return table.to(x.device()).index_select(0, owners).t();
+  return uploaded(table, x.device()).index_select(0, owners).t();
 }
 
 /// J with the same number of entries in each row. Both tensors are [entries, m].

@@ -146,7 +146,7 @@ PartialJacobian Linearizer::by_rows(Grouping grouping) {
   PartialJacobian jacobian = empty_jacobian(x_.size(1));
   can_differentiate([&] {
     jacobian = jacobian_by_rows(recording(), recorder_.function().is_batch(), grouping,
-                                std::min(x_.size(1), residuals_.size(1)));
+                                std::min(x_.size(1), residuals_.size(1)), checks_);
   });
   return jacobian;
 }
@@ -199,8 +199,12 @@ at::Tensor Linearizer::by_backward_passes() {
 // multiplies zero by an infinite slope.
 void Linearizer::mend_columns(Jacobian& jacobian) {
   const at::Tensor& norms = jacobian.known_norms;
-  const PerFit lengths = to_doubles(norms);
-  if (std::all_of(lengths.begin(), lengths.end(), [](double one) { return std::isnormal(one); })) {
+  const auto is_any_abnormal = [](const PerFit& lengths) {
+    return !std::all_of(lengths.begin(), lengths.end(),
+                        [](double one) { return std::isnormal(one); });
+  };
+  if (!(norms.is_cpu() ? is_any_abnormal(to_doubles(norms))
+                       : checks_.any(norms.eq(0) | ~norms.isfinite()))) {
     return;
   }
   const FiniteDifferences probes = differences();

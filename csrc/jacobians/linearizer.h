@@ -52,6 +52,8 @@ class Linearizer {
   bool needs_graph() const;
   /// `least_sizes` may be empty. Products refer to this object, until the next call.
   Jacobian at(const at::Tensor& x, LeastSizes least_sizes);
+  /// Those that it makes of a Jacobian.
+  RareChecks& checks() { return checks_; }
 
  private:
   Jacobian given();
@@ -80,6 +82,7 @@ class Linearizer {
   Routes& routes_;
   Room room_;
   BlockJacobians blocks_;
+  RareChecks checks_;
   at::Tensor x_;
   at::Tensor residuals_;
   LeastSizes least_sizes_;

@@ -27,6 +27,20 @@ CACUTE_VECTORIZED void host_row_dots(const double* left, const double* right, st
   }
 }
 
+template <typename Convert>
+void read_from_dots(Reading& reading, const at::Tensor& a, const at::Tensor& b, PerFit& target,
+                    Convert convert) {
+  const auto take = [&target, convert](PerFit dots) {
+    std::transform(dots.begin(), dots.end(), dots.begin(), convert);
+    target = std::move(dots);
+  };
+  if (a.is_cpu()) {
+    take(row_dots(a, b));
+  } else {
+    reading.add((a * b).sum(1), [take](const at::Tensor& dots) { take(to_doubles(dots)); });
+  }
+}
+
 }  // namespace
 
 at::Tensor Limits::project(const at::Tensor& x) const {
@@ -54,21 +68,28 @@ PerFit row_dots(const at::Tensor& a, const at::Tensor& b) {
 }
 
 PerFit row_norms(const at::Tensor& a) {
-  PerFit norms = row_dots(a, a);
-  for (double& norm : norms) {
-    norm = std::sqrt(norm);
-  }
+  PerFit norms;
+  Reading reading;
+  read_norms(reading, a, norms);
+  reading.finish();
   return norms;
 }
 
-at::Tensor on_host(const at::Tensor& tensor) {
-  const bool is_there = tensor.is_cpu() && tensor.scalar_type() == at::kDouble;
-  return (is_there ? tensor : tensor.cpu().to(at::kDouble)).contiguous();
+void read_dots(Reading& reading, const at::Tensor& a, const at::Tensor& b, PerFit& dots) {
+  read_from_dots(reading, a, b, dots, [](double dot) { return dot; });
+}
+
+void read_norms(Reading& reading, const at::Tensor& a, PerFit& norms) {
+  read_from_dots(reading, a, a, norms, [](double square) { return std::sqrt(square); });
+}
+
+void read_losses(Reading& reading, const at::Tensor& a, PerFit& losses) {
+  read_from_dots(reading, a, a, losses, [](double square) { return square / 2; });
 }
 
 at::Tensor beside(const at::Tensor& tensor, const at::Tensor& like) {
   const bool is_there = tensor.dtype() == like.dtype() && tensor.device() == like.device();
-  return is_there ? tensor : tensor.to(like.scalar_type()).to(like.device());
+  return is_there ? tensor : uploaded(tensor.to(like.scalar_type()), like.device());
 }
 
 at::Tensor as_column(const PerFit& numbers, const at::Tensor& like) {
@@ -78,7 +99,7 @@ at::Tensor as_column(const PerFit& numbers, const at::Tensor& like) {
 }
 
 at::Tensor as_index(const Fits& fits, const at::Tensor& like) {
-  return at::tensor(fits, at::kLong).to(like.device());
+  return uploaded(at::tensor(fits, at::kLong), like.device());
 }
 
 std::vector<std::int64_t> places_of_marks(const at::Tensor& marks) {

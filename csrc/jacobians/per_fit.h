@@ -1,12 +1,14 @@
 #pragma once
 
 // Least squares always works on a batch of fits, which may be one. A tensor has a row for each fit
-// and the accumulator type. The numbers that decide a fit's course are on the host.
+// and the accumulator type. The numbers that steer a fit are on the host.
 
 #include <ATen/core/Tensor.h>
 
 #include <cstdint>
 #include <vector>
+
+#include "vectors/reading.h"
 
 namespace cacute::detail {
 
@@ -30,9 +32,11 @@ Fits all_fits(std::int64_t count);
 /// ⟨a, b⟩ of each row.
 PerFit row_dots(const at::Tensor& a, const at::Tensor& b);
 PerFit row_norms(const at::Tensor& a);
+/// The same as part of a reading, with ‖a‖² / 2 too.
+void read_dots(Reading& reading, const at::Tensor& a, const at::Tensor& b, PerFit& dots);
+void read_norms(Reading& reading, const at::Tensor& a, PerFit& norms);
+void read_losses(Reading& reading, const at::Tensor& a, PerFit& losses);
 
-/// The values in float64, contiguous and on the host. The tensor itself, if it is that.
-at::Tensor on_host(const at::Tensor& tensor);
 /// The tensor with the dtype and device of `like`. This skips the dispatcher if it has them.
 at::Tensor beside(const at::Tensor& tensor, const at::Tensor& like);
 

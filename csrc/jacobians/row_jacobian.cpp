@@ -172,21 +172,22 @@ class Assembly {
 
   Recording& recording_;
   bool is_batch_;
-  ParameterViews views_;
+  GraphViews views_;
   std::int64_t count_;
   std::vector<Block> blocks_;
   bool is_certain_ = true;
 };
 
 /// The columns whose product with a random vector is not autograd's.
-std::vector<std::int64_t> wrong_columns(const at::Tensor& columns, Recording& recording) {
+std::vector<std::int64_t> wrong_columns(const at::Tensor& columns, Recording& recording,
+                                        RareChecks& checks) {
   const at::Tensor probe = probe_vector(columns.size(2), 0, columns);
   const at::Tensor expected =
       recording.pull(probe.expand_as(recording.residuals()), /*keep_graph=*/true);
   const double rounding = std::max(recording.survey().epsilon, epsilon(columns.scalar_type()));
   const at::Tensor is_wrong =
       are_wrong(columns.matmul(probe), expected, columns.norm(2, 2), rounding);
-  return places_of_marks(is_wrong.any(0));
+  return checks.any(is_wrong) ? places_of_marks(is_wrong.any(0)) : std::vector<std::int64_t>();
 }
 
 }  // namespace
@@ -198,7 +199,7 @@ PartialJacobian empty_jacobian(std::int64_t parameters) {
 }
 
 PartialJacobian jacobian_by_rows(Recording& recording, bool is_batch, Grouping grouping,
-                                 std::int64_t most_missing) {
+                                 std::int64_t most_missing, RareChecks& checks) {
   const at::Tensor& output = recording.call().output;
   const std::int64_t parameters = recording.x().size(1);
   const GraphSurvey& survey = recording.survey();
@@ -224,7 +225,7 @@ PartialJacobian jacobian_by_rows(Recording& recording, bool is_batch, Grouping g
     return empty_jacobian(parameters);
   }
   const at::Tensor columns = assembly.columns();
-  return {columns, wrong_columns(columns, recording)};
+  return {columns, wrong_columns(columns, recording, checks)};
 }
 
 }  // namespace cacute::detail

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "jacobians/recording.h"
+#include "vectors/reading.h"
 
 namespace cacute::detail {
 
@@ -25,7 +26,7 @@ struct PartialJacobian {
 /// The Jacobian from one sweep for each group. Unless the graph is elementwise, a random product by
 /// autograd checks every column. It gives up early if at least `most_missing` would be missing.
 PartialJacobian jacobian_by_rows(Recording& recording, bool is_batch, Grouping grouping,
-                                 std::int64_t most_missing);
+                                 std::int64_t most_missing, RareChecks& checks);
 
 /// All columns missing.
 PartialJacobian empty_jacobian(std::int64_t parameters);

@@ -30,7 +30,7 @@ at::Tensor with_rows_last(const at::Tensor& gradient, const std::vector<std::int
 
 class Sweeper {
  public:
-  explicit Sweeper(ParameterViews& views) : views_(views) {}
+  explicit Sweeper(GraphViews& views) : views_(views) {}
 
   Sweep run(const Edge& start, const at::Tensor& seed) {
     deliver(start, seed);
@@ -113,7 +113,7 @@ class Sweeper {
     }
   }
 
-  ParameterViews& views_;
+  GraphViews& views_;
   Sweep sweep_;
   std::unordered_map<Node*, Tensors> received_;
   std::priority_queue<std::tuple<std::uint64_t, std::int64_t, Node*>> due_;
@@ -122,7 +122,7 @@ class Sweeper {
 
 }  // namespace
 
-Sweep sweep_rows(const Edge& start, const at::Tensor& seed, ParameterViews& views) {
+Sweep sweep_rows(const Edge& start, const at::Tensor& seed, GraphViews& views) {
   return Sweeper(views).run(start, seed);
 }
 

@@ -7,7 +7,7 @@
 
 #include <vector>
 
-#include "jacobians/placements.h"
+#include "jacobians/graph_views.h"
 
 namespace cacute::detail {
 
@@ -29,6 +29,6 @@ struct Sweep {
 };
 
 /// Passes `seed` back from the edge. What it cannot follow, it leaves out.
-Sweep sweep_rows(const Edge& start, const at::Tensor& seed, ParameterViews& views);
+Sweep sweep_rows(const Edge& start, const at::Tensor& seed, GraphViews& views);
 
 }  // namespace cacute::detail

@@ -70,49 +70,67 @@ ColumnScales ColumnScales::from(const std::map<std::string, at::Tensor>& tensors
 }
 
 void ColumnScales::write_to(std::map<std::string, at::Tensor>& tensors) const {
-  tensors[kHistoryName] = history_[0].to(values_.options());
+  ColumnScales whole = *this;
+  whole.history_ = history_.clone();
+  Reading reading;
+  whole.read_steps(reading);
+  reading.finish();
+  tensors[kHistoryName] = whole.history_[0].to(values_.options());
 }
 
 void ColumnScales::keep(const Fits& fits) {
   history_ = rows_of(history_, fits);
-  values_ = rows_of(values_, fits);
+  for (at::Tensor* rows : {&values_, &steps_, &stale_gradients_}) {
+    *rows = rows_of(*rows, fits);
+  }
 }
 
 void ColumnScales::add_fits(std::int64_t count) {
-  if (history_.defined()) {
-    history_ =
-        at::cat({history_, at::zeros({count, history_.size(1), history_.size(2)}, at::kDouble)});
-    values_ = at::cat({values_, at::zeros({count, values_.size(1)}, values_.options())});
+  for (at::Tensor* rows : {&history_, &values_, &steps_, &stale_gradients_}) {
+    if (rows->defined()) {
+      std::vector<std::int64_t> shape = rows->sizes().vec();
+      shape[0] = count;
+      *rows = at::cat({*rows, rows->new_zeros(shape)});
+    }
   }
 }
 
 void ColumnScales::note_step(const Fits& fits, const at::Tensor& step,
                              const at::Tensor& stale_gradient) {
-  const std::int64_t n = step.size(1);
-  const at::Tensor steps = on_host(step);
-  const at::Tensor gradients = on_host(stale_gradient);
-  auto* all = history_.data_ptr<double>();
-  const double* next_step = steps.data_ptr<double>();
-  const double* next_gradient = gradients.data_ptr<double>();
-  for (const std::int64_t fit : fits) {
-    const ScaleHistory history(all, fit, n);
-    for (std::int64_t j = 0; j < n; ++j) {
-      history.step[j] = *next_step++;
-      history.stale_gradient[j] = *next_gradient++;
-    }
+  // The rows of the other fits are never used.
+  const auto with_all_rows = [&](const at::Tensor& rows) {
+    return rows.size(0) == values_.size(0) ? rows : with_rows(at::zeros_like(values_), fits, rows);
+  };
+  steps_ = with_all_rows(step);
+  stale_gradients_ = with_all_rows(stale_gradient);
+}
+
+void ColumnScales::read_steps(Reading& reading) {
+  const auto read_into = [&](double* ScaleHistory::*field, const at::Tensor& rows) {
+    reading.add(rows, [this, field](const at::Tensor& on_host) {
+      const std::int64_t n = on_host.size(1);
+      auto* all = history_.data_ptr<double>();
+      const double* first = on_host.data_ptr<double>();
+      for (std::int64_t fit = 0, fits = on_host.size(0); fit < fits; ++fit) {
+        std::copy_n(first + fit * n, n, ScaleHistory(all, fit, n).*field);
+      }
+    });
+  };
+  if (steps_.defined()) {
+    read_into(&ScaleHistory::step, steps_);
+    read_into(&ScaleHistory::stale_gradient, stale_gradients_);
   }
 }
 
-void ColumnScales::update(const Fits& moved, const at::Tensor& norms, const at::Tensor& gradient) {
+void ColumnScales::update(const Fits& moved, const at::Tensor& norms, const at::Tensor& gradient,
+                          const at::Tensor& like) {
   const auto [fits, n] = std::pair(norms.size(0), norms.size(1));
   if (!history_.defined()) {
     history_ = at::zeros({fits, ScaleHistory::kFields, n}, at::kDouble);
   }
-  const at::Tensor host_norms = on_host(norms);
-  const at::Tensor host_gradient = on_host(gradient);
   auto* all = history_.data_ptr<double>();
-  const double* first_norm = host_norms.data_ptr<double>();
-  const double* first_slope = host_gradient.data_ptr<double>();
+  const double* first_norm = norms.data_ptr<double>();
+  const double* first_slope = gradient.data_ptr<double>();
   for (const std::int64_t fit : moved) {
     ScaleHistory(all, fit, n).update(first_norm + fit * n, first_slope + fit * n);
   }
@@ -131,8 +149,9 @@ void ColumnScales::update(const Fits& moved, const at::Tensor& norms, const at::
   }
   std::transform(value, value + fits * n, inverses.data_ptr<double>(),
                  [](double scale) { return std::isnormal(scale) ? 1 / scale : 0; });
-  values_ = beside(values, norms);
-  inverses_ = beside(inverses, norms);
+  values_ = beside(values, like);
+  inverses_ = beside(inverses, like);
+  inverses_on_host_ = inverses;
 }
 
 }  // namespace cacute::detail

@@ -24,14 +24,19 @@ class ColumnScales {
   const at::Tensor& values() const { return values_; }
   /// 1/D, and 0 for a column that has always been zero.
   const at::Tensor& inverses() const { return inverses_; }
+  const at::Tensor& inverses_on_host() const { return inverses_on_host_; }
 
   /// Gives these entries one scale, the largest of theirs. A network's weights have the same unit,
   /// and one whose neuron is idle would otherwise take wild steps.
   void share_among(std::vector<std::int64_t> entries) { shared_ = std::move(entries); }
   /// For the fits that accept a step. `stale_gradient` is the old Jacobian's at the new residuals.
   void note_step(const Fits& fits, const at::Tensor& step, const at::Tensor& stale_gradient);
-  /// For each new Jacobian. The fits that have not moved keep their scales.
-  void update(const Fits& moved, const at::Tensor& norms, const at::Tensor& gradient);
+  /// Has that reading bring the noted steps to the host, for the next `update`.
+  void read_steps(Reading& reading);
+  /// For each new Jacobian, from its figures on the host. The fits that have not moved keep their
+  /// scales. `like` has the device and dtype for the results.
+  void update(const Fits& moved, const at::Tensor& norms, const at::Tensor& gradient,
+              const at::Tensor& like);
   void keep(const Fits& fits);
   /// Adds fits at the end, whose scales are 0 until the next `update`.
   void add_fits(std::int64_t count);
@@ -42,6 +47,10 @@ class ColumnScales {
   at::Tensor history_;
   at::Tensor values_;
   at::Tensor inverses_;
+  at::Tensor inverses_on_host_;
+  /// What `note_step` was given, with a row for every fit. It waits on its device for a reading.
+  at::Tensor steps_;
+  at::Tensor stale_gradients_;
   std::vector<std::int64_t> shared_;
 };
 

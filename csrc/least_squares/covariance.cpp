@@ -5,6 +5,7 @@
 #include <cmath>
 #include <limits>
 
+#include "least_squares/batched_qr.h"
 #include "vectors/box.h"
 
 namespace cacute::detail {
@@ -25,6 +26,10 @@ Spectrum spectrum_of_gram(const at::Tensor& columns, double precision) {
   at::Tensor scaled = finite_part(columns / scales.unsqueeze(2));
   if (scaled.size(2) < scaled.size(1)) {
     scaled = at::constant_pad_nd(scaled, {0, scaled.size(1) - scaled.size(2)});
+  }
+  if (!scaled.is_cpu() && scaled.size(2) > scaled.size(1)) {
+    // CUDA's SVD is batched only up to 32 by 32. J's triangle has its singular values.
+    scaled = BatchedQr(scaled.mT()).triangle().mT();
   }
   const auto [vectors, values, unused] = at::linalg_svd(scaled, /*full_matrices=*/false);
   return {values.square(), vectors, scales,

@@ -28,12 +28,12 @@ class DampedSystem {
 
 /// A loop over the fits, on the host's threads.
 std::unique_ptr<DampedSystem> small_system(const at::Tensor& columns);
-/// LibTorch's factorisations, in the smaller of the two dimensions.
-std::unique_ptr<DampedSystem> factored_system(const at::Tensor& columns);
+/// LibTorch's factorisations, in the smaller of the two dimensions. `checks` must outlive it.
+std::unique_ptr<DampedSystem> factored_system(const at::Tensor& columns, RareChecks& checks);
 /// Conjugate gradients, for one fit.
 std::unique_ptr<DampedSystem> iterative_system(const Jacobian& jacobian);
 
-inline std::unique_ptr<DampedSystem> system_for(const Jacobian& jacobian) {
+inline std::unique_ptr<DampedSystem> system_for(const Jacobian& jacobian, RareChecks& checks) {
   // Up to here, LAPACK's blocking gains less than its calls cost.
   constexpr std::int64_t kSmallOperations = std::int64_t{1} << 21;
   if (!jacobian.is_matrix()) {
@@ -42,7 +42,7 @@ inline std::unique_ptr<DampedSystem> system_for(const Jacobian& jacobian) {
   const at::Tensor& columns = jacobian.columns;
   const std::int64_t n = columns.size(1);
   const bool is_small = n <= kFewParameters && columns.size(2) * n * n <= kSmallOperations;
-  return is_small && columns.is_cpu() ? small_system(columns) : factored_system(columns);
+  return is_small && columns.is_cpu() ? small_system(columns) : factored_system(columns, checks);
 }
 
 }  // namespace cacute::detail

@@ -5,7 +5,9 @@
 #include <ATen/ATen.h>
 
 #include <algorithm>
+#include <optional>
 
+#include "least_squares/batched_qr.h"
 #include "least_squares/damped_system.h"
 #include "vectors/algebra.h"
 
@@ -38,8 +40,8 @@ at::Tensor lower_gram(const at::Tensor& tall) {
 
 class FactoredSystem : public DampedSystem {
  public:
-  explicit FactoredSystem(const at::Tensor& columns)
-      : columns_(columns), is_wide_(columns.size(1) > columns.size(2)) {}
+  FactoredSystem(const at::Tensor& columns, RareChecks& checks)
+      : checks_(checks), columns_(columns), is_wide_(columns.size(1) > columns.size(2)) {}
 
   at::Tensor times(const at::Tensor& v, const Fits& fits) const override {
     return times_rows(rows_of(columns_, fits).mT(), v);
@@ -58,39 +60,61 @@ class FactoredSystem : public DampedSystem {
       gram_ = lower_gram(tall_);
     }
     const at::Tensor damping = as_column(dampings, units);
-    reflections_.reset();
-    if (!factor_by_cholesky(damping)) {
-      const at::Tensor identity = at::diag_embed(damping.sqrt().expand({-1, tall_.size(2)}));
-      std::tie(reflections_, weights_) = at::geqrf(at::cat({tall_, identity}, 1));
-      triangle_ = reflections_.slice(1, 0, tall_.size(2)).mT().tril();
+    const at::Tensor is_hard = factor_by_cholesky(damping);
+    hard_fits_ = checks_.any(is_hard) ? places_of_marks(is_hard) : Fits();
+    qr_.reset();
+    if (!hard_fits_.empty()) {
+      const at::Tensor roots = rows_of(damping, hard_fits_).sqrt().expand({-1, tall_.size(2)});
+      qr_.emplace(at::cat({rows_of(tall_, hard_fits_), at::diag_embed(roots)}, 1));
     }
   }
 
   at::Tensor solve(const at::Tensor& b, const Fits& fits) const override {
-    const at::Tensor triangle = rows_of(triangle_, fits);
-    const auto forward = [&](const at::Tensor& column) {
-      return at::linalg_solve_triangular(triangle, column, /*upper=*/false);
-    };
-    const auto backward = [&](const at::Tensor& column) {
-      return at::linalg_solve_triangular(triangle.mT(), column, /*upper=*/true);
-    };
-    const at::Tensor units = rows_of(units_, fits);
-    at::Tensor scaled;
-    if (reflections_.defined()) {
-      scaled = is_wide_ ? reflected(forward(b.unsqueeze(2)), fits, /*transposed=*/false)
-                              .slice(1, 0, units.size(1))
-                        : backward(reflected(b.unsqueeze(2), fits, /*transposed=*/true)
-                                       .slice(1, 0, units.size(1)));
-    } else if (is_wide_) {
-      scaled = transposed_times(backward(forward(b.unsqueeze(2))).squeeze(2), fits) * units;
-    } else {
-      scaled = backward(forward((transposed_times(b, fits) * units).unsqueeze(2)));
+    // Where the hard ones stand among these fits, and among all hard ones.
+    Fits rows;
+    Fits places;
+    for (std::size_t row = 0; row < fits.size() && qr_; ++row) {
+      const auto found = std::lower_bound(hard_fits_.begin(), hard_fits_.end(), fits[row]);
+      if (found != hard_fits_.end() && *found == fits[row]) {
+        rows.push_back(static_cast<std::int64_t>(row));
+        places.push_back(found - hard_fits_.begin());
+      }
     }
-    return (scaled.reshape(units.sizes()) * units).neg_();
+    const at::Tensor units = rows_of(units_, fits);
+    at::Tensor scaled = rows.empty() ? at::Tensor() : solve_by_qr(rows_of(b, rows), places);
+    if (rows.size() < fits.size()) {
+      scaled = with_rows(solve_by_cholesky(b, units, fits), rows, scaled);
+    }
+    return (scaled * units).neg_();
   }
 
  private:
-  bool factor_by_cholesky(const at::Tensor& damping) {
+  at::Tensor solve_by_cholesky(const at::Tensor& b, const at::Tensor& units,
+                               const Fits& fits) const {
+    const at::Tensor triangle = rows_of(triangle_, fits);
+    const auto inverse_times = [&](const at::Tensor& rows) {
+      const at::Tensor half =
+          at::linalg_solve_triangular(triangle, rows.unsqueeze(2), /*upper=*/false);
+      return at::linalg_solve_triangular(triangle.mT(), half, /*upper=*/true).squeeze(2);
+    };
+    return is_wide_ ? transposed_times(inverse_times(b), fits) * units
+                    : inverse_times(transposed_times(b, fits) * units);
+  }
+
+  at::Tensor solve_by_qr(const at::Tensor& b, const Fits& places) const {
+    const at::Tensor triangle = rows_of(qr_->triangle(), places);
+    const std::int64_t n = units_.size(1);
+    if (is_wide_) {
+      const at::Tensor half =
+          at::linalg_solve_triangular(triangle.mT(), b.unsqueeze(2), /*upper=*/false);
+      return qr_->times(half, places, /*transposed=*/false).slice(1, 0, n).squeeze(2);
+    }
+    const at::Tensor half = qr_->times(b.unsqueeze(2), places, /*transposed=*/true).slice(1, 0, n);
+    return at::linalg_solve_triangular(triangle, half, /*upper=*/true).squeeze(2);
+  }
+
+  /// Returns which fits it cannot serve.
+  at::Tensor factor_by_cholesky(const at::Tensor& damping) {
     // A step needs only a digit or two, since the next one starts from the true residuals.
     constexpr double kDampingMargin = 0.1;
     // The least pivot may overstate the least eigenvalue by far.
@@ -103,31 +127,25 @@ class FactoredSystem : public DampedSystem {
     const at::Tensor least_pivot = triangle_.diagonal(0, 1, 2).amin(1).square();
     const at::Tensor is_blurred =
         damping.squeeze(1).lt(kDampingMargin * rounding) & least_pivot.lt(kPivotMargin * rounding);
-    return read(((is_blurred | failure.ne(0)) & rounding.isfinite()).any()) == 0;
+    return (is_blurred | failure.ne(0)) & rounding.isfinite();
   }
 
-  /// Q or Qᵀ times the column, which zeros fill up.
-  at::Tensor reflected(const at::Tensor& column, const Fits& fits, bool transposed) const {
-    return at::ormqr(rows_of(reflections_, fits), rows_of(weights_, fits),
-                     at::constant_pad_nd(column, {0, 0, 0, reflections_.size(1) - column.size(1)}),
-                     /*left=*/true, transposed);
-  }
-
+  RareChecks& checks_;
   at::Tensor columns_;
   bool is_wide_;
   at::Tensor units_;
   at::Tensor tall_;
   at::Tensor gram_;
   at::Tensor triangle_;
-  /// Q of T over √λ·I, as `geqrf` gives it. Undefined while Cholesky's triangle is in use.
-  at::Tensor reflections_;
-  at::Tensor weights_;
+  /// The fits that Cholesky's triangle does not serve, and the QR of T over √λ·I for each.
+  Fits hard_fits_;
+  std::optional<BatchedQr> qr_;
 };
 
 }  // namespace
 
-std::unique_ptr<DampedSystem> factored_system(const at::Tensor& columns) {
-  return std::make_unique<FactoredSystem>(columns);
+std::unique_ptr<DampedSystem> factored_system(const at::Tensor& columns, RareChecks& checks) {
+  return std::make_unique<FactoredSystem>(columns, checks);
 }
 
 }  // namespace cacute::detail

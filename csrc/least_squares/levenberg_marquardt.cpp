@@ -20,14 +20,6 @@ constexpr double kLongestCorrection = 0.75;
 /// How often a step is solved again with the entries that it took past a bound fixed there.
 constexpr int kMostBoundPasses = 3;
 
-PerFit losses_of(const at::Tensor& residuals) {
-  PerFit losses = row_dots(residuals, residuals);
-  for (double& loss : losses) {
-    loss /= 2;
-  }
-  return losses;
-}
-
 /// The numbers below `count` that pass the test.
 template <typename Test>
 Fits rows_where(std::size_t count, const Test& test) {
@@ -60,14 +52,18 @@ LevenbergMarquardt::LevenbergMarquardt(SumOfSquares& problem, const Criteria& cr
       residuals_(problem.residuals(x_)),
       scales_(std::move(start.scales)),
       moved_(all_fits(x_.size(0))) {
-  for (const double loss : losses_of(residuals_)) {
-    courses_.emplace_back(criteria, loss, start.damping);
+  PerFit losses;
+  Reading reading;
+  read_losses(reading, residuals_, losses);
+  reading.finish();
+  for (const double loss : losses) {
+    states_.emplace_back(criteria, loss, start.damping);
   }
   scales_.share_among(problem.network_entries(x_));
 }
 
 Fits LevenbergMarquardt::running() const {
-  return rows_where(courses_.size(), [&](std::size_t fit) { return !courses_[fit].ending(); });
+  return rows_where(states_.size(), [&](std::size_t fit) { return !states_[fit].ending(); });
 }
 
 void LevenbergMarquardt::round() {
@@ -76,8 +72,7 @@ void LevenbergMarquardt::round() {
   if (fits.empty()) {
     return;
   }
-  Trial trial = propose(fits);
-  evaluate(trial);
+  Trial trial = try_steps(fits);
   accelerate(trial);
   conclude(trial);
 }
@@ -87,7 +82,7 @@ void LevenbergMarquardt::keep(const Fits& fits) {
   problem_.keep(fits);
   x_ = rows_of(x_, fits);
   residuals_ = rows_of(residuals_, fits);
-  courses_ = items_at(courses_, fits);
+  states_ = items_at(states_, fits);
   scales_.keep(fits);
   moved_ = rows_where(fits.size(), [&](std::size_t row) {
     return std::binary_search(moved_.begin(), moved_.end(), fits[row]);
@@ -95,11 +90,11 @@ void LevenbergMarquardt::keep(const Fits& fits) {
 }
 
 void LevenbergMarquardt::resume(Progress progress) {
-  const auto resumed = static_cast<std::int64_t>(progress.courses.size());
+  const auto resumed = static_cast<std::int64_t>(progress.states.size());
   if (resumed == 0) {
     return;
   }
-  std::copy(progress.courses.begin(), progress.courses.end(), courses_.begin());
+  std::copy(progress.states.begin(), progress.states.end(), states_.begin());
   scales_ = std::move(progress.scales);
   scales_.add_fits(x_.size(0) - resumed);
   progress.moved.insert(progress.moved.end(), moved_.begin() + resumed, moved_.end());
@@ -121,42 +116,56 @@ void LevenbergMarquardt::linearize() {
   if (system_) {
     return;
   }
-  const Jacobian jacobian = problem_.jacobian(x_, [this] { return least_sizes(); });
-  system_ = system_for(jacobian);
-  has_matrix_ = jacobian.is_matrix();
-  gradient_ = system_->transposed_times(residuals_, all_fits(x_.size(0)));
-  at::Tensor norms = jacobian.column_norms(residuals_);
+  double precision = 0;
+  at::Tensor is_held;
+  // These are on the host.
+  at::Tensor norms;
+  at::Tensor gradient;
+  at::Tensor free_gradient;
+  PerFit sizes;
+  PerFit scaled_sizes;
+  problem_.jacobian_checks().run([&](Reading& reading) {
+    const Jacobian jacobian = problem_.jacobian(x_, [this] { return least_sizes(); });
+    system_ = system_for(jacobian, checks_);
+    has_matrix_ = jacobian.is_matrix();
+    precision = jacobian.precision;
+    gradient_ = system_->transposed_times(residuals_, all_fits(x_.size(0)));
 
-  at::Tensor is_held = rates_.defined() ? rates_.eq(0) : at::Tensor();
-  if (is_held.defined()) {
-    norms = without(is_held, norms);
-  }
-  if (const Limits& limits = problem_.limits(); limits.exist()) {
-    const at::Tensor is_pressed = held_by_bounds(x_, gradient_, limits.lower, limits.upper);
-    is_held = is_held.defined() ? is_held | is_pressed : is_pressed;
-  }
-  scales_.update(std::exchange(moved_, {}), norms, gradient_);
+    is_held = rates_.defined() ? rates_.eq(0) : at::Tensor();
+    const at::Tensor lengths = without(is_held, jacobian.column_norms(residuals_));
+    if (const Limits& limits = problem_.limits(); limits.exist()) {
+      const at::Tensor is_pressed = held_by_bounds(x_, gradient_, limits.lower, limits.upper);
+      is_held = is_held.defined() ? is_held | is_pressed : is_pressed;
+    }
+    reading.add(lengths, norms);
+    reading.add(gradient_, gradient);
+    if (is_held.defined()) {
+      reading.add(without(is_held, gradient_), free_gradient);
+    }
+    read_norms(reading, x_, sizes);
+    read_norms(reading, x_ * lengths, scaled_sizes);
+    scales_.read_steps(reading);
+  });
+  scales_.update(std::exchange(moved_, {}), norms, gradient, x_);
   units_ = without(is_held, scales_.inverses());
 
-  const at::Tensor free_gradient = without(is_held, gradient_);
+  free_gradient = is_held.defined() ? free_gradient : gradient;
   const PerFit wholes = row_norms(norms);
-  const PerFit sizes = row_norms(x_);
-  const PerFit scaled_sizes = row_norms(x_ * norms);
   const PerFit slopes = row_norms(free_gradient);
-  const PerFit scaled_slopes = row_norms(free_gradient * units_);
-  for (std::size_t fit = 0; fit < courses_.size(); ++fit) {
-    courses_[fit].note_survey({static_cast<double>(x_.size(1)), wholes[fit], sizes[fit],
-                               scaled_sizes[fit], slopes[fit], scaled_slopes[fit],
-                               problem_.recorder().epsilon(), jacobian.precision});
+  const PerFit scaled_slopes = row_norms(free_gradient * scales_.inverses_on_host());
+  for (std::size_t fit = 0; fit < states_.size(); ++fit) {
+    states_[fit].note_survey({static_cast<double>(x_.size(1)), wholes[fit], sizes[fit],
+                              scaled_sizes[fit], slopes[fit], scaled_slopes[fit],
+                              problem_.recorder().epsilon(), precision});
   }
 }
 
 at::Tensor LevenbergMarquardt::solve(const at::Tensor& units, const at::Tensor& b,
                                      const Fits& fits) {
   PerFit dampings;
-  dampings.reserve(courses_.size());
-  for (const Course& course : courses_) {
-    dampings.push_back(course.ending() ? 1 : course.damping());
+  dampings.reserve(states_.size());
+  for (const FitState& fit_state : states_) {
+    dampings.push_back(fit_state.ending() ? 1 : fit_state.damping());
   }
   system_->factor(units, dampings, fits);
   const at::Tensor step = system_->solve(b, fits);
@@ -165,13 +174,13 @@ at::Tensor LevenbergMarquardt::solve(const at::Tensor& units, const at::Tensor& 
 
 at::Tensor LevenbergMarquardt::damped_step(const Fits& fits) {
   at::Tensor step = solve(units_, rows_of(residuals_, fits), fits);
-  Fits rows = rows_where(fits.size(),
-                         [&](std::size_t row) { return courses_[fits[row]].must_stay_near(); });
+  Fits rows =
+      rows_where(fits.size(), [&](std::size_t row) { return states_[fits[row]].must_stay_near(); });
   while (!rows.empty()) {
     const Fits near = items_at(fits, rows);
     const PerFit lengths = row_norms(rows_of(step, rows) * rows_of(scales_.values(), near));
     rows = items_at(rows, rows_where(rows.size(), [&](std::size_t i) {
-                      return courses_[near[i]].shortens(lengths[i]);
+                      return states_[near[i]].shortens(lengths[i]);
                     }));
     if (const Fits again = items_at(fits, rows); !again.empty()) {
       step = with_rows(step, rows, solve(units_, rows_of(residuals_, again), again));
@@ -189,7 +198,7 @@ at::Tensor LevenbergMarquardt::within_bounds(at::Tensor step, const Fits& fits) 
   for (int pass = 0; pass < kMostBoundPasses; ++pass) {
     const at::Tensor end = x + step;
     const at::Tensor is_outside = (end.lt(limits.lower) | end.gt(limits.upper)) & units.gt(0);
-    if (read(is_outside.any()) == 0) {
+    if (!checks_.any(is_outside)) {
       break;
     }
     fixed_part = at::where(is_outside, limits.project(end) - x, fixed_part);
@@ -207,96 +216,128 @@ at::Tensor LevenbergMarquardt::landing(const at::Tensor& step, const Fits& fits)
   return problem_.recorder().function().rounded(problem_.limits().of(fits).project(end));
 }
 
-LevenbergMarquardt::Trial LevenbergMarquardt::propose(const Fits& fits) {
+LevenbergMarquardt::Trial LevenbergMarquardt::try_steps(const Fits& fits) {
   Trial trial;
   trial.fits = fits;
-  const at::Tensor wish = damped_step(fits);
-  trial.x = landing(problem_.limits().exist() ? within_bounds(wish, fits) : wish, fits);
-  trial.step = trial.x - rows_of(x_, fits);
-
-  const PerFit slopes = row_dots(rows_of(gradient_, fits), trial.step);
-  const PerFit rises = losses_of(system_->times(trial.step, fits));
-  const PerFit lengths = row_norms(trial.step);
-  const PerFit scaled_lengths = row_norms(trial.step * rows_of(scales_.values(), fits));
+  PerFit slopes;
+  PerFit rises;
+  PerFit lengths;
+  PerFit scaled_lengths;
+  const auto stage = [&](Reading& reading) {
+    const at::Tensor wish = damped_step(fits);
+    trial.x = landing(problem_.limits().exist() ? within_bounds(wish, fits) : wish, fits);
+    const at::Tensor start = rows_of(x_, fits);
+    trial.x = checks_.unless_wrong(trial.x, start);
+    trial.step = trial.x - start;
+    read_dots(reading, rows_of(gradient_, fits), trial.step, slopes);
+    read_losses(reading, system_->times(trial.step, fits), rises);
+    read_norms(reading, trial.step, lengths);
+    read_norms(reading, trial.step * rows_of(scales_.values(), fits), scaled_lengths);
+    trial.residuals = problem_.try_at(trial.x, x_, fits);
+    read_losses(reading, trial.residuals, trial.losses);
+  };
+  // Shortening a step changes its fit's state, so it cannot be done again.
+  checks_.run(stage, /*must_wait=*/std::any_of(fits.begin(), fits.end(), [&](std::int64_t fit) {
+                return states_[fit].must_stay_near();
+              }));
   for (std::size_t row = 0; row < fits.size(); ++row) {
+    states_[fits[row]].count_evaluation();
     trial.forecasts.push_back({-slopes[row] - rises[row], lengths[row], scaled_lengths[row]});
   }
   return trial;
 }
 
-void LevenbergMarquardt::evaluate(Trial& trial) {
-  for (const std::int64_t fit : trial.fits) {
-    courses_[fit].take_evaluation();
-  }
-  trial.residuals = problem_.try_at(trial.x, x_, trial.fits);
-  trial.losses = losses_of(trial.residuals);
-}
-
-// What the residuals at a trial have beyond the linear model is half their second derivative along
-// the step. Solving for it gives half the geodesic acceleration, with no probe of its own.
 void LevenbergMarquardt::accelerate(Trial& trial) {
   PerFit longest;
   for (const Forecast& forecast : trial.forecasts) {
     longest.push_back(kLongestCorrection * forecast.scaled_length);
   }
   Fits rows = all_fits(trial.x.size(0));
-  const auto narrow_to = [&](const auto& test) {
-    Fits chosen = rows_where(rows.size(), test);
-    rows = items_at(rows, chosen);
-    return chosen;
-  };
   const bool is_large = has_matrix_ && x_.size(1) > kFewParameters;
   for (int count = 0; count < (is_large ? kMostCorrectionsIfLarge : kMostCorrections); ++count) {
-    narrow_to([&](std::size_t i) {
-      return courses_[trial.fits[rows[i]]].wants_correction(trial.forecasts[rows[i]],
-                                                            trial.losses[rows[i]]);
-    });
+    rows =
+        items_at(rows, rows_where(rows.size(), [&](std::size_t i) {
+                   const FitState& state = states_[trial.fits[rows[i]]];
+                   return state.has_evaluation_left() &&
+                          state.wants_correction(trial.forecasts[rows[i]], trial.losses[rows[i]]);
+                 }));
     if (rows.empty()) {
       return;
     }
-    Fits fits = items_at(trial.fits, rows);
-    const at::Tensor taken = rows_of(trial.x, rows) - rows_of(x_, fits);
-    const at::Tensor bend =
-        rows_of(trial.residuals, rows) - rows_of(residuals_, fits) - system_->times(taken, fits);
-    const at::Tensor step = rows_of(trial.step, rows) + system_->solve(bend, fits);
-    const PerFit changes = row_norms((step - taken) * rows_of(scales_.values(), fits));
-    const Fits trusted = narrow_to([&](std::size_t i) {
-      return changes[i] <= std::exchange(longest[rows[i]], changes[i]) &&
-             courses_[fits[i]].take_evaluation();
-    });
-    if (rows.empty()) {
-      return;
-    }
-    fits = items_at(trial.fits, rows);
-    const at::Tensor x = landing(rows_of(step, trusted), fits);
-    const at::Tensor residuals = problem_.try_at(x, x_, fits);
-    const PerFit losses = losses_of(residuals);
-    const Fits better = narrow_to([&](std::size_t i) { return losses[i] < trial.losses[rows[i]]; });
-    for (std::size_t i = 0; i < rows.size(); ++i) {
-      trial.losses[rows[i]] = losses[better[i]];
-    }
-    trial.x = with_rows(trial.x, rows, rows_of(x, better));
-    trial.residuals = with_rows(trial.residuals, rows, rows_of(residuals, better));
+    rows = correct(trial, rows, longest);
   }
+}
+
+// What the residuals at a trial have beyond the linear model is half their second derivative along
+// the step. Solving for it gives half the geodesic acceleration, with no probe of its own.
+Fits LevenbergMarquardt::correct(Trial& trial, const Fits& rows, PerFit& longest) {
+  const Fits fits = items_at(trial.fits, rows);
+  const at::Tensor taken = rows_of(trial.x, rows) - rows_of(x_, fits);
+  const at::Tensor bend =
+      rows_of(trial.residuals, rows) - rows_of(residuals_, fits) - system_->times(taken, fits);
+  at::Tensor step = rows_of(trial.step, rows) + system_->solve(bend, fits);
+  const at::Tensor change = (step - taken) * rows_of(scales_.values(), fits);
+  Reading reading;
+  PerFit changes;
+  read_norms(reading, change, changes);
+  const auto is_trusted = [&](std::size_t i) { return changes[i] <= longest[rows[i]]; };
+
+  // So as not to wait, a device evaluates all, and those that it does not trust where they were.
+  const Fits tried =
+      reading.is_pending() ? all_fits(step.size(0)) : rows_where(rows.size(), is_trusted);
+  if (tried.empty()) {
+    return {};
+  }
+  if (reading.is_pending()) {
+    const at::Tensor lengths = (change * change).sum(1, /*keepdim=*/true).sqrt();
+    step = at::where(lengths.le(as_column(items_at(longest, rows), step)), step, taken);
+  }
+  const at::Tensor x = landing(rows_of(step, tried), items_at(fits, tried));
+  const at::Tensor residuals = problem_.try_at(x, x_, items_at(fits, tried));
+  PerFit losses;
+  read_losses(reading, residuals, losses);
+  reading.finish();
+
+  Fits better;
+  Fits improved;
+  for (std::size_t k = 0; k < tried.size(); ++k) {
+    const std::int64_t row = rows[tried[k]];
+    if (!is_trusted(tried[k])) {
+      continue;
+    }
+    states_[trial.fits[row]].count_evaluation();
+    longest[row] = changes[tried[k]];
+    if (losses[k] < trial.losses[row]) {
+      trial.losses[row] = losses[k];
+      better.push_back(static_cast<std::int64_t>(k));
+      improved.push_back(row);
+    }
+  }
+  trial.x = with_rows(trial.x, improved, rows_of(x, better));
+  trial.residuals = with_rows(trial.residuals, improved, rows_of(residuals, better));
+  return improved;
 }
 
 PerFit LevenbergMarquardt::undamped_decreases(const Trial& trial) {
   const Fits rows = rows_where(trial.fits.size(), [&](std::size_t row) {
-    const Course& course = courses_[trial.fits[row]];
-    return course.doubts_damping() && course.is_negligible(trial.forecasts[row]);
+    const FitState& fit_state = states_[trial.fits[row]];
+    return fit_state.doubts_damping() && fit_state.is_negligible(trial.forecasts[row]);
   });
   PerFit decreases(trial.fits.size());
   if (rows.empty()) {
     return decreases;
   }
   const Fits fits = items_at(trial.fits, rows);
-  PerFit dampings(courses_.size(), 1);
+  PerFit dampings(states_.size(), 1);
   for (const std::int64_t fit : fits) {
-    dampings[fit] = courses_[fit].least_damping();
+    dampings[fit] = states_[fit].least_damping();
   }
-  system_->factor(units_, dampings, fits);
-  const PerFit slopes =
-      row_dots(rows_of(gradient_, fits), system_->solve(rows_of(residuals_, fits), fits));
+  PerFit slopes;
+  checks_.run([&](Reading& reading) {
+    system_->factor(units_, dampings, fits);
+    read_dots(reading, rows_of(gradient_, fits), system_->solve(rows_of(residuals_, fits), fits),
+              slopes);
+  });
   for (std::size_t i = 0; i < rows.size(); ++i) {
     decreases[rows[i]] = -slopes[i] / 2;
   }
@@ -306,12 +347,12 @@ PerFit LevenbergMarquardt::undamped_decreases(const Trial& trial) {
 void LevenbergMarquardt::conclude(const Trial& trial) {
   const PerFit undamped = undamped_decreases(trial);
   const Fits accepted = rows_where(trial.fits.size(), [&](std::size_t row) {
-    Course& course = courses_[trial.fits[row]];
+    FitState& fit_state = states_[trial.fits[row]];
     const Forecast& forecast = trial.forecasts[row];
-    problem_.recorder().edge().note_change(trial.losses[row] - course.loss(), course.noise());
-    return course.is_negligible(forecast)
-               ? course.judge_negligible(forecast, trial.losses[row], undamped[row])
-               : course.judge(forecast, trial.losses[row]);
+    problem_.recorder().edge().note_change(trial.losses[row] - fit_state.loss(), fit_state.noise());
+    return fit_state.is_negligible(forecast)
+               ? fit_state.judge_negligible(forecast, trial.losses[row], undamped[row])
+               : fit_state.judge(forecast, trial.losses[row]);
   });
   if (accepted.empty()) {
     return;

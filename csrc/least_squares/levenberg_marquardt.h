@@ -4,14 +4,15 @@
 #include <vector>
 
 #include "least_squares/column_scales.h"
-#include "least_squares/course.h"
 #include "least_squares/damped_system.h"
+#include "least_squares/fit_state.h"
 #include "least_squares/sum_of_squares.h"
 
 namespace cacute::detail {
 
 /// Levenberg–Marquardt with geodesic acceleration, on a batch of independent fits. In a round, each
-/// fit that has not ended tries one step.
+/// fit that has not ended tries one step. The host waits for a device once for the Jacobian, and
+/// once for each call of the function.
 class LevenbergMarquardt {
  public:
   /// What an earlier run has learned, and how to move.
@@ -24,7 +25,7 @@ class LevenbergMarquardt {
 
   /// What fits that are under way take along to another batch, beside their x.
   struct Progress {
-    std::vector<Course> courses;
+    std::vector<FitState> states;
     ColumnScales scales;
     Fits moved;
   };
@@ -37,7 +38,7 @@ class LevenbergMarquardt {
   /// Jᵀr, as of the last `linearize`.
   const at::Tensor& gradient() const { return gradient_; }
   const ColumnScales& scales() const { return scales_; }
-  std::vector<Course>& courses() { return courses_; }
+  std::vector<FitState>& states() { return states_; }
   Fits running() const;
 
   /// Takes the Jacobian, unless it has that of x already. A round does this itself.
@@ -45,7 +46,7 @@ class LevenbergMarquardt {
   void round();
   /// Drops the other fits.
   void keep(const Fits& fits);
-  Progress progress() const { return {courses_, scales_, moved_}; }
+  Progress progress() const { return {states_, scales_, moved_}; }
   /// Before the first round. The first fits go on from there, and the others start.
   void resume(Progress progress);
 
@@ -66,9 +67,11 @@ class LevenbergMarquardt {
   at::Tensor within_bounds(at::Tensor step, const Fits& fits);
   at::Tensor landing(const at::Tensor& step, const Fits& fits) const;
 
-  Trial propose(const Fits& fits);
-  void evaluate(Trial& trial);
+  /// Proposes a step for each, and evaluates it.
+  Trial try_steps(const Fits& fits);
   void accelerate(Trial& trial);
+  /// One correction of these rows' steps. Returns the rows that it has improved.
+  Fits correct(Trial& trial, const Fits& rows, PerFit& longest);
   PerFit undamped_decreases(const Trial& trial);
   void conclude(const Trial& trial);
 
@@ -76,11 +79,13 @@ class LevenbergMarquardt {
   at::Tensor rates_;
   at::Tensor x_;
   at::Tensor residuals_;
-  std::vector<Course> courses_;
+  std::vector<FitState> states_;
   ColumnScales scales_;
   /// The fits that have moved since the last Jacobian.
   Fits moved_;
 
+  /// Those of a step's solves.
+  RareChecks checks_;
   /// Null while it is out of date.
   std::unique_ptr<DampedSystem> system_;
   bool has_matrix_ = false;

@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <utility>
 
-#include "jacobians/placements.h"
+#include "jacobians/graph_views.h"
 
 namespace cacute::detail {
 namespace {

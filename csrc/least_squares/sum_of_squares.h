@@ -28,6 +28,7 @@ class SumOfSquares {
   static std::int64_t most_entries(double max_memory);
 
   Recorder& recorder() { return recorder_; }
+  RareChecks& jacobian_checks() { return linearizer_.checks(); }
   const Limits& limits() const { return recorder_.limits(); }
 
   /// At the start, where an exception is the user's to see.

@@ -96,6 +96,15 @@ inline std::vector<at::Device> accelerators_in_use() {
   return devices;
 }
 
+/// As in `CUDART_VERSION`. 0 in a build for ROCm, whose devices are called CUDA too.
+inline int cuda_version() {
+  const auto& hooks = at::detail::getCUDAHooks();
+  return hooks.hasROCM() ? 0 : static_cast<int>(hooks.versionCUDART());
+}
+
+/// In the C interface of libtorch_cuda, which the first releases lack.
+constexpr const char* kCurrentStreamFunction = "aoti_torch_get_current_cuda_stream";
+
 /// The generator that random operations on the device use, if LibTorch exposes one.
 inline std::optional<at::Generator> default_generator(at::Device device) {
   bool exposed = device.is_cpu() || device.is_cuda();

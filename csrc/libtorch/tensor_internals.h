@@ -41,9 +41,9 @@ inline at::Tensor unlinked(const at::Tensor& tensor) {
   return tensor.variable_data();
 }
 
-/// How many numbers a sparse tensor holds, whether or not it is coalesced.
-inline std::int64_t stored_entries(const at::Tensor& sparse) {
-  return sparse._values().numel();
+/// The numbers that a sparse tensor holds, whether or not it is coalesced.
+inline at::Tensor stored_values(const at::Tensor& sparse) {
+  return sparse._values();
 }
 
 /// Whether its operations run in Python, as those of a DTensor do.

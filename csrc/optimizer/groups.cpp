@@ -22,26 +22,29 @@ const OptionSet& options_of(const torch::optim::OptimizerParamGroup& group) {
   return dynamic_cast<const OptionSet&>(group.options());
 }
 
-void inherit_shared_options(Groups& groups, std::size_t first_new, const OptionSet& defaults) {
+void resolve_options(OptionSet& options, const OptionSet& source, bool is_first) {
+  const std::unique_ptr<OptionSet> initial = options.initial();
+  // As text, since a required option starts as NaN. A reference can set an option unmarked.
+  const auto is_given = [&](const OptionSet& own, const std::string& name) {
+    return own.was_set(name) || option_text(own.get(name)) != option_text(initial->get(name));
+  };
+  for (const std::string& name : options.names()) {
+    if (options.scope_of(name) != OptionSet::Scope::Group && is_given(source, name) &&
+        !is_given(options, name)) {
+      options.set(name, source.get(name));
+    }
+  }
+  if (is_first) {
+    options.settle_defaults();
+  }
+  options.settle_group_defaults();
+}
+
+void resolve_new_groups(Groups& groups, std::size_t first_new, const OptionSet& defaults) {
   for (std::size_t index = first_new; index < groups.size(); ++index) {
-    const std::unique_ptr<OptionSet> initial = defaults.initial();
-    const OptionSet& source = index == 0 ? defaults : options_of(groups[0]);
-    OptionSet& options = options_of(groups[index], defaults);
-    for (const std::string& name : options.names()) {
-      const OptionSet::Scope scope = options.scope_of(name);
-      const bool may_inherit =
-          scope == OptionSet::Scope::Method ||
-          (scope == OptionSet::Scope::InheritingGroup && !options.was_set(name));
-      const std::string initial_text = option_text(initial->get(name));
-      const bool has_value = source.was_set(name) || option_text(source.get(name)) != initial_text;
-      if (may_inherit && has_value && option_text(options.get(name)) == initial_text) {
-        options.set(name, source.get(name));
-      }
-    }
-    if (index == 0) {
-      options.settle_defaults();
-    }
-    options.settle_group_defaults();
+    resolve_options(options_of(groups[index], defaults),
+                    index == 0 ? defaults : options_of(groups[0]),
+                    /*is_first=*/index == 0);
   }
 }
 
@@ -90,24 +93,18 @@ std::vector<double> by_group(const Groups& groups, const char* name) {
   return values;
 }
 
+double rate_for(double lr, double unit_lr) {
+  return std::max(lr, 0.0) / (unit_lr > 0 ? unit_lr : 1);
+}
+
 std::vector<double> rates_of(const Groups& groups) {
-  std::vector<double> rates;
-  rates.reserve(groups.size());
-  for (const torch::optim::OptimizerParamGroup& group : groups) {
-    const OptionSet& options = options_of(group);
-    const double unit = options.has("unit_lr") ? std::get<double>(options.get("unit_lr")) : 0;
-    rates.push_back(std::max(options.get_lr(), 0.0) / (unit > 0 ? unit : 1));
-  }
+  std::vector<double> rates = by_group(groups, "lr");
+  std::transform(rates.begin(), rates.end(), rates.begin(), [](double lr) { return rate_for(lr); });
   return rates;
 }
 
 bool is_on(const OptionSet& options, const char* name) {
   return options.has(name) && std::get<bool>(options.get(name));
-}
-
-bool is_on_in_any(const Groups& groups, const char* name) {
-  return std::any_of(groups.begin(), groups.end(),
-                     [&](const auto& group) { return is_on(options_of(group), name); });
 }
 
 }  // namespace cacute::detail

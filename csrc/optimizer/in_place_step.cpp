@@ -6,6 +6,8 @@
 #include <cmath>
 #include <utility>
 
+#include "base/errors.h"
+#include "libtorch/tensor_internals.h"
 #include "objectives/domain.h"
 #include "tensors/named_rows.h"
 #include "tensors/tensor_lists.h"
@@ -13,127 +15,184 @@
 
 namespace cacute::detail {
 
-void InPlaceStep::open(bool curvature_follows, Decay decay) {
-  ++report_.evaluations.gradient;
-  start_ = loss_.evaluate(curvature_follows);
-  rates_ = rates_of(groups_);
-  const std::vector<double> decays = by_group(groups_, "weight_decay");
-  std::vector<bool> climbs(groups_.size());
-  std::transform(groups_.begin(), groups_.end(), climbs.begin(),
-                 [](const auto& group) { return is_on(options_of(group), "maximize"); });
-  const Tensors gradients = parameters_.summed_for_owners(start_.gradients);
-  const auto& segments = parameters_.segments();
-  is_idle_ = std::none_of(segments.begin(), segments.end(), [&](const auto& segment) {
-    return gradients[segment.leaf].defined() && rates_[segment.group] > 0;
-  });
-  std::vector<Slot> slots;
-  slots.reserve(segments.size());
-  for (const ParameterVector::Segment& segment : segments) {
-    if (gradients[segment.leaf].defined() && (is_idle_ || rates_[segment.group] > 0)) {
-      Slot& slot = slots.emplace_back();
-      slot.parameter = parameters_.leaves()[segment.leaf];
-      slot.position = segment.position;
-      slot.shard = sharding_ != nullptr ? &sharding_->shards.at(slot.position) : nullptr;
-      slot.leaf = segment.leaf;
-      slot.group = segment.group;
-      slot.options = &options_of(groups_[segment.group]);
-      slot.decay = decay == Decay::Coupled ? decays[segment.group] : 0;
-      slot.gradient = gradients[segment.leaf];
-      slot.climbs = climbs[segment.group];
-      if (slot.gradient.is_sparse() && is_on(*slot.options, "sparse_updates")) {
-        take_named_rows(slot);
-      } else if (slot.gradient.is_sparse()) {
-        has_unnamed_table_ = has_unnamed_table_ || is_mostly_unnamed(slot.gradient);
-      }
-      slot.state = SlotState(layout_, states_.draft_for(slot, layout_),
-                             {*slot.options, slot.position, slot.parameter, slot.shape()});
-    }
+namespace {
+
+std::vector<Operands> operands_of_squares(const ParameterViews& views) {
+  std::vector<Operands> all(views.size());
+  for (std::size_t i = 0; i < all.size(); ++i) {
+    const ParameterView& view = views[i];
+    all[i].value = view.named_rows.defined() ? view.gradient : view.value;
+    all[i].gradient = view.gradient;
+    all[i].gradient_scale = view.gradient_scale;
+    all[i].terms = view.terms;
   }
-  slots_ = Slots(std::move(slots));
+  return all;
 }
 
-void InPlaceStep::measure(const ChunkVisitor& visit) {
-  const bool has_slots = slots_.size() > 0;
-  norms_ = has_slots ? norms_of(slots_, visit) : SlotNorms{host_scalar(0), {}, {}};
-  if (start_.loss.defined()) {
-    loss_on_device_ = moved_to(start_.loss, norms_.gradient.device());
-    if (norms_.decay_loss.defined()) {
-      loss_on_device_ = norms_.decay_loss + loss_on_device_;
+}  // namespace
+
+void InPlaceStep::open(bool curvature_follows, std::vector<GroupSettings> settings) {
+  settings_ = std::move(settings);
+  ++report_.evaluations.gradient;
+  start_ = context_.loss.evaluate(curvature_follows);
+  const Tensors scales = unscale_or_leave_to_kernels();
+  const Tensors gradients = context_.parameters.summed_for_owners(start_.gradients);
+  const auto& segments = context_.parameters.segments();
+  is_idle_ = std::none_of(segments.begin(), segments.end(), [&](const auto& segment) {
+    return gradients[segment.leaf].defined() && settings_[segment.group].rate > 0;
+  });
+  std::vector<ParameterView> views;
+  views.reserve(segments.size());
+  for (const ParameterVector::Segment& segment : segments) {
+    if (gradients[segment.leaf].defined() && (is_idle_ || settings_[segment.group].rate > 0)) {
+      views.push_back(view_of(segment, gradients[segment.leaf]));
+      views.back().gradient_scale = scales[segment.leaf];
     }
   }
+  views_ = ParameterViews(std::move(views));
+}
+
+// As in `torch.optim`, the step leaves every gradient unscaled. A kernel does that for no more than
+// a write, if it reads the very tensor in `.grad()`.
+Tensors InPlaceStep::unscale_or_leave_to_kernels() {
+  const ParameterVector& parameters = context_.parameters;
+  const at::Tensor& scale = context_.loss_scale.scale;
+  Tensors left(start_.gradients.size());
+  if (!scale.defined()) {
+    return left;
+  }
+  for (const at::Tensor& gradient : start_.gradients) {
+    if (gradient.defined() && gradient.scalar_type() == at::kHalf) {
+      refuse(
+          "{}: a GradScaler cannot unscale float16 gradients, which would underflow. Keep the "
+          "parameters in float32, and use autocast.",
+          options_of(groups()[0]).method());
+    }
+  }
+  const bool has_shared_memory = parameters.leaves().size() > parameters.segments().size();
+  at::Tensor inverse;
+  for (std::size_t leaf = 0; leaf < left.size(); ++leaf) {
+    const at::Tensor& gradient = start_.gradients[leaf];
+    const at::Tensor& parameter = parameters.leaves()[leaf];
+    if (!gradient.defined()) {
+      continue;
+    }
+    if (!has_shared_memory && settings_[parameters.segment_of(leaf).group].rate > 0 &&
+        suits_kernels(parameter) && fits(gradient, parameter, parameter.scalar_type()) &&
+        is_plain_memory(gradient)) {
+      left[leaf] = scale.to(gradient.device());
+    } else {
+      inverse = inverse.defined() ? inverse : inverse_of_scale(scale);
+      (gradient.is_sparse() ? stored_values(gradient) : gradient)
+          .mul_(inverse.to(gradient.device()));
+    }
+  }
+  return left;
+}
+
+ParameterView InPlaceStep::view_of(const ParameterVector::Segment& segment,
+                                   const at::Tensor& gradient) {
+  const auto position = static_cast<std::size_t>(segment.position);
+  std::vector<ParameterView>& kept = context_.kept_views;
+  ParameterView view = position < kept.size() ? std::exchange(kept[position], {}) : ParameterView();
+  const GroupSettings& group = settings_[segment.group];
+  view.parameter = context_.parameters.leaves()[segment.leaf];
+  view.position = position;
+  view.shard = sharding() != nullptr ? &sharding()->shards.at(position) : nullptr;
+  view.leaf = segment.leaf;
+  view.group = segment.group;
+  view.options = &static_cast<const OptionSet&>(groups()[segment.group].options());
+  view.sparse_updates = group.sparse_updates;
+  view.terms = {group.maximize ? -1.0 : 1.0, group.l2};
+  view.gradient = gradient;
+  if (gradient.is_sparse() && group.sparse_updates) {
+    take_named_rows(view);
+  } else if (gradient.is_sparse()) {
+    has_unnamed_table_ = has_unnamed_table_ || is_mostly_unnamed(gradient);
+  }
+  view.state = CheckedState(context_.layout, context_.states.draft_for(view, context_.layout),
+                            {*view.options, position, view.parameter, view.shape()});
+  return view;
+}
+
+void InPlaceStep::measure_gradients() {
+  squares_ = run(Pass::SumSquares, operands_of_squares(views_));
+  for (std::size_t i = 0; i < views_.size(); ++i) {
+    views_[i].gradient_scale.reset();
+  }
+}
+
+at::Tensor InPlaceStep::loss_on_device() const {
+  if (!start_.loss.defined()) {
+    return {};
+  }
+  return squares_.total(kernels::kL2Loss, views_.home()) + moved_to(start_.loss, views_.home());
+}
+
+at::Tensor InPlaceStep::gradient_norm_on_device() const {
+  return squares_.total(kernels::kGradientSquare, views_.home()).sqrt();
 }
 
 std::vector<std::vector<double>> InPlaceStep::read_with(const Tensors& vectors) {
-  Tensors all{norms_.gradient, loss_on_device_, norms_.gradient_squares,
-              gap_probe_ ? gap_probe_->unread() : at::Tensor()};
-  all.insert(all.end(), vectors.begin(), vectors.end());
+  Tensors all = vectors;
+  all.insert(all.begin(),
+             {squares_.unread(views_.home()), start_.loss, context_.loss_scale.overflows});
   std::vector<std::vector<double>> lists = read_lists(all);
-  figures_ = {lists[0][0], lists[1].empty() ? 0 : lists[1][0], {lists[2]}};
-  if (gap_probe_) {
-    own_gaps_ = gap_probe_->finish(lists[3]);
-    figures_.by_slot.push_back(own_gaps_.square_gaps);
+  has_overflowed_ = !lists[2].empty() && lists[2][0] != 0;
+
+  figures_ = {0, lists[1].empty() ? 0 : lists[1][0], {std::vector<double>(views_.size())}};
+  const std::vector<Sums::Row> rows = squares_.by_operands(lists[0]);
+  double square = 0;
+  for (std::size_t i = 0; i < rows.size(); ++i) {
+    square += figures_.by_view[0][i] = views_[i].weight() * rows[i][kernels::kGradientSquare];
+    figures_.loss += start_.loss.defined() ? views_[i].weight() * rows[i][kernels::kL2Loss] : 0;
   }
+  // Clipping may have hidden the overflow.
+  figures_.gradient_norm = has_overflowed_ ? Range::kInfinity : std::sqrt(square);
   lists.erase(lists.begin(), lists.end() - static_cast<std::ptrdiff_t>(vectors.size()));
   return lists;
 }
 
-std::optional<Status> InPlaceStep::verdict(const std::vector<std::vector<double>*>& lists,
-                                           std::vector<double>* rider) {
-  if (sharding_ != nullptr) {
-    const std::size_t own_lists = figures_.by_slot.size();
-    for (const std::vector<double>* list : lists) {
-      figures_.by_slot.push_back(*list);
-    }
-    figures_.rider = rider != nullptr ? std::move(*rider) : std::vector<double>();
-    figures_ = over_all_ranks(std::move(figures_), slots_, *sharding_);
-    if (rider != nullptr) {
-      *rider = std::move(figures_.rider);
-    }
-    for (std::size_t i = 0; i < lists.size(); ++i) {
-      *lists[i] = figures_.by_slot[own_lists + i];
-    }
+void InPlaceStep::add_up_ranks(std::vector<std::vector<double>>& lists,
+                               std::vector<double>& rider) {
+  if (sharding() == nullptr) {
+    return;
   }
+  figures_.by_view.insert(figures_.by_view.end(), lists.begin(), lists.end());
+  figures_.rider = std::move(rider);
+  figures_ = over_all_ranks(std::move(figures_), views_, *sharding());
+  rider = std::move(figures_.rider);
+  lists.assign(figures_.by_view.begin() + 1, figures_.by_view.end());
+}
+
+std::optional<Status> InPlaceStep::check_start() {
   report_.gradient_norm = figures_.gradient_norm;
-  report_.loss = loss_on_device_.defined() ? figures_.loss : StepReport::kUnknown;
+  report_.loss = start_.loss.defined() ? figures_.loss : StepReport::kUnknown;
   if (!std::isfinite(figures_.gradient_norm) || !std::isfinite(figures_.loss)) {
     return Status::NonFinite;
   }
   if (is_idle_) {
     return Status::Idle;
   }
-  if (report_.gradient_norm <= std::get<double>(options_of(groups_[0]).get("tolerance_grad"))) {
+  if (report_.gradient_norm <= settings_[0].tolerance_grad) {
     return Status::Converged;
   }
   return std::nullopt;
-}
-
-std::optional<Status> InPlaceStep::verdict_on_gradients() {
-  measure();
-  read_with({});
-  return verdict({});
-}
-
-double InPlaceStep::largest_lr() const {
-  double largest = 0;
-  for (const Slot& slot : slots_) {
-    largest = std::max(largest, lr(slot));
-  }
-  return largest;
 }
 
 DirectionalDerivatives InPlaceStep::derivatives_along(const DirectionByPack& direction,
                                                       Probing probing) {
   ++report_.evaluations.curvature;
   DirectionalDerivatives along =
-      measure_derivatives(loss_, parameters_, slots_, direction, probing);
+      measure_derivatives(context_.loss, context_.parameters, views_, direction, probing);
   report_.curvature_source = along.source;
   return along;
 }
 
-Move InPlaceStep::apply(const std::function<void(double)>& update, bool stay_finite,
+Move InPlaceStep::apply(const std::function<void(double)>& update,
                         const std::vector<Tensors>& written) {
-  loss_.release_graph();
-  if (stay_finite) {
+  context_.loss.release_graph();
+  if (settings_[0].stay_finite) {
     return apply_where_finite(update, written);
   }
   update(1);
@@ -145,8 +204,8 @@ Move InPlaceStep::apply(const std::function<void(double)>& update, bool stay_fin
 Move InPlaceStep::apply_where_finite(const std::function<void(double)>& update,
                                      const std::vector<Tensors>& written) {
   constexpr int kMaxHalvings = 100;
-  Tensors position = slots_.values({0, slots_.size()});
-  const Tensors remainders = slots_.state(kRemainder);
+  Tensors position = views_.values({0, views_.size()});
+  const Tensors remainders = views_.state(kRemainder);
   position.insert(position.end(), remainders.begin(), remainders.end());
   const Backup start(position);
   const std::vector<Backup> states(written.begin(), written.end());
@@ -168,8 +227,10 @@ Move InPlaceStep::apply_where_finite(const std::function<void(double)>& update,
                                         undo();
                                         counted_loss();
                                       }));
-      if (norms_.decay_loss.defined()) {
-        loss += read(norms_of(slots_).decay_loss);
+      if (std::any_of(views_.begin(), views_.end(),
+                      [](auto& view) { return view.terms.l2 != 0; })) {
+        const Sums squares = run(Pass::SumSquares, operands_of_squares(views_));
+        loss += read(squares.total(kernels::kL2Loss, views_.home()));
       }
       if (std::isfinite(loss)) {
         Move move;
@@ -190,7 +251,7 @@ Move InPlaceStep::apply_where_finite(const std::function<void(double)>& update,
 
 double InPlaceStep::counted_loss() {
   ++report_.evaluations.loss;
-  return read(loss_.loss());
+  return read(context_.loss.loss());
 }
 
 void InPlaceStep::complete(StepReport& report) const {
@@ -201,8 +262,8 @@ void InPlaceStep::complete(StepReport& report) const {
 }
 
 TensorEvaluation InPlaceStep::take_start() {
-  loss_.release_graph();
-  slots_ = Slots();
+  context_.loss.release_graph();
+  views_.put_away(context_.kept_views);
   return std::move(start_);
 }
 

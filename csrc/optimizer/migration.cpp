@@ -8,8 +8,7 @@
 namespace cacute::detail {
 namespace {
 
-/// Version 1 kept CaCuAdam's moments as two vectors, with one count for all parameters. Its options
-/// hold a cubic coefficient, so the run keeps its one cap.
+/// Version 1 kept CaCuAdam's moments as two vectors, with one count for all parameters.
 void split_moments(Snapshot& snapshot, const std::vector<at::Tensor>& parameters) {
   for (const char* name : {"mean", "mean_square"}) {
     if (snapshot.tensors.count(name) == 0 || snapshot.tensors.at(name).dim() != 1) {

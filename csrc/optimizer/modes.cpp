@@ -14,29 +14,32 @@
 namespace cacute {
 namespace {
 
-/// A slot for each parameter that has a state, even if it has been frozen since.
-detail::Slots slots_with_state(const detail::Groups& groups, const detail::StateLayout& layout,
-                               detail::ParameterStates& states, const detail::Sharding* sharding) {
-  std::vector<detail::Slot> slots;
+/// A view for each parameter that has a state, even if it has been frozen since.
+detail::ParameterViews views_with_state(const detail::Groups& groups,
+                                        const detail::StateLayout& layout,
+                                        detail::ParameterStates& states,
+                                        const detail::Sharding* sharding) {
+  std::vector<detail::ParameterView> views;
   std::unordered_set<const void*> seen;
   std::size_t position = 0;
   for (std::size_t group = 0; group < groups.size(); ++group) {
     for (const at::Tensor& parameter : groups[group].params()) {
-      detail::Slot slot;
-      slot.parameter = parameter;
-      slot.position = position++;
-      slot.group = group;
-      slot.options = &detail::options_of(groups[group]);
-      slot.shard = sharding != nullptr ? &sharding->shards.at(slot.position) : nullptr;
-      detail::FieldValues values = states.draft_for(slot, layout);
+      detail::ParameterView view;
+      view.parameter = parameter;
+      view.position = position++;
+      view.group = group;
+      view.options = &detail::options_of(groups[group]);
+      view.sparse_updates = detail::is_on(*view.options, "sparse_updates");
+      view.shard = sharding != nullptr ? &sharding->shards.at(view.position) : nullptr;
+      detail::FieldValues values = states.draft_for(view, layout);
       if (!values.are_all_missing() && seen.insert(detail::identity_of(parameter)).second) {
-        slot.state = detail::SlotState(layout, std::move(values),
-                                       {*slot.options, slot.position, parameter, slot.shape()});
-        slots.push_back(std::move(slot));
+        view.state = detail::CheckedState(layout, std::move(values),
+                                          {*view.options, view.position, parameter, view.shape()});
+        views.push_back(std::move(view));
       }
     }
   }
-  return detail::Slots(std::move(slots));
+  return detail::ParameterViews(std::move(views));
 }
 
 }  // namespace
@@ -52,9 +55,10 @@ void Optimizer::Impl::set_mode(Optimizer& optimizer, detail::Mode mode,
   detail::HeldStates held(optimizer);
   detail::ParameterStates& states = lent_states != nullptr ? *lent_states : held;
   const detail::StateLayout& layout = optimizer.state_layout();
-  detail::Slots slots = slots_with_state(optimizer.param_groups(), layout, states, sharding);
-  optimizer.switch_values(slots, mode, sharding);
-  states.keep(slots, layout);
+  detail::ParameterViews views =
+      views_with_state(optimizer.param_groups(), layout, states, sharding);
+  optimizer.switch_values(views, mode, sharding);
+  states.keep(views, layout);
   at::autocast::clear_cache();
 }
 

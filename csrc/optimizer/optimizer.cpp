@@ -1,6 +1,7 @@
 #include <cacute/optimizer.h>
 
 #include <ATen/ATen.h>
+#include <ATen/core/grad_mode.h>
 
 #include <cmath>
 

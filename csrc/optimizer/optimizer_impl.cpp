@@ -113,7 +113,7 @@ void Optimizer::Impl::refuse_inference_mode(const char* method) {
 
 ParameterVector Optimizer::Impl::prepare(Optimizer& optimizer, detail::Members members) {
   const auto& defaults = static_cast<const OptionSet&>(optimizer.defaults());
-  detail::inherit_shared_options(optimizer.param_groups(), known_groups, defaults);
+  detail::resolve_new_groups(optimizer.param_groups(), known_groups, defaults);
   detail::check_groups(optimizer.param_groups(), defaults, known_groups);
   known_groups = optimizer.param_groups().size();
   ParameterVector parameters(optimizer.param_groups(), defaults.method(), members);
@@ -211,6 +211,10 @@ at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameter
   }
   if (!outcome.move.hint.empty() && !std::exchange(has_hinted, true)) {
     TORCH_WARN(options.method(), ": ", outcome.move.hint);
+  }
+  if (outcome.has_overflowed) {
+    // That is how a GradScaler finds its scale, and nothing to warn of.
+    return outcome.loss;
   }
   if (!unread) {
     warn_once(options.method());
@@ -324,8 +328,9 @@ Optimizer::Impl::Outcome Optimizer::Impl::run_in_place(Optimizer& optimizer,
                                                        const Source& source) {
   detail::State draft = state;
   detail::HeldStates held(optimizer);
-  detail::InPlaceStep step(loss, parameters, optimizer.param_groups(), optimizer.state_layout(),
-                           lent_states != nullptr ? *lent_states : held, draft, source.sharding);
+  detail::InPlaceStep step({loss, parameters, optimizer.param_groups(), optimizer.state_layout(),
+                            lent_states != nullptr ? *lent_states : held, draft, kept_views,
+                            source.sharding, loss_scale});
   Move move = optimizer.update(step);
   if (move.moved()) {
     step.keep();
@@ -345,7 +350,7 @@ Optimizer::Impl::Outcome Optimizer::Impl::run_in_place(Optimizer& optimizer,
         source.accumulation != nullptr && !detail::keeps_gradients(optimizer.shared_options());
     detail::leave_gradients(parameters.leaves(), std::move(start.gradients), all_dense);
   }
-  return {move, start.loss};
+  return {move, start.loss, step.has_overflowed()};
 }
 
 detail::State Optimizer::Impl::state_for(const ParameterVector& parameters) const {

@@ -8,6 +8,7 @@
 
 #include "jacobians/closure_residuals.h"
 #include "objectives/closure_loss.h"
+#include "optimizer/in_place_step.h"
 #include "optimizer/parameter_states.h"
 #include "optimizer/state.h"
 #include "search/move.h"
@@ -53,6 +54,7 @@ struct Optimizer::Impl {
   struct Outcome {
     detail::Move move;
     at::Tensor loss;
+    bool has_overflowed = false;
   };
 
   static void refuse_inference_mode(const char* method);
@@ -87,6 +89,8 @@ struct Optimizer::Impl {
   detail::State state;
   /// Where the parameters' states lie, if not in `torch::optim::Optimizer::state`.
   detail::ParameterStates* lent_states = nullptr;
+  std::vector<detail::ParameterView> kept_views;
+  detail::LossScale loss_scale;
   /// The positions of the parameters that the vectors of `state` were learned on.
   std::vector<std::int64_t> trained;
   std::size_t known_groups = 0;

@@ -1,6 +1,7 @@
 #include "optimizer/parameter_states.h"
 
 #include <memory>
+#include <optional>
 #include <type_traits>
 #include <utility>
 
@@ -13,7 +14,30 @@ namespace {
 struct HeldState : torch::optim::OptimizerCloneableParamState<HeldState> {
   explicit HeldState(const at::Tensor& owner) : parameter(owner) {}
 
-  ParameterState state;
+  ParameterState by_name() const {
+    ParameterState whole = named;
+    if (fields) {
+      fields->write_to(whole, *layout);
+    }
+    return whole;
+  }
+
+  /// Steps keep their fields in their layout's order, and look up no name.
+  FieldValues& fields_in(const StateLayout& wanted) {
+    if (!fields || layout != &wanted) {
+      named = by_name();
+      layout = &wanted;
+      FieldValues taken(wanted, named);
+      FieldValues(wanted).write_to(named, wanted);
+      return fields.emplace(std::move(taken));
+    }
+    return *fields;
+  }
+
+  /// What is not among the fields.
+  ParameterState named;
+  const StateLayout* layout = nullptr;
+  std::optional<FieldValues> fields;
   /// It keeps the address, which is the key, from being given to another tensor.
   WeakTensor parameter;
 };
@@ -29,11 +53,10 @@ HeldState* find_held(const torch::optim::Optimizer& optimizer, const at::Tensor&
 
 }  // namespace
 
-const ParameterState& HeldStates::of(const torch::optim::Optimizer& optimizer,
-                                     const at::Tensor& parameter) {
-  static const ParameterState none;
+ParameterState HeldStates::of(const torch::optim::Optimizer& optimizer,
+                              const at::Tensor& parameter) {
   const HeldState* held = find_held(optimizer, parameter);
-  return held != nullptr ? held->state : none;
+  return held != nullptr ? held->by_name() : ParameterState();
 }
 
 void HeldStates::set(const at::Tensor& parameter, ParameterState state) {
@@ -42,22 +65,23 @@ void HeldStates::set(const at::Tensor& parameter, ParameterState state) {
     return;
   }
   auto held = std::make_unique<HeldState>(parameter);
-  held->state = std::move(state);
+  held->named = std::move(state);
   optimizer_.state()[key_of(optimizer_, parameter)] = std::move(held);
 }
 
-FieldValues HeldStates::draft_for(const Slot& slot, const StateLayout& layout) {
-  return {layout, of(optimizer_, slot.parameter)};
+FieldValues HeldStates::draft_for(const ParameterView& view, const StateLayout& layout) {
+  HeldState* held = find_held(optimizer_, view.parameter);
+  return held != nullptr ? held->fields_in(layout) : FieldValues(layout);
 }
 
-void HeldStates::keep(const Slots& slots, const StateLayout& layout) {
-  for (const Slot& slot : slots) {
-    if (HeldState* held = find_held(optimizer_, slot.parameter)) {
-      slot.state.values().write_to(held->state, layout);
+void HeldStates::keep(const ParameterViews& views, const StateLayout& layout) {
+  for (const ParameterView& view : views) {
+    if (HeldState* held = find_held(optimizer_, view.parameter)) {
+      held->fields_in(layout) = view.state.values();
     } else {
       ParameterState first;
-      slot.state.values().write_to(first, layout);
-      set(slot.parameter, std::move(first));
+      view.state.values().write_to(first, layout);
+      set(view.parameter, std::move(first));
     }
   }
   auto& states = optimizer_.state();

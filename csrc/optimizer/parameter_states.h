@@ -3,7 +3,7 @@
 #include <cacute/parameter_state.h>
 #include <torch/optim/optimizer.h>
 
-#include "tensors/slots.h"
+#include "tensors/parameter_views.h"
 
 namespace cacute::detail {
 
@@ -12,10 +12,10 @@ class ParameterStates {
  public:
   virtual ~ParameterStates() = default;
 
-  /// What is stored for the slot's parameter, unchecked. A step asks once for each slot.
-  virtual FieldValues draft_for(const Slot& slot, const StateLayout& layout) = 0;
+  /// What is stored for the view's parameter, unchecked. A step asks once for each view.
+  virtual FieldValues draft_for(const ParameterView& view, const StateLayout& layout) = 0;
   /// Stores the states of a step that has moved.
-  virtual void keep(const Slots& slots, const StateLayout& layout) = 0;
+  virtual void keep(const ParameterViews& views, const StateLayout& layout) = 0;
 };
 
 /// In `torch::optim::Optimizer::state`, as those of LibTorch's own optimizers are.
@@ -24,13 +24,12 @@ class HeldStates : public ParameterStates {
   explicit HeldStates(torch::optim::Optimizer& optimizer) : optimizer_(optimizer) {}
 
   /// Empty if the parameter has none.
-  static const ParameterState& of(const torch::optim::Optimizer& optimizer,
-                                  const at::Tensor& parameter);
+  static ParameterState of(const torch::optim::Optimizer& optimizer, const at::Tensor& parameter);
   void set(const at::Tensor& parameter, ParameterState state);
 
-  FieldValues draft_for(const Slot& slot, const StateLayout& layout) override;
+  FieldValues draft_for(const ParameterView& view, const StateLayout& layout) override;
   /// Also frees the states of parameters that no longer exist.
-  void keep(const Slots& slots, const StateLayout& layout) override;
+  void keep(const ParameterViews& views, const StateLayout& layout) override;
 
  private:
   torch::optim::Optimizer& optimizer_;

@@ -51,8 +51,8 @@ const at::Tensor& parameter_at(std::int64_t position, const detail::Tensors& par
 }
 
 /// Throws if the state does not fit.
-detail::SlotState fitted(const ParameterState& state, const detail::StateLayout& layout,
-                         const detail::StateOwner& owner) {
+detail::CheckedState fitted(const ParameterState& state, const detail::StateLayout& layout,
+                            const detail::StateOwner& owner) {
   return {layout, {layout, state}, owner};
 }
 
@@ -120,8 +120,8 @@ std::map<std::string, at::Tensor> cloned(std::map<std::string, at::Tensor> tenso
 Snapshot Optimizer::snapshot() const {
   // A group added since the last step has yet to inherit its options.
   detail::Groups groups = param_groups();
-  detail::inherit_shared_options(groups, impl_->known_groups,
-                                 static_cast<const OptionSet&>(defaults()));
+  detail::resolve_new_groups(groups, impl_->known_groups,
+                             static_cast<const OptionSet&>(defaults()));
   Snapshot snapshot;
   snapshot.method = shared_options().method();
   for (const torch::optim::OptimizerParamGroup& group : groups) {
@@ -145,7 +145,7 @@ Snapshot Optimizer::snapshot() const {
   snapshot.tensors = cloned(impl_->state.tensors);
   std::int64_t position = 0;
   for (const at::Tensor& parameter : detail::all_parameters(groups)) {
-    const ParameterState& state = detail::HeldStates::of(*this, parameter);
+    const ParameterState state = detail::HeldStates::of(*this, parameter);
     if (!detail::is_empty(state)) {
       // Otherwise the checkpoint could not be loaded.
       fitted(state, state_layout(),
@@ -172,13 +172,14 @@ void Optimizer::restore(const Snapshot& snapshot) {
   check_shapes(snapshot, param_groups());
   const detail::Tensors parameters = detail::all_parameters(param_groups());
   check_tensors(snapshot, parameters);
+  Snapshot present = detail::migrated(snapshot, parameters, works_in_place());
+  migrate(present);
   detail::Groups groups = param_groups();
-  set_saved_options(snapshot, groups, default_options);
+  set_saved_options(present, groups, default_options);
   detail::check_groups(groups, default_options, groups.size());
   if (default_options.has(detail::kLowerBound)) {
     const detail::Box checked({groups, method}, groups);
   }
-  Snapshot present = detail::migrated(snapshot, parameters, works_in_place());
   adopt_parameter_states(present, parameters, state_layout(), detail::options_of(groups[0]));
   detail::State state;
   state.numbers = present.numbers;
@@ -188,7 +189,7 @@ void Optimizer::restore(const Snapshot& snapshot) {
   state.tensors = cloned(present.tensors);
 
   // Nothing from here on can fail. Options are set in place, since users hold references to them.
-  set_saved_options(snapshot, param_groups(), default_options);
+  set_saved_options(present, param_groups(), default_options);
   impl_->known_groups = groups.size();
   impl_->trained = present.trained;
   impl_->state = std::move(state);

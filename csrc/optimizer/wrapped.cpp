@@ -7,7 +7,7 @@
 
 #include "objectives/given_gradients.h"
 #include "optimizer/optimizer_impl.h"
-#include "tensors/slots.h"
+#include "tensors/parameter_views.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -65,8 +65,8 @@ at::Tensor Wrapped::make_gradients(Optimizer& optimizer, Tensors parameters, con
   }
 }
 
-bool Wrapped::evaluates_once(const Optimizer& optimizer) {
-  return optimizer.evaluates_once(optimizer.impl_->state);
+void Wrapped::set_loss_scale(Optimizer& optimizer, LossScale loss_scale) {
+  optimizer.impl_->loss_scale = std::move(loss_scale);
 }
 
 void Wrapped::set_mode(Optimizer& optimizer, Mode mode, const Sharding* sharding) {
@@ -94,17 +94,17 @@ ParameterState Wrapped::blank_state(const Optimizer& optimizer, const at::Tensor
   const at::NoGradGuard no_grad;
   const StateLayout& layout = optimizer.state_layout();
   const Shard shard{whole_shape.vec(), 1, {}};
-  Slot slot;
-  slot.parameter = part;
-  slot.options = &optimizer.shared_options();
-  slot.shard = &shard;
-  slot.state = SlotState(layout, FieldValues(layout), {*slot.options, 0, part, whole_shape});
-  Slots slots({slot});
+  ParameterView view;
+  view.parameter = part;
+  view.options = &optimizer.shared_options();
+  view.shard = &shard;
+  view.state = CheckedState(layout, FieldValues(layout), {*view.options, 0, part, whole_shape});
+  ParameterViews views({view});
   for (const TensorField* field : layout.tensors) {
-    slots.state(*field);
+    views.state(*field);
   }
   ParameterState blank;
-  slots[0].state.values().write_to(blank, layout);
+  views[0].state.values().write_to(blank, layout);
   return blank;
 }
 

@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "gradients/reducing_wrapper.h"
+#include "optimizer/in_place_step.h"
 #include "optimizer/parameter_states.h"
 #include "tensors/sharding.h"
 
@@ -16,14 +17,14 @@ struct Wrapped {
   /// An ordinary step on gradients that are already reduced, so no communicator is used. With
   /// `sharding`, the parameters are this rank's parts, and `loss` is its own.
   static void step(Optimizer& optimizer, const Sharding* sharding, std::optional<double> loss);
-  /// A step that `evaluates_once`, in which the wrapper reduces and not the communicator.
+  /// A step that calls its closures once, in which the wrapper reduces and not the communicator.
   static at::Tensor step(Optimizer& optimizer, const Batches& batches, ReducingWrapper& wrapper);
   /// Calls the closures as that step would, and leaves the gradients in `.grad()`. The parameters
   /// are the wrapper's, of which the optimizer may step on parts. Returns the loss.
   static at::Tensor make_gradients(Optimizer& optimizer, Tensors parameters, const Batches& batches,
                                    ReducingWrapper& wrapper);
-  /// Whether the next step needs no more than the loss and the gradient at its start.
-  static bool evaluates_once(const Optimizer& optimizer);
+  /// For the following steps of a method that `takes_scaled_loss`.
+  static void set_loss_scale(Optimizer& optimizer, LossScale loss_scale);
   /// `eval` or `train`. With `sharding`, all ranks must call it.
   static void set_mode(Optimizer& optimizer, Mode mode, const Sharding* sharding);
 

@@ -8,7 +8,6 @@
 #include "objectives/domain.h"
 #include "search/differences.h"
 #include "tensors/host_pages.h"
-#include "tensors/named_rows.h"
 #include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"
 
@@ -17,14 +16,14 @@ namespace {
 
 class Probe {
  public:
-  Probe(TensorLoss& loss, const ParameterVector& parameters, const Slots& slots,
+  Probe(TensorLoss& loss, const ParameterVector& parameters, const ParameterViews& views,
         const DirectionByPack& direction, Probing probing)
       : loss_(loss),
         parameters_(parameters),
-        slots_(slots),
+        views_(views),
         direction_(direction),
         probing_(probing),
-        packs_(slots.all_packs()) {}
+        packs_(views.packs()) {}
 
   DirectionalDerivatives measure() {
     Tensors seeds(loss_.may_have_second_derivative() ? parameters_.leaves().size() : 0);
@@ -37,7 +36,7 @@ class Probe {
     if (!curvature.defined()) {
       curvature = differenced_curvature(slope, sums.square_length);
     }
-    return {slope + sums.decay_slope, curvature + sums.decay_curvature, sums.square_length, source};
+    return {slope + sums.decay_slope, curvature + sums.decay_curvature, source};
   }
 
  private:
@@ -49,11 +48,11 @@ class Probe {
   };
 
   at::Tensor zero() const {
-    return at::zeros({}, at::device(slots_.home()).dtype(accumulator_type(slots_.home())));
+    return at::zeros({}, at::device(views_.home()).dtype(accumulator_type(views_.home())));
   }
 
   void add_dot(const at::Tensor& sum, const Tensors& a, const Tensors& b, double weight = 1) const {
-    sum.add_(dot_of(a, b).to(slots_.home()), weight);
+    sum.add_(dot_of(a, b).to(views_.home()), weight);
   }
 
   /// Also keeps the direction in `seeds`, unless that is empty.
@@ -63,13 +62,13 @@ class Probe {
       const Tensors d = direction_(pack);
       Tensors gradients(pack.count);
       for (std::size_t i = 0; i < pack.count; ++i) {
-        gradients[i] = whole_gradient(slots_[pack.first + i]);
+        gradients[i] = views_[pack.first + i].gradient;
       }
-      const at::Tensor square_length = dot_of(d, d).to(slots_.home());
+      const at::Tensor square_length = dot_of(d, d).to(views_.home());
       sums.square_length.add_(square_length);
       add_dot(sums.slope, d, gradients);
-      if (const double decay = slots_[pack.first].decay; decay != 0) {
-        add_dot(sums.decay_slope, d, slots_.values(pack), decay);
+      if (const double decay = views_[pack.first].terms.l2; decay != 0) {
+        add_dot(sums.decay_slope, d, views_.values(pack), decay);
         sums.decay_curvature.add_(square_length, decay);
       }
       if (!seeds.empty()) {
@@ -80,11 +79,11 @@ class Probe {
   }
 
   void keep_as_seeds(const Pack& pack, const Tensors& d, Tensors& seeds) const {
-    const Tensors rounded = converted(d, slots_[pack.first].value.scalar_type());
+    const Tensors rounded = converted(d, views_[pack.first].value.scalar_type());
     for (std::size_t i = 0; i < pack.count; ++i) {
-      const Slot& slot = slots_[pack.first + i];
-      seeds[slot.leaf] =
-          slot.parameter.is_complex() ? at::view_as_complex(rounded[i].clone()) : rounded[i];
+      const ParameterView& view = views_[pack.first + i];
+      seeds[view.leaf] =
+          view.parameter.is_complex() ? at::view_as_complex(rounded[i].clone()) : rounded[i];
     }
   }
 
@@ -95,9 +94,9 @@ class Probe {
     for (const Pack& pack : packs_) {
       Tensors others(pack.count);
       for (std::size_t i = 0; i < pack.count; ++i) {
-        others[i] = by_owner[slots_[pack.first + i].leaf];
+        others[i] = by_owner[views_[pack.first + i].leaf];
       }
-      add_dot(sum, direction_(pack), others, slots_[pack.first].climbs ? -1 : 1);
+      add_dot(sum, direction_(pack), others);
     }
     return sum;
   }
@@ -108,22 +107,6 @@ class Probe {
 
   /// Undefined if the loss has no second derivative.
   at::Tensor exact_curvature(Tensors seeds) const {
-    Tensors climbing(seeds.size());
-    for (const Slot& slot : slots_) {
-      if (slot.climbs) {
-        climbing[slot.leaf] = std::exchange(seeds[slot.leaf], {});
-      }
-    }
-    if (!any_defined(climbing)) {
-      return curvature_along(std::move(seeds));
-    }
-    // The terms that mix the two kinds of slot cancel.
-    const at::Tensor falling = any_defined(seeds) ? curvature_along(std::move(seeds)) : zero();
-    const at::Tensor rising = falling.defined() ? curvature_along(std::move(climbing)) : falling;
-    return rising.defined() ? falling - rising : rising;
-  }
-
-  at::Tensor curvature_along(Tensors seeds) const {
     for (std::size_t leaf = 0; leaf < seeds.size(); ++leaf) {
       seeds[leaf] = seeds[parameters_.owner_of(leaf)];
     }
@@ -131,7 +114,7 @@ class Probe {
     for (at::Tensor& seed : seeds) {
       discard(std::move(seed));
     }
-    return curvature.defined() ? curvature.to(slots_.home()) : curvature;
+    return curvature.defined() ? curvature.to(views_.home()) : curvature;
   }
 
   at::Tensor differenced_curvature(const at::Tensor& slope, const at::Tensor& square_length) const {
@@ -142,7 +125,7 @@ class Probe {
     }
     const at::Tensor square_size = zero();
     for (const Pack& pack : packs_) {
-      const Tensors values = widened(slots_.values(pack));
+      const Tensors values = widened(views_.values(pack));
       add_dot(square_size, values, values);
     }
     const at::Tensor t = (square_size.sqrt() + 1) * rule.spacing / square_length.sqrt();
@@ -163,7 +146,7 @@ class Probe {
 
   /// At x + t·d. The direction may depend on x, so it is only made while the parameters hold x.
   Reading read_at(const at::Tensor& t, bool with_position) const {
-    const Tensors values = slots_.values({0, slots_.size()});
+    const Tensors values = views_.values({0, views_.size()});
     Tensors gradients;
     Reading reading{{}, zero()};
     bool is_outside = false;
@@ -195,7 +178,7 @@ class Probe {
 
   TensorLoss& loss_;
   const ParameterVector& parameters_;
-  const Slots& slots_;
+  const ParameterViews& views_;
   const DirectionByPack& direction_;
   Probing probing_;
   std::vector<Pack> packs_;
@@ -204,9 +187,9 @@ class Probe {
 }  // namespace
 
 DirectionalDerivatives measure_derivatives(TensorLoss& loss, const ParameterVector& parameters,
-                                           const Slots& slots, const DirectionByPack& direction,
-                                           Probing probing) {
-  return Probe(loss, parameters, slots, direction, probing).measure();
+                                           const ParameterViews& views,
+                                           const DirectionByPack& direction, Probing probing) {
+  return Probe(loss, parameters, views, direction, probing).measure();
 }
 
 }  // namespace cacute::detail

@@ -27,41 +27,32 @@ std::pair<at::Tensor, at::Tensor> rows_around_entries(const at::Tensor& coalesce
 
 }  // namespace
 
-void take_named_rows(Slot& slot) {
-  if (slot.shard != nullptr || slot.parameter.dim() < 2 || slot.gradient.sparse_dim() == 0) {
+void take_named_rows(ParameterView& view) {
+  if (view.shard != nullptr || view.parameter.dim() < 2 || view.gradient.sparse_dim() == 0) {
     return;
   }
   // Rows that are named twice are added up in the wider type.
-  const at::ScalarType type = widened(slot.parameter.scalar_type());
-  const at::Tensor coalesced = slot.gradient.detach().to(type).coalesce();
+  const at::ScalarType type = widened(view.parameter.scalar_type());
+  const at::Tensor coalesced = view.gradient.detach().to(type).coalesce();
   at::Tensor gradient;
-  std::tie(slot.named_rows, gradient) = coalesced.sparse_dim() == 1
+  std::tie(view.named_rows, gradient) = coalesced.sparse_dim() == 1
                                             ? std::pair(coalesced.indices()[0], coalesced.values())
                                             : rows_around_entries(coalesced);
   // LibTorch does not check a sparse tensor that is made by hand, and a plain loop will follow
   // these.
-  if (slot.named_rows.is_cpu() && slot.named_rows.numel() > 0) {
-    const auto [first, last] = at::aminmax(slot.named_rows);
-    if (first.item<std::int64_t>() < 0 || last.item<std::int64_t>() >= slot.parameter.size(0)) {
+  if (view.named_rows.is_cpu() && view.named_rows.numel() > 0) {
+    const auto [first, last] = at::aminmax(view.named_rows);
+    if (first.item<std::int64_t>() < 0 || last.item<std::int64_t>() >= view.parameter.size(0)) {
       refuse("{}: the sparse gradient of parameter {} names a row that it does not have",
-             slot.options->method(), slot.position);
+             view.options->method(), view.position);
     }
   }
-  if (slot.climbs) {
-    gradient = -gradient;
+  const kernels::GradientTerms<double> terms = std::exchange(view.terms, {});
+  if (terms.sign != 1 || terms.l2 != 0) {
+    const at::Tensor values = view.parameter.index_select(0, view.named_rows).to(type);
+    gradient = kernels::seen_gradient(terms, gradient, values);
   }
-  if (const double decay = std::exchange(slot.decay, 0); decay != 0) {
-    gradient = gradient.add(slot.parameter.index_select(0, slot.named_rows), decay);
-  }
-  slot.gradient = dense_and_real(gradient);
-}
-
-at::Tensor whole_gradient(const Slot& slot) {
-  if (!slot.named_rows.defined()) {
-    return slot.gradient;
-  }
-  return at::zeros_like(slot.value, slot.gradient.scalar_type())
-      .index_copy_(0, slot.named_rows, slot.gradient);
+  view.gradient = dense_and_real(gradient).contiguous();
 }
 
 bool is_mostly_unnamed(const at::Tensor& sparse_gradient) {
@@ -69,7 +60,7 @@ bool is_mostly_unnamed(const at::Tensor& sparse_gradient) {
   constexpr std::int64_t kEntriesPerNamed = 10;
   const std::int64_t entries = sparse_gradient.numel();
   return sparse_gradient.dim() >= 2 && entries >= kLargeTable &&
-         entries >= kEntriesPerNamed * stored_entries(sparse_gradient);
+         entries >= kEntriesPerNamed * stored_values(sparse_gradient).numel();
 }
 
 }  // namespace cacute::detail

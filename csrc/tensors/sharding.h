@@ -13,7 +13,7 @@
 
 namespace cacute::detail {
 
-class Slots;
+class ParameterViews;
 
 /// What a rank's tensor, which may be empty, is a part of.
 struct Shard {
@@ -51,14 +51,15 @@ struct StartFigures {
   double gradient_norm = 0;
   /// 0 in a step without one, as on a rank that has run out of batches while others have not.
   double loss = 0;
-  /// Lists with a number for each slot: the gradients' square norms, then the method's own.
-  std::vector<std::vector<double>> by_slot;
+  /// Lists with a number for each view: the gradients' square norms, then the method's own.
+  std::vector<std::vector<double>> by_view;
   /// More numbers to add up, as many on every rank.
   std::vector<double> rider = {};
 };
 
 /// The figures of the whole tensors, for one sum over the ranks. All come weighted, and all ranks
-/// give as many lists. Throws on all ranks if their slots differ.
-StartFigures over_all_ranks(StartFigures own, const Slots& slots, const Sharding& sharding);
+/// give as many lists. Throws on all ranks if their views differ.
+StartFigures over_all_ranks(StartFigures own, const ParameterViews& views,
+                            const Sharding& sharding);
 
 }  // namespace cacute::detail

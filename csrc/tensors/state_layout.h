@@ -7,6 +7,7 @@
 #include <ATen/core/Tensor.h>
 #include <cacute/options.h>
 
+#include <array>
 #include <cstdint>
 #include <vector>
 
@@ -26,6 +27,23 @@ struct NumberField {
   const char* name;
   IfMissing if_missing = IfMissing::StartAtZero;
 };
+
+/// Such a number as a member of a struct. An array of these declares the whole struct.
+template <typename Record>
+struct RecordField {
+  NumberField field;
+  double Record::*member;
+};
+
+template <typename Record, std::size_t kCount>
+std::vector<const NumberField*> fields_of(const std::array<RecordField<Record>, kCount>& record) {
+  std::vector<const NumberField*> fields;
+  fields.reserve(kCount);
+  for (const RecordField<Record>& one : record) {
+    fields.push_back(&one.field);
+  }
+  return fields;
+}
 
 enum class Placement : std::uint8_t {
   /// A rank has the entries for its own part of the parameter.

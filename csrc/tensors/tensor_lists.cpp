@@ -9,8 +9,8 @@
 #include <limits>
 #include <numeric>
 
+#include "launchers/threads.h"
 #include "libtorch/foreach.h"
-#include "tensors/threads.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -92,7 +92,8 @@ std::vector<std::vector<double>> read_lists(const Tensors& tensors) {
   Tensors defined;
   for (const at::Tensor& tensor : tensors) {
     if (tensor.defined()) {
-      defined.push_back(defined.empty() ? tensor : tensor.to(defined.front().scalar_type()));
+      const at::Tensor& first = defined.empty() ? tensor : defined.front();
+      defined.push_back(moved_to(tensor, first.device()).to(first.scalar_type()));
     }
   }
   const auto numbers = defined.empty() ? std::vector<double>() : to_doubles(joined(defined));

@@ -20,8 +20,8 @@ void add_multiple(const Tensors& targets, const Tensors& terms, const at::Tensor
 /// sums += share · terms, in at least float32. An undefined tensor counts as zero.
 void add_each(Tensors& sums, const Tensors& terms, double share);
 
-/// The numbers of each tensor, through one transfer in the dtype of the first that is defined. They
-/// are on one device, and one that is undefined has none.
+/// The numbers of each tensor, through one transfer from the device and in the dtype of the first
+/// that is defined. One that is undefined has none.
 std::vector<std::vector<double>> read_lists(const Tensors& tensors);
 
 /// Copies of tensors, to return them to.

@@ -50,6 +50,13 @@ at::Tensor moved_to(const at::Tensor& tensor, at::Device device) {
   return (is_double ? tensor.to(accumulator_type(device)) : tensor).to(device);
 }
 
+at::Tensor uploaded(const at::Tensor& tensor, at::Device device) {
+  // LibTorch keeps pinned memory from being used again until its copy has run.
+  return device.is_cuda() && tensor.is_cpu()
+             ? tensor.pin_memory().to(device, tensor.scalar_type(), /*non_blocking=*/true)
+             : tensor.to(device);
+}
+
 double epsilon(at::ScalarType type) {
   switch (c10::toRealValueType(type)) {
     case at::kDouble:

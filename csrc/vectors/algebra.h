@@ -12,6 +12,10 @@ at::ScalarType accumulator_type(at::Device device);
 /// Rounds to float32 first if the device has no float64.
 at::Tensor moved_to(const at::Tensor& tensor, at::Device device);
 
+/// The tensor on that device. If it comes from the host, that does not wait for the device's
+/// stream.
+at::Tensor uploaded(const at::Tensor& tensor, at::Device device);
+
 /// The gap between 1 and the next number of this dtype, or of its real part.
 double epsilon(at::ScalarType type);
 

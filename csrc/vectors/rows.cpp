@@ -92,7 +92,8 @@ std::vector<double> Rows::dot(const at::Tensor& vector) const {
 
 void Rows::add_to(const at::Tensor& vector, const std::vector<double>& weights) const {
   if (!is_small(vector)) {
-    vector.addmv_(matrix().t(), at::tensor(weights, at::kDouble).to(vector.options()));
+    vector.addmv_(matrix().t(), uploaded(at::tensor(weights, at::kDouble).to(vector.scalar_type()),
+                                         vector.device()));
     return;
   }
   AT_DISPATCH_FLOATING_TYPES(vector.scalar_type(), "add_rows", [&] {

@@ -19,7 +19,7 @@ namespace cacute {
 
 namespace detail {
 class InPlaceStep;
-class Slots;
+class ParameterViews;
 class State;
 class Step;
 struct Move;
@@ -130,10 +130,10 @@ class Optimizer : public torch::optim::Optimizer {
   virtual bool works_in_place() const { return false; }
   virtual detail::Move update(detail::InPlaceStep& step) const;
   virtual const detail::StateLayout& state_layout() const;
-  /// Whether its next step needs only the loss and the gradient at the start.
-  virtual bool evaluates_once(const detail::State& /*state*/) const { return false; }
-  /// Gives the parameters the values for this mode. The slots have no gradients.
-  virtual void switch_values(detail::Slots& /*slots*/, detail::Mode /*mode*/,
+  /// Brings what is particular to the method from any earlier format into the present one.
+  virtual void migrate(Snapshot& /*snapshot*/) const {}
+  /// Gives the parameters the values for this mode. The views have no gradients.
+  virtual void switch_values(detail::ParameterViews& /*views*/, detail::Mode /*mode*/,
                              const detail::Sharding* /*sharding*/) const {}
   virtual bool averages() const { return false; }
 

@@ -39,6 +39,12 @@ struct Range {
   bool includes_high = false;
 };
 
+/// An option of an earlier release, and what to write in its place.
+struct RemovedOption {
+  const char* name;
+  const char* advice;
+};
+
 /// Access to options by name, from which checking, saving, `--set` and Python's keywords derive.
 class OptionSet : public torch::optim::OptimizerOptions {
  public:
@@ -46,6 +52,9 @@ class OptionSet : public torch::optim::OptimizerOptions {
   virtual const char* method() const = 0;
   /// Options of the same method, all at their initial values.
   virtual std::unique_ptr<OptionSet> initial() const = 0;
+
+  /// Setting one of these throws, with its advice.
+  virtual c10::ArrayRef<RemovedOption> removed_options() const { return {}; }
 
   std::unique_ptr<OptionSet> copy() const;
   std::vector<std::string> names() const;

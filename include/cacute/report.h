@@ -32,7 +32,7 @@ enum class Regime : std::uint8_t {
   Newton,
   /// The unit step along the L-BFGS direction.
   QuasiNewton,
-  /// The rule of a first-order baseline.
+  /// The gradients alone, as in the Adam family and the first-order baselines.
   Gradient,
 };
 

@@ -13,7 +13,7 @@ namespace cacute {
 
 /// Everything that an optimizer saves, as plain data. Parameters are known by their position.
 struct Snapshot {
-  static constexpr std::int64_t kFormatVersion = 3;
+  static constexpr std::int64_t kFormatVersion = 4;
   /// `Optimizer::restore` migrates from this version on.
   static constexpr std::int64_t kOldestFormatVersion = 1;
 

@@ -1,42 +1,29 @@
 """What users and trainers expect of an optimizer that takes Adam's place."""
 
-import inspect
 import warnings
 from collections.abc import Sequence
 from functools import partial
+from itertools import product
 from numbers import Real
 from typing import Any, ClassVar
 
 import torch
 from torch.optim.optimizer import ParamsT
 
-from cacute import _adamw, _core, _packed, _saved, _torch_private
+from cacute import _adamw, _packed, _saved, _torch_private
 from cacute._batches import Batches, Closure
-from cacute._optimizer import Optimizer, OptionValue
-from cacute._types import Groups, parameters_in
+from cacute._optimizer import Optimizer
+from cacute._options import BETA_NAMES, Options, OptionValue, resolved
+from cacute._types import Entry, Groups, parameters_in
 
-_Betas = tuple[float, float]
-_NAMES = ("beta1", "beta2")
 _LARGEST_RATE_OF_ADAMW = 0.01
 
 
 class AdamOptimizer(Optimizer):
-    """The base of CaCuSOAP, CaCuAdamW and CaCuAdam.
-
-    A group holds `betas`, which schedulers write, beside `beta1` and `beta2`, which the core reads.
-    Whichever has changed since the last step is copied to the other.
-    """
+    """The base of CaCuSOAP, CaCuAdamW and CaCuAdam."""
 
     _follows_torch: ClassVar[bool] = False
     """Whether `state_dict` shares its tensors, and a rate meant for AdamW is pointed out."""
-
-    def __init_subclass__(cls, method: str | None = None) -> None:
-        super().__init_subclass__(method=method)
-        if method is not None:
-            params, lr, *others = inspect.signature(cls).parameters.values()
-            default = _pair_in(_core.default_options(method))
-            betas = inspect.Parameter("betas", lr.kind, default=default, annotation=_Betas)
-            cls.__signature__ = inspect.Signature([params, lr, betas, *others])  # type: ignore[attr-defined]
 
     def __init__(
         self,
@@ -45,20 +32,20 @@ class AdamOptimizer(Optimizer):
         betas: Sequence[float] | None = None,
         **options: OptionValue,
     ) -> None:
-        self._agreed_betas: dict[int, _Betas] = {}
         self._first_group_gave_betas = False
-        if betas is not None:
-            options |= self._merged(betas, options)
         if options.get("foreach") and any(map(torch.is_tensor, (lr, *(betas or ())))):
             raise ValueError(
                 f"{type(self).__name__}: as in torch.optim, foreach takes no tensor as lr or betas"
             )
-        super().__init__(params, lr, **options)
-        self.defaults["betas"] = _pair_in(self.defaults)
+        super().__init__(params, lr, **options | ({} if betas is None else {"betas": betas}))
         if zero := _torch_private.calling_zero_wrapper():
             # Users and trainers hold the wrapper.
             zero.eval, zero.train = self.eval, self.train
             zero.load_state_dict = partial(self._load_through_zero, zero)
+            # It copies its groups' keys to ours before each step, and has yet to get `betas`.
+            for group, name in product((zero.defaults, *zero.param_groups), BETA_NAMES):
+                group.pop(name, None)
+            zero.register_step_pre_hook(lambda wrapper, *_: _fold_betas(wrapper.param_groups))
             zero.state_dict_for_adamw = lambda: self._for_adamw(
                 zero.state_dict(), zero.param_groups
             )
@@ -96,7 +83,20 @@ class AdamOptimizer(Optimizer):
 
     def _load_through_zero(self, zero: Any, state_dict: dict[str, Any]) -> None:
         """The wrapper writes states and groups itself, and never calls `load_state_dict`."""
-        type(zero).load_state_dict(zero, self._in_own_form(state_dict, zero.param_groups))
+        loaded = self._in_own_form(state_dict, zero.param_groups)
+        groups = list(map(self._upgraded, loaded["param_groups"]))
+        states = {key: entry and _packed.unpacked(entry) for key, entry in loaded["state"].items()}
+        self._migrate(
+            groups, zero.param_groups, [states.get(k) for g in groups for k in g["params"]], {}
+        )
+        present = {"state": states, "param_groups": _saved.without_removed(self._method, groups)}
+        type(zero).load_state_dict(zero, present)
+
+    def _migrate(
+        self, saved_groups: Groups, groups: Groups, entries: list[Entry | None], numbers: Entry
+    ) -> None:
+        shapes = [[parameter.shape for parameter in group["params"]] for group in groups]
+        _saved.migrate(self._method, saved_groups[: len(shapes)], shapes, entries, numbers)
 
     def _with_saved_units(self, saved_groups: Groups) -> Groups:
         if any(group.get("unit_lr") for group in saved_groups):
@@ -128,55 +128,32 @@ class AdamOptimizer(Optimizer):
     @_torch_private.hidden_from_dynamo
     def _set_mode(self, is_eval: bool) -> None:
         if self.param_groups[0].get("averaging"):
-            _packed.unpack_in_place(self.state)
             self._ranks.set_mode(self.param_groups, self.state, is_eval)
 
-    def _merged(self, betas: Any, options: dict[str, Any]) -> dict[str, Any]:
-        """Returns `beta1` and `beta2`. `defaults` has both forms, of which one may be edited."""
-        deciding = options.keys() & {"cubic_coefficient", "averaging"}
-        initial = _core.default_options(self._method, {name: options[name] for name in deciding})
-        merged = {}
-        for name, value in zip(_NAMES, self._checked(betas), strict=True):
-            changed = {value, options.get(name, value)} - {initial[name]}
-            if len(changed) > 1:
-                raise ValueError(
-                    f"{type(self).__name__}: betas={betas} and {name}={options[name]} disagree"
-                )
-            merged[name] = changed.pop() if changed else value
-        return merged
-
-    def _checked(self, betas: Any) -> _Betas:
-        if not isinstance(betas, Sequence) or len(betas) != 2:
-            raise ValueError(f"{type(self).__name__}: betas must be two numbers, got {betas!r}")
-        return betas[0], betas[1]
-
-    def _complete_group(self, group: dict[str, Any]) -> None:
+    def _complete_group(self, group: Options) -> None:
         if not self.param_groups:
             self._first_group_gave_betas = "betas" in group
-        if "betas" in group:
-            group.update(self._merged(group["betas"], group))
-        elif self._first_group_gave_betas:
+        elif self._first_group_gave_betas and "betas" not in group:
             # As in torch.optim, one group's `betas` are not another's.
-            for name in _NAMES:
-                group.setdefault(name, self.defaults[name])
+            shared = {"averaging": self.param_groups[0].get("averaging", False)}
+            defaults = resolved(self._method, self._given_options(), None, shared)
+            for name, value in zip(BETA_NAMES, defaults["betas"], strict=True):
+                group.setdefault(name, value)
         if "unit_lr" in self._given:
             group.setdefault("unit_lr", self._given["unit_lr"])
-        super()._complete_group(group)
         if group.get("unit_lr") and self.defaults["lr"] == (self.defaults.get("unit_lr") or 1):
             group.setdefault("lr", group["unit_lr"])
-        group["betas"] = _pair_in(self.defaults | group)
-        self._agreed_betas[len(self.param_groups)] = group["betas"]
+        super()._complete_group(group)
+        _fold_betas([group])
 
     def _reconcile(self) -> None:
-        for index, group in enumerate(self.param_groups):
-            if "betas" in group and self._checked(group["betas"]) != self._agreed_betas.get(index):
-                group["beta1"], group["beta2"] = group["betas"]
-            self._agreed_betas[index] = group["betas"] = _pair_in(self.defaults | group)
+        _fold_betas(self.param_groups)
 
-    def _upgraded(self, saved_group: dict[str, Any]) -> dict[str, Any]:
-        group = super()._upgraded(saved_group)
-        betas = self._checked(saved_group.get("betas", _pair_in(group)))
-        return group | dict(zip(_NAMES, betas, strict=True)) | {"betas": betas}
+    def _upgraded(self, saved_group: Options) -> Options:
+        """Version 1 has only `beta1` and `beta2`. Later ones had them beside `betas`."""
+        group = dict(saved_group)
+        _fold_betas([group])
+        return super()._upgraded(group | {k: v for k, v in saved_group.items() if k == "betas"})
 
     def _saved_tensor(self, tensor: torch.Tensor) -> torch.Tensor:
         return tensor if self._follows_torch else super()._saved_tensor(tensor)
@@ -192,13 +169,14 @@ class AdamOptimizer(Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._first_group_gave_betas = getattr(self, "_first_group_gave_betas", False)
-        self._agreed_betas = {}
-        self.defaults["betas"] = _pair_in(self.defaults)
-        self._reconcile()
 
 
-def _pair_in(options: dict[str, Any]) -> _Betas:
-    return options["beta1"], options["beta2"]
+def _fold_betas(groups: Groups) -> None:
+    """Moves a group's `beta1` and `beta2` into its `betas`."""
+    for group in groups:
+        if "beta1" in group or "beta2" in group:
+            first, second = group.get("betas", (None, None))
+            group["betas"] = group.pop("beta1", first), group.pop("beta2", second)
 
 
 class _LenientClosure:

@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 
-from cacute import _core, _packed, _saved
+from cacute import _core, _options, _packed, _saved
 from cacute._distributed.dtensors import is_dtensor, placed_like, whole_of
 from cacute._types import Entry, Groups
 
+_OWN_KEY = "tolerance_grad"
 _MOMENTS = ("exp_avg", "exp_avg_sq")
 _STATE_KEYS = {"step", *_MOMENTS, "max_exp_avg_sq"}
 _FLAGS: dict[str, Any] = {
@@ -28,7 +29,7 @@ def is_from_adamw(saved: dict[str, Any]) -> bool:
     groups = saved.get("param_groups", [])
     return (
         bool(groups)
-        and all({"betas", "eps"} <= group.keys() and "beta1" not in group for group in groups)
+        and all({"betas", "eps"} <= group.keys() and _OWN_KEY not in group for group in groups)
         and all(entry.keys() <= _STATE_KEYS for entry in saved.get("state", {}).values())
     )
 
@@ -42,11 +43,11 @@ def taken_over(method: str, groups: Groups, saved: dict[str, Any]) -> dict[str, 
         if (entry := saved.get("state", {}).get(key))
     }
     options, states = _core.taken_over(method, groups, saved["param_groups"], entries)
-    own_names = _core.default_options(method).keys()
+    own_names = _options.initial_options(method).keys()
     taken = [
         {k: v for k, v in group.items() if k in own_names}
         | {k: v for k, v in theirs.items() if k not in _OPTIONS}
-        | {k: v for k, v in new.items() if k != "maximize" or v or k in group}
+        | {k: v for k, v in new.items() if k in own_names and (k != "maximize" or v or k in group)}
         | {"betas": (new["beta1"], new["beta2"])}
         for group, theirs, new in zip(groups, saved["param_groups"], options, strict=True)
     ]
@@ -63,11 +64,13 @@ def handed_over(method: str, groups: Groups, saved: dict[str, Any]) -> dict[str,
         for position, key in enumerate(keys)
         if key in saved["state"]
     }
-    own_keys = {*_core.default_options(method), *_SCHEDULE_KEYS, _saved.GROUP_KEY}
+    own_keys = {*_options.initial_options(method), *_SCHEDULE_KEYS, _saved.GROUP_KEY}
     adamw_groups = [
         {k: v for k, v in group.items() if k not in own_keys} | _FLAGS | new
         for group, new in zip(
-            saved["param_groups"], _core.groups_for_adamw(method, groups, entries), strict=True
+            _saved.without_removed(method, saved["param_groups"]),
+            _core.groups_for_adamw(method, groups, entries),
+            strict=True,
         )
     ]
     states = {keys[k]: _adamw_entry(method, groups[0], entry) for k, entry in entries.items()}

@@ -19,11 +19,6 @@ class CaCuSGD(Optimizer, method="cacusgd"):
     It measures its rate, unless it is given an `lr` or a `cubic_coefficient`.
     """
 
-    def _complete_group(self, group: dict[str, Any]) -> None:
-        if "lr" in group and "measured_lr" not in self._given:
-            group.setdefault("measured_lr", False)
-        super()._complete_group(group)
-
 
 class CaCuLBFGS(Optimizer, method="caculbfgs"):
     """L-BFGS with a step length from the cubic model: the first choice for full batches.
@@ -73,8 +68,8 @@ class CaCuSOAP(AdamOptimizer, method="cacusoap"):
 class CaCuAdamW(AdamOptimizer, method="cacuadamw"):
     """AdamW with no rate to tune, in an ordinary loop.
 
-    `lr` multiplies the step that it finds, so leave it at 1. With a closure, it also measures the
-    curvature. With `averaging`, it needs no schedule.
+    `lr` multiplies the step that it finds, so leave it at 1. With `averaging`, it needs no
+    schedule.
     """
 
     _follows_torch = True

@@ -1,51 +1,26 @@
 """The base class, which connects `torch.optim.Optimizer` to the C++ core."""
 
-import inspect
-import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import torch
 from torch.optim.optimizer import ParamsT
 
-from cacute import _core, _packed, _saved, _torch_private
+from cacute import _core, _options, _packed, _saved, _torch_private
 from cacute._arrays import saveable_bound
 from cacute._batches import Batches, Closure
 from cacute._buffers import PreservedBuffers
 from cacute._distributed.ranks import Ranks
 from cacute._distributed.strategies.base import Member
 from cacute._distributed.wrapping import check_parameters
+from cacute._options import Options, OptionValue
 from cacute._report import StepReport, report_from
-from cacute._types import Groups, parameters_in
-
-OptionValue = bool | int | float | str | torch.Tensor | Sequence[Any] | None
-
-_NONE_BY_DEFAULT = {"scale": float | None, "pretrained": bool | None, "unit_lr": float | None}
-_KEPT_ONLY_IF_ON = ("averaging", "maximize", "sparse_updates")
-# Keywords of `torch.optim` that trainers pass by habit. The first two change no result.
-_CHOICES_OF_KERNEL = ("foreach", "fused")
-_TORCH_FLAGS = ("amsgrad", "capturable", "differentiable", "maximize")
+from cacute._types import Entry, Groups, parameters_in
 
 
-def _defaults_of(method: str, given: dict[str, Any]) -> dict[str, Any]:
-    """A group has the options of format version 3 only if they are in use. A distributed checkpoint
-    insists on every key that a group has, so one from before them would not load otherwise."""
-    defaults = _core.default_options(method, given)
-    unused = [*_NONE_BY_DEFAULT, *(name for name in _KEPT_ONLY_IF_ON if not defaults.get(name))]
-    return {name: value for name, value in defaults.items() if name not in unused}
-
-
-def _signature_entry(name: str, default: OptionValue) -> inspect.Parameter:
-    parameter = inspect.Parameter
-    kind = parameter.POSITIONAL_OR_KEYWORD if name == "lr" else parameter.KEYWORD_ONLY
-    if name in _NONE_BY_DEFAULT:
-        return parameter(name, kind, default=None, annotation=_NONE_BY_DEFAULT[name])
-    if isinstance(default, float) and math.isnan(default):
-        return parameter(name, kind, annotation=float)
-    return parameter(name, kind, default=default, annotation=type(default))
-
-
+# A method that cannot take a scaled loss asks for the scale too, so that it can refuse it.
+@_torch_private.asking_for_loss_scale
 class Optimizer(torch.optim.Optimizer):
     """The base of every method.
 
@@ -65,27 +40,13 @@ class Optimizer(torch.optim.Optimizer):
             return
         cls._method = method
         cls._capabilities = _core.capabilities(method)
-        # A method that cannot take a scaled loss asks for the scale, so that it can refuse it.
-        _torch_private.set_unscales_itself(cls, not cls._capabilities.takes_scaled_loss)
-        signature = [inspect.Parameter("params", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
-        signature += [_signature_entry(*option) for option in _core.default_options(method).items()]
-        cls.__signature__ = inspect.Signature(signature)  # type: ignore[attr-defined]
+        cls.__signature__ = _options.signature_of(method)  # type: ignore[attr-defined]
 
     def __init__(self, params: ParamsT, lr: float | None = None, **options: OptionValue) -> None:
-        defaults = _core.default_options(self._method)
-        options = {
-            name: value
-            for name, value in options.items()
-            if name not in _CHOICES_OF_KERNEL and (name not in _TORCH_FLAGS or value)
-        }
-        # The core refuses these itself, and says which method takes them.
-        if unknown := sorted(options.keys() - {*defaults, *_core.BOUND_OPTIONS, *_TORCH_FLAGS}):
-            raise TypeError(
-                f"{type(self).__name__}: unknown option '{unknown[0]}'; "
-                f"its options are {', '.join(defaults)}"
-            )
-        self._given = options | ({} if lr is None else {"lr": lr})
-        super().__init__(params, _defaults_of(self._method, self._given) | self._given)
+        given = _options.checked_keywords(type(self).__name__, self._method, options)
+        self._given = given | ({} if lr is None else {"lr": lr})
+        self._first_defaults = _options.resolved(self._method, self._given, None, {})
+        super().__init__(params, dict(self._first_defaults))
         self._connect()
 
     def _connect(self) -> None:
@@ -107,14 +68,37 @@ class Optimizer(torch.optim.Optimizer):
     # torch.compile cannot trace the core, and would warn of that.
     @_torch_private.hidden_from_dynamo
     def _step(self, closure: Closure | Batches | None) -> Any:
-        if not self._capabilities.takes_scaled_loss and _torch_private.drop_handed_scale(self):
+        scaling = _torch_private.handed_loss_scale(self)
+        if scaling is None:
+            return self._step_on_ranks(closure)
+        try:
+            self._ranks.set_loss_scale(self._scale_left_to_core(scaling[0], closure), scaling[1])
+            return self._step_on_ranks(closure)
+        except BaseException:
+            _torch_private.drop_handed_loss_scale(self)
+            raise
+        finally:
+            self._ranks.set_loss_scale(None, None)
+
+    def _scale_left_to_core(
+        self, scale: torch.Tensor | None, closure: object
+    ) -> torch.Tensor | None:
+        if not self._capabilities.takes_scaled_loss:
             raise RuntimeError(
                 f"{type(self).__name__} cannot work with GradScaler: a step evaluates the loss "
                 "and its curvature itself, and GradScaler unscales only the first gradient. "
                 "Use bfloat16 autocast, which needs no scaling, or CaCuAdamW."
             )
+        if closure is None or scale is None:
+            return scale
+        # What a closure adds to these gradients is not scaled.
+        for parameter in set(parameters_in(self.param_groups)):
+            if parameter.grad is not None:
+                parameter.grad.detach().div_(scale.to(parameter.device))
+        return None
+
+    def _step_on_ranks(self, closure: Closure | Batches | None) -> Any:
         self._reconcile()
-        _packed.unpack_in_place(self.state)
         batches = self._terms_of(closure)
         if batches.terms:
             if self._buffers:
@@ -176,14 +160,15 @@ class Optimizer(torch.optim.Optimizer):
         """Sets this rank's weight in the mean over ranks, which is 1 at first."""
         self._ranks.set_shard_size(shard_size)
 
-    def _complete_group(self, group: dict[str, Any]) -> None:
-        if self.param_groups:
-            for name in self.param_groups[0].keys() & _core.inherited_options(self._method):
-                group.setdefault(name, self.param_groups[0][name])
-        else:
-            for name, value in _defaults_of(self._method, self._given | group).items():
-                if name not in self._given:
-                    group.setdefault(name, value)
+    def _given_options(self) -> Options:
+        """The constructor's, and those that were written into `defaults` since."""
+        edited = {k: v for k, v in self.defaults.items() if v is not self._first_defaults.get(k)}
+        replaced = _options.BETA_NAMES if "betas" in edited else ()
+        return {k: v for k, v in self._given.items() if k not in replaced} | edited
+
+    def _complete_group(self, group: Options) -> None:
+        first = self.param_groups[0] if self.param_groups else None
+        group.update(_options.resolved(self._method, self._given_options(), first, group))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Adds a group. It takes the method's shared options from the first group."""
@@ -217,7 +202,6 @@ class Optimizer(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """Returns tensors and plain values only, so it loads with `weights_only=True`."""
         self._reconcile()
-        _packed.unpack_in_place(self.state)
         live = self.state
         saved, group_keys = _saved.entries_to_save(
             self._core, self.param_groups, live, self._capabilities, self._saved_tensor
@@ -225,7 +209,7 @@ class Optimizer(torch.optim.Optimizer):
 
         def add_group_keys(_: torch.optim.Optimizer, state_dict: dict[str, Any]) -> None:
             state_dict["param_groups"][0].update(group_keys)
-            _saved.drop_later_options(state_dict["param_groups"])
+            _saved.fit_to_earlier_checkpoints(self._method, state_dict["param_groups"])
 
         self.state = defaultdict(dict, saved)
         try:
@@ -241,6 +225,11 @@ class Optimizer(torch.optim.Optimizer):
     def _upgraded(self, saved_group: dict[str, Any]) -> dict[str, Any]:
         """Adds the options that an earlier release did not have."""
         return self.defaults | saved_group
+
+    def _migrate(
+        self, saved_groups: Groups, groups: Groups, entries: list[Entry | None], numbers: Entry
+    ) -> None:
+        """Brings states up to date in place, where they do not go through the core's load."""
 
     def _in_own_form(self, loaded: dict[str, Any], groups: Groups) -> dict[str, Any]:
         """Converts the `state_dict` of another optimizer, if the method can go on from it."""
@@ -276,8 +265,8 @@ class Optimizer(torch.optim.Optimizer):
             }
             _saved.check_placements(type(self).__name__, entries, self.param_groups)
             states.update(self._core.load(self.param_groups, whole, groups, entries))
-            _saved.restore_layers(states, entries, self.param_groups)
-            return {"state": {}, "param_groups": groups}
+            _saved.restore_layers(self._method, states, entries, self.param_groups, groups)
+            return {"state": {}, "param_groups": _saved.without_removed(self._method, groups)}
 
         defaults = dict(self.defaults)
         with (
@@ -294,6 +283,7 @@ class Optimizer(torch.optim.Optimizer):
         saved = {
             "learned": self._core.save(self.param_groups),
             "buffers": buffers,
+            "given": self._given_options(),
             # A copy of the last step's gradient would pass for one that the user accumulated.
             "leftovers": [
                 p
@@ -309,14 +299,25 @@ class Optimizer(torch.optim.Optimizer):
         super().__setstate__({key: value for key, value in state.items() if key != "cacute"})
         if saved is not None:
             self.defaults.pop("differentiable", None)
-            self._given = {}
-            self.defaults = _defaults_of(self._method, {}) | self.defaults
-            for group in self.param_groups:
-                group.update(self._upgraded(group))
+            initial = _options.resolved(self._method, {}, None, {})
+            (self.defaults,) = _saved.without_removed(self._method, [self._upgraded(self.defaults)])
+            self._first_defaults = initial | self.defaults
+            self.defaults = dict(self._first_defaults)
+            self._given = saved.get("given", dict(self.defaults))
+            earlier = list(map(self._upgraded, self.param_groups))
+            for group, own in zip(
+                self.param_groups, _saved.without_removed(self._method, earlier), strict=True
+            ):
+                group.clear()
+                group.update(own)
             self._connect()
-            self.state.update(
-                self._core.load(self.param_groups, saved["learned"], self.param_groups, {})
+            self._migrate(
+                earlier,
+                self.param_groups,
+                [self.state.get(p) for p in parameters_in(earlier)],
+                saved["learned"]["numbers"],
             )
+            self.state.update(self._core.load(self.param_groups, saved["learned"], earlier, {}))
             self.preserve_buffers(saved["buffers"])
             for parameter in saved.get("leftovers", []):
                 if parameter.grad is not None:

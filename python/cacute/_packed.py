@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from cacute import _core
-from cacute._types import Entry, State
+from cacute._types import Entry
 
 # Saved as one float64 vector under the first name: these numbers, then the sample.
 _PACKED_NUMBERS = (
@@ -34,8 +34,8 @@ def _is_packed(entry: Entry) -> bool:
 
 
 def unpacked(entry: Entry) -> Entry:
-    """A saved entry, as the core keeps it."""
-    fields = {k: v for k, v in entry.items() if k != "format_version"}
+    """A saved entry as the core keeps it, without the keys of the whole method."""
+    fields = {k: v for k, v in entry.items() if k not in ("format_version", "numbers")}
     if isinstance(fields.get("step"), torch.Tensor):
         # As torch.optim keeps it.
         fields["step"] = fields["step"].item()
@@ -50,10 +50,3 @@ def unpacked(entry: Entry) -> Entry:
         moments: Any = entry.get("exp_avg", packed)
         fields[_PACKED_TENSOR] = packed[count:].to(moments.dtype.to_real())
     return fields
-
-
-def unpack_in_place(state: State) -> None:
-    """ZeRO loads by putting saved entries in the place of all live ones."""
-    if _is_packed(next(filter(None, state.values()), {})):
-        for entry in filter(None, state.values()):
-            entry.update(unpacked(entry))

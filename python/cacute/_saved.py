@@ -4,13 +4,13 @@ That loads into the `state_dict` of a fresh optimizer. It fills only the keys th
 tensors only of the same size, but it takes a tuple as one value. So what grows in training is kept
 in a tuple of fixed length. Its flattened form takes neither tuples nor text in `state`, so the
 methods that can be sharded keep only numbers there. It also insists on every key that is there, so
-version 3 adds none to those of version 2: its new fields and options travel inside older values.
+no version adds one to those of version 2: new fields and options travel inside older values.
 """
 
 import copy
 import json
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -21,10 +21,10 @@ from cacute._packed import pack
 from cacute._types import LAYERS_KEY, Entry, Groups, State, StateLayout, parameters_in
 
 GROUP_KEY = "cacute"
-# The keys of the whole method, which ZeRO loads into the live state of some parameter.
-_METHOD_KEYS = ("format_version", "numbers")
 # Saved in the header of `learned`.
 _LATER_OPTIONS = ("measured_lr",)
+# These are 0. They give a checkpoint of version 3 a place for what its migration needs.
+_EARLIER_NUMBERS = ("slope", "curvature")
 # A run that took over from AdamW has these, and a fresh optimizer has no key to load them into.
 _TAKEN_OVER_OPTIONS = ("unit_lr", "maximize")
 
@@ -68,7 +68,7 @@ def entries_to_save(
         ),
     )
     for parameter in filter(state.get, parameters):
-        own = ((k, v) for k, v in state[parameter].items() if k not in _METHOD_KEYS)
+        own = state[parameter].items()
         saved[parameter] = {k: keep(v) if isinstance(v, torch.Tensor) else v for k, v in own}
 
     # As in torch.optim.LBFGS, the state of the whole method stands under one parameter.
@@ -81,7 +81,7 @@ def entries_to_save(
     if capabilities.takes_shards:
         for parameter, entry in saved.items():
             pack(entry, parameter)
-        names = StateLayout(**core.state_layout(groups)).method_numbers
+        names = [*StateLayout(**core.state_layout(groups)).method_numbers, *_EARLIER_NUMBERS]
         first["numbers"] = {name: whole["numbers"].get(name, 0.0) for name in names}
         identity = {name: whole[name] for name in ("method", "shapes")}
         options = [{k: _plain(g[k]) for k in _TAKEN_OVER_OPTIONS if g.get(k)} for g in groups]
@@ -102,7 +102,7 @@ def whole_in(
     version = fresh["format_version"]
     for entry in entries:
         # Version 1 is in that form already, and the core refuses versions that it does not know.
-        if "method" in entry or entry.get("format_version", version) not in (2, version):
+        if "method" in entry or entry.get("format_version", version) not in range(2, version + 1):
             return entry
         if "learned" in entry:
             return _from_tuple(*entry["learned"])
@@ -117,10 +117,35 @@ def whole_in(
     return None
 
 
-def drop_later_options(saved_groups: Groups) -> None:
+def fit_to_earlier_checkpoints(method: str, saved_groups: Groups) -> None:
+    """Leaves out the keys that those lack, and adds the one that a migration needs of them."""
+    needs_coefficient = "cubic_coefficient" in _core.removed_options(method)
     for group in saved_groups:
         for name in _LATER_OPTIONS:
             group.pop(name, None)
+        if needs_coefficient:
+            group["cubic_coefficient"] = 0.0
+
+
+def without_removed(method: str, saved_groups: Groups) -> Groups:
+    removed = _core.removed_options(method)
+    return [{k: v for k, v in group.items() if k not in removed} for group in saved_groups]
+
+
+def migrate(
+    method: str,
+    saved_groups: Groups,
+    shapes: list[list[Sequence[int]]],
+    entries: list[Entry | None],
+    method_numbers: dict[str, float],
+) -> None:
+    """Brings the numbers of the Adam family's entries into the present format, in place."""
+    present = {position: entry for position, entry in enumerate(entries) if entry}
+    for position, numbers in _core.migrated_numbers(
+        method, saved_groups, shapes, present, method_numbers
+    ).items():
+        entry = present[position]
+        entry.update({k: v for k, v in numbers.items() if v != entry.get(k)})
 
 
 def with_later_options(saved_groups: Groups, whole: Entry) -> Groups:
@@ -128,11 +153,18 @@ def with_later_options(saved_groups: Groups, whole: Entry) -> Groups:
     return [options.get(index, {}) | group for index, group in enumerate(saved_groups)]
 
 
-def restore_layers(states: State, entries: dict[int, Entry], groups: Groups) -> None:
+def restore_layers(
+    method: str, states: State, entries: dict[int, Entry], groups: Groups, saved_groups: Groups
+) -> None:
     """Adds to the loaded states what the core does not know of DeepSpeed's vectors."""
-    for position, parameter in enumerate(parameters_in(groups)):
+    owners = [
+        (p, saved) for g, saved in zip(groups, saved_groups, strict=True) for p in g["params"]
+    ]
+    for position, (parameter, saved_group) in enumerate(owners):
         if LAYERS_KEY in entries.get(position, {}):
-            states[parameter][LAYERS_KEY] = copy.deepcopy(entries[position][LAYERS_KEY])
+            layers = states[parameter][LAYERS_KEY] = copy.deepcopy(entries[position][LAYERS_KEY])
+            # Only version 2 needs the shapes, and it had no such layers.
+            migrate(method, [saved_group], [[()] * len(layers)], layers, {})
 
 
 def check_placements(name: str, entries: dict[int, Entry], groups: Groups) -> None:

@@ -8,7 +8,7 @@ import inspect
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -19,18 +19,40 @@ from torch.utils._pytree import tree_map_only
 
 __all__ = ["hidden_from_dynamo", "tree_map_only"]
 
-
-def set_unscales_itself(optimizer_class: type[Any], does: bool) -> None:
-    """If it does, GradScaler hands its scale to `step` and leaves the gradients scaled."""
-    optimizer_class._step_supports_amp_scaling = does
+_Class = TypeVar("_Class", bound=type[Any])
 
 
-def drop_handed_scale(optimizer: torch.optim.Optimizer) -> bool:
-    """Returns whether GradScaler had handed one over for this step."""
-    if "found_inf" not in vars(optimizer):
-        return False
+class _UnscalesItself:
+    """If an optimizer does, GradScaler hands it the scale and its test for infinities, and does not
+    wait for the device. Lightning is told no: it would refuse to clip, though `unscale_` still
+    works, and its wrappers would keep the scale to themselves."""
+
+    def __get__(self, optimizer: object, kind: type[Any]) -> bool:
+        asker = sys._getframe(1).f_globals.get("__name__", "")
+        return not any(name.startswith("lightning") for name in (asker, kind.__module__))
+
+
+def asking_for_loss_scale(optimizer_class: _Class) -> _Class:
+    optimizer_class._step_supports_amp_scaling = _UnscalesItself()
+    return optimizer_class
+
+
+def handed_loss_scale(
+    optimizer: torch.optim.Optimizer,
+) -> tuple[torch.Tensor | None, torch.Tensor | None] | None:
+    """None outside `GradScaler.step`. Otherwise the scale, unless the gradients are unscaled
+    already, and the count of overflows, unless there are no gradients."""
+    handed = vars(optimizer)
+    if "found_inf" not in handed:
+        return None
+    return handed["grad_scale"], handed["found_inf"] if torch.is_tensor(
+        handed["found_inf"]
+    ) else None
+
+
+def drop_handed_loss_scale(optimizer: torch.optim.Optimizer) -> None:
+    """GradScaler does so only if the step returns, and would multiply the next scale by it."""
     del vars(optimizer)["found_inf"], vars(optimizer)["grad_scale"]
-    return True
 
 
 def default_store() -> Any:

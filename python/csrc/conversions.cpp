@@ -1,36 +1,16 @@
 #include "conversions.h"
 
-#include <cmath>
-
 #include "base/bound_options.h"
-#include "base/errors.h"
 #include "jacobians/residual_function.h"
 
 namespace cacute {
-namespace {
-
-void refuse_unserved_keys(const OptionSet& options, const py::handle& group) {
-  const auto is_asked = [&](const char* name) {
-    return group.contains(name) && py::bool_(py::object(group[name]));
-  };
-  for (const char* name : {"amsgrad", "capturable", "differentiable"}) {
-    if (is_asked(name)) {
-      detail::refuse("{}: {} is not supported", options.method(), name);
-    }
-  }
-  for (const char* name : {"maximize", "unit_lr", "sparse_updates"}) {
-    if (!options.has(name) && is_asked(name)) {
-      detail::refuse("{}: {} is not supported; CaCuSOAP, CaCuAdamW and CaCuAdam take it",
-                     options.method(), name);
-    }
-  }
-}
-
-}  // namespace
 
 OptionValue to_option(const py::handle& value) {
   if (py::isinstance<py::bool_>(value)) {
     return value.cast<bool>();
+  }
+  if (py::isinstance<py::float_>(value)) {
+    return value.cast<double>();
   }
   if (py::isinstance<py::str>(value)) {
     return value.cast<std::string>();
@@ -44,8 +24,7 @@ OptionValue to_option(const py::handle& value) {
     return value.cast<std::int64_t>();
   }
   // What is no number becomes text, which the option then refuses by name.
-  return py::isinstance<py::float_>(value) ? OptionValue(value.cast<double>())
-                                           : OptionValue(py::repr(value).cast<std::string>());
+  return py::repr(value).cast<std::string>();
 }
 
 std::vector<at::Tensor> to_entry_bounds(const std::string& name, const py::handle& value) {
@@ -65,42 +44,6 @@ at::Tensor to_residuals(const py::object& value, std::int64_t fits, const char* 
   const auto pieces =
       py::module_::import("cacute._arrays").attr("as_residuals")(value).cast<detail::Tensors>();
   return pieces.size() == 1 ? pieces[0] : detail::joined_residuals(pieces, fits, caller);
-}
-
-std::unique_ptr<OptionSet> to_options(const MethodEntry& method, const py::handle& group) {
-  std::unique_ptr<OptionSet> options = method.make_options();
-  refuse_unserved_keys(*options, group);
-  // A group may have keys of the user's own, but a method without bounds must refuse these.
-  std::vector<std::string> names = options->names();
-  if (!method.capabilities.takes_bounds) {
-    names.insert(names.end(), detail::kBoundOptions.begin(), detail::kBoundOptions.end());
-  }
-  for (const std::string& name : names) {
-    const bool may_be_none = name == "scale" || name == "pretrained" || name == "unit_lr";
-    if (!group.contains(name) || (may_be_none && group[name.c_str()].is_none())) {
-      continue;
-    }
-    if (std::vector<at::Tensor> bounds = to_entry_bounds(name, group[name.c_str()]);
-        !bounds.empty()) {
-      options->set_entry_bounds(name, std::move(bounds));
-    } else {
-      options->set(name, to_option(group[name.c_str()]));
-    }
-  }
-  return options;
-}
-
-detail::Groups to_groups(const MethodEntry& method, const py::list& param_groups) {
-  detail::Groups groups;
-  for (const py::handle group : param_groups) {
-    std::unique_ptr<OptionSet> options = to_options(method, group);
-    if (options->get_lr() < 0 && std::isfinite(options->get_lr())) {
-      options->set_lr(0);
-    }
-    groups.emplace_back(group["params"].cast<std::vector<at::Tensor>>(), std::move(options));
-  }
-  detail::check_groups(groups, *method.make_options(), /*first_new=*/0);
-  return groups;
 }
 
 ParameterState to_parameter_state(const py::handle& entry) {

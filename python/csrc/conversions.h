@@ -26,13 +26,6 @@ std::vector<at::Tensor> to_entry_bounds(const std::string& name, const py::handl
 /// size of the batch, or 0 outside one.
 at::Tensor to_residuals(const py::object& value, std::int64_t fits, const char* caller);
 
-/// Keys that are no options, such as a scheduler's, are ignored. Those that ask for what the method
-/// cannot do are refused.
-std::unique_ptr<OptionSet> to_options(const MethodEntry& method, const py::handle& group);
-
-/// Checked. An `lr` that a schedule has taken below 0 becomes 0.
-detail::Groups to_groups(const MethodEntry& method, const py::list& param_groups);
-
 /// The numbers and tensors of a dict.
 ParameterState to_parameter_state(const py::handle& entry);
 

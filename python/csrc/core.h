@@ -5,7 +5,7 @@
 #include <memory>
 #include <string>
 
-#include "conversions.h"
+#include "group_options.h"
 
 namespace cacute {
 
@@ -19,8 +19,7 @@ class Core {
     Lease(Core& core, const py::list& param_groups) : core_(core) {
       // A closure may ask for the `state_dict`, while the step that called it refers to the groups.
       if (core.leases_ == 0) {
-        detail::Groups groups = to_groups(core.method_, param_groups);
-        core.optimizer_->param_groups().swap(groups);
+        core.take_groups(param_groups);
       }
       ++core.leases_;
     }
@@ -38,14 +37,26 @@ class Core {
 
   Core(const std::string& name, const py::list& param_groups)
       : method_(find_method(name)),
+        reader_(method_),
         optimizer_(method_.make(to_groups(method_, param_groups), *method_.make_options())) {
     release_parameters();
   }
 
   Optimizer& optimizer() { return *optimizer_; }
   const MethodEntry& method() const { return method_; }
+  /// For after a load, which sets the options itself.
+  void forget_groups() { reader_.forget(); }
 
  private:
+  void take_groups(const py::list& param_groups) {
+    try {
+      reader_.update(optimizer_->param_groups(), param_groups);
+    } catch (...) {
+      release_parameters();
+      throw;
+    }
+  }
+
   void release_parameters() {
     for (torch::optim::OptimizerParamGroup& group : optimizer_->param_groups()) {
       group.params().clear();
@@ -53,6 +64,7 @@ class Core {
   }
 
   const MethodEntry& method_;
+  GroupReader reader_;
   std::unique_ptr<Optimizer> optimizer_;
   int leases_ = 0;
 };

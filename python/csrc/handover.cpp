@@ -1,5 +1,7 @@
 #include "handover.h"
 
+#include <cacute/methods/cacuadam.h>
+
 #include <algorithm>
 #include <map>
 #include <string>
@@ -7,7 +9,7 @@
 #include <utility>
 #include <vector>
 
-#include "conversions.h"
+#include "group_options.h"
 #include "methods/handover/adamw_state.h"
 
 namespace cacute {
@@ -80,10 +82,31 @@ py::dict adamw_state(const std::string& method, const py::dict& group, const py:
       detail::state_for_adamw(to_parameter_state(entry), *to_options(find_method(method), group)));
 }
 
+/// The numbers of each entry, in the present format. `shapes` has a list for each group.
+py::dict migrated_numbers(const std::string& method, const py::list& saved_groups,
+                          const py::list& shapes, const Entries& entries,
+                          const std::map<std::string, double>& method_numbers) {
+  Snapshot snapshot;
+  snapshot.numbers = method_numbers;
+  for (std::size_t i = 0; i < saved_groups.size(); ++i) {
+    Snapshot::Group& group =
+        snapshot.groups.emplace_back(to_saved_group(find_method(method), saved_groups[i]));
+    group.shapes = shapes[i].cast<decltype(group.shapes)>();
+  }
+  snapshot.parameters = to_states(entries);
+  detail::migrate_earlier_rules(snapshot);
+  py::dict numbers;
+  for (const auto& [position, state] : snapshot.parameters) {
+    numbers[py::int_(position)] = state.numbers;
+  }
+  return numbers;
+}
+
 }  // namespace
 
 void add_handover(py::module_& extension) {
   using detail::wrap_pybind_function;
+  extension.def("migrated_numbers", wrap_pybind_function(migrated_numbers));
   extension.def("taken_over", wrap_pybind_function(take_over));
   extension.def("groups_for_adamw", wrap_pybind_function(adamw_groups));
   extension.def("state_for_adamw", wrap_pybind_function(adamw_state));

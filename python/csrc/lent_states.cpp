@@ -21,25 +21,32 @@ py::handle value_in(const py::handle& dict, const py::handle& key) {
   return value.is_none() ? py::handle() : value;
 }
 
+/// A dict finds such a key by its address.
+py::str interned(const char* name) {
+  return py::reinterpret_steal<py::str>(PyUnicode_InternFromString(name));
+}
+
 }  // namespace
 
 LentStates::LentStates(Optimizer& optimizer, const py::list& param_groups, py::dict state)
-    : optimizer_(optimizer), state_(std::move(state)) {
-  const detail::StateLayout& layout = detail::Wrapped::state_layout(optimizer);
-  for (const detail::NumberField* field : layout.numbers) {
-    number_names_.emplace_back(field->name);
+    : optimizer_(optimizer),
+      layout_(detail::Wrapped::state_layout(optimizer)),
+      state_(std::move(state)) {
+  for (const detail::NumberField* field : layout_.numbers) {
+    number_names_.push_back(interned(field->name));
   }
-  for (const detail::TensorField* field : layout.tensors) {
-    tensor_names_.emplace_back(field->name);
+  for (const detail::TensorField* field : layout_.tensors) {
+    tensor_names_.push_back(interned(field->name));
   }
   for (const py::handle group : param_groups) {
     parameters_ += group["params"];
   }
-  drafts_.reserve(parameters_.size());
+  entries_.reserve(parameters_.size());
   for (const py::handle parameter : parameters_) {
     const py::handle entry = state_.empty() ? py::handle() : value_in(state_, parameter);
-    drafts_.push_back(entry ? read(entry.cast<py::dict>(), drafts_.size())
-                            : detail::FieldValues(layout));
+    entries_.push_back(
+        {py::reinterpret_borrow<py::object>(entry),
+         entry ? read(entry.cast<py::dict>(), entries_.size()) : detail::FieldValues(layout_)});
   }
   lent_before_ = detail::Wrapped::lend(optimizer, this);
 }
@@ -60,7 +67,7 @@ detail::FieldValues LentStates::read(const py::handle& entry, std::size_t positi
                      name.cast<std::string>(), position, kind);
     }
   };
-  detail::FieldValues values(detail::Wrapped::state_layout(optimizer_));
+  detail::FieldValues values(layout_);
   for (std::size_t i = 0; i < number_names_.size(); ++i) {
     convert(number_names_[i], "a number", values.numbers[i], 0.0);
   }
@@ -70,15 +77,15 @@ detail::FieldValues LentStates::read(const py::handle& entry, std::size_t positi
   return values;
 }
 
-detail::FieldValues LentStates::draft_for(const detail::Slot& slot,
+detail::FieldValues LentStates::draft_for(const detail::ParameterView& view,
                                           const detail::StateLayout& /*layout*/) {
-  return std::move(drafts_.at(slot.position));
+  return entries_.at(view.position).values;
 }
 
-void LentStates::keep(const detail::Slots& slots, const detail::StateLayout& /*layout*/) {
-  kept_.reserve(slots.size());
-  for (const detail::Slot& slot : slots) {
-    kept_.emplace_back(slot.position, slot.state.values());
+void LentStates::keep(const detail::ParameterViews& views, const detail::StateLayout& /*layout*/) {
+  kept_.reserve(views.size());
+  for (const detail::ParameterView& view : views) {
+    kept_.emplace_back(view.position, view.state.values());
   }
 }
 
@@ -89,7 +96,7 @@ void LentStates::write_back() const {
     // A tensor's hash is Python code, in which the handler of a signal may raise.
     for (int tries = 1;; ++tries) {
       try {
-        write(parameters_[position], values);
+        write(position, values);
         break;
       } catch (const py::error_already_set&) {
         if (tries == kMostTries) {
@@ -104,7 +111,8 @@ void LentStates::write_back() const {
   }
 }
 
-void LentStates::write(const py::handle& parameter, const detail::FieldValues& values) const {
+void LentStates::write(std::size_t position, const detail::FieldValues& values) const {
+  const py::object parameter = parameters_[position];
   const py::handle found = value_in(state_, parameter);
   if (!found && values.are_all_missing()) {
     return;
@@ -114,10 +122,18 @@ void LentStates::write(const py::handle& parameter, const detail::FieldValues& v
   if (!found) {
     state_[parameter] = entry;
   }
+  // A closure may have put another dict in its place.
+  const bool is_known = entry.is(entries_[position].dict);
+  const detail::FieldValues& before = entries_[position].values;
   for (std::size_t i = 0; i < number_names_.size(); ++i) {
-    entry[number_names_[i]] = values.numbers[i].value_or(0);
+    if (!is_known || values.numbers[i] != before.numbers[i]) {
+      entry[number_names_[i]] = values.numbers[i].value_or(0);
+    }
   }
   for (std::size_t i = 0; i < tensor_names_.size(); ++i) {
+    if (is_known && values.tensors[i].is_same(before.tensors[i])) {
+      continue;
+    }
     if (values.tensors[i].defined()) {
       entry[tensor_names_[i]] = values.tensors[i];
     } else if (entry.contains(tensor_names_[i])) {

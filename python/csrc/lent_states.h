@@ -20,25 +20,32 @@ class LentStates : public detail::ParameterStates {
   LentStates& operator=(const LentStates&) = delete;
   ~LentStates() override;
 
-  detail::FieldValues draft_for(const detail::Slot& slot,
+  detail::FieldValues draft_for(const detail::ParameterView& view,
                                 const detail::StateLayout& layout) override;
-  void keep(const detail::Slots& slots, const detail::StateLayout& layout) override;
+  void keep(const detail::ParameterViews& views, const detail::StateLayout& layout) override;
 
   /// Writes what a step has kept into the dict. An interrupt is raised once all of it is written.
   void write_back() const;
 
  private:
+  /// A parameter's dict, or null, and what it held.
+  struct Entry {
+    pybind11::object dict;
+    detail::FieldValues values;
+  };
+
   detail::FieldValues read(const pybind11::handle& entry, std::size_t position) const;
-  void write(const pybind11::handle& parameter, const detail::FieldValues& values) const;
+  void write(std::size_t position, const detail::FieldValues& values) const;
 
   Optimizer& optimizer_;
+  const detail::StateLayout& layout_;
   pybind11::dict state_;
   pybind11::list parameters_;
   /// In the layout's order.
   std::vector<pybind11::str> number_names_;
   std::vector<pybind11::str> tensor_names_;
   /// By position.
-  std::vector<detail::FieldValues> drafts_;
+  std::vector<Entry> entries_;
   std::vector<std::pair<std::size_t, detail::FieldValues>> kept_;
   detail::ParameterStates* lent_before_ = nullptr;
 };

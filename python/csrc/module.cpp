@@ -133,9 +133,10 @@ void set_mode(Core& core, const py::list& param_groups, const py::dict& state,
   states.write_back();
 }
 
-bool evaluates_once(Core& core, const py::list& param_groups) {
-  const Core::Lease lease(core, param_groups);
-  return detail::Wrapped::evaluates_once(core.optimizer());
+void set_loss_scale(Core& core, const std::optional<at::Tensor>& scale,
+                    const std::optional<at::Tensor>& overflows) {
+  detail::Wrapped::set_loss_scale(core.optimizer(),
+                                  {scale.value_or(at::Tensor()), overflows.value_or(at::Tensor())});
 }
 
 py::dict blank_state(Core& core, const at::Tensor& part,
@@ -187,7 +188,7 @@ py::dict load_state(Core& core, const py::list& param_groups, const py::dict& st
                     const py::list& saved_groups, const std::map<std::int64_t, py::dict>& entries) {
   const Core::Lease lease(core, param_groups);
   Optimizer& optimizer = core.optimizer();
-  const std::vector<std::string> names = detail::options_of(optimizer.param_groups()[0]).names();
+  core.forget_groups();
   Snapshot snapshot;
   const auto read = [&](const char* key, auto& field) {
     field = state[key].cast<std::decay_t<decltype(field)>>();
@@ -200,19 +201,9 @@ py::dict load_state(Core& core, const py::list& param_groups, const py::dict& st
     read("series", snapshot.series);
     read("tensors", snapshot.tensors);
     for (const py::handle shapes : state["shapes"]) {
-      const py::object saved = saved_groups[snapshot.groups.size()];
-      Snapshot::Group& group = snapshot.groups.emplace_back();
+      Snapshot::Group& group = snapshot.groups.emplace_back(
+          to_saved_group(core.method(), saved_groups[snapshot.groups.size()]));
       group.shapes = shapes.cast<decltype(group.shapes)>();
-      for (const std::string& name : names) {
-        if (!saved.contains(name) || saved[name.c_str()].is_none()) {
-          continue;
-        }
-        if (detail::Tensors bounds = to_entry_bounds(name, saved[name.c_str()]); !bounds.empty()) {
-          group.entry_bounds[name] = std::move(bounds);
-        } else {
-          group.options[name] = to_option(saved[name.c_str()]);
-        }
-      }
     }
   }
   for (const auto& [position, entry] : entries) {
@@ -223,7 +214,7 @@ py::dict load_state(Core& core, const py::list& param_groups, const py::dict& st
   py::dict loaded;
   for (const py::handle group : param_groups) {
     for (const py::handle parameter : group["params"]) {
-      const ParameterState& held = detail::HeldStates::of(optimizer, parameter.cast<at::Tensor>());
+      const ParameterState held = detail::HeldStates::of(optimizer, parameter.cast<at::Tensor>());
       if (!detail::is_empty(held)) {
         loaded[parameter] = to_dict(held);
       }
@@ -257,30 +248,15 @@ void distribute_over(Core& core, const py::list& param_groups, int rank,
                                }});
 }
 
-/// Every option, where those in `given` have been set.
-py::dict default_options(const std::string& method, const py::dict& given) {
-  const std::unique_ptr<OptionSet> options = to_options(find_method(method), given);
-  options->settle_defaults();
-  options->settle_group_defaults();
-  py::dict defaults;
-  for (const std::string& name : options->names()) {
-    defaults[name.c_str()] = options->get(name);
-  }
-  return defaults;
-}
-
 void check_options(const std::string& method, const py::dict& group) {
   to_options(find_method(method), group)->check();
 }
 
-/// Those that a new group takes from the first.
-std::vector<std::string> inherited_options(const std::string& method) {
+std::vector<std::string> removed_options(const std::string& method) {
   const std::unique_ptr<OptionSet> options = find_method(method).make_options();
   std::vector<std::string> names;
-  for (const std::string& name : options->names()) {
-    if (options->scope_of(name) != OptionSet::Scope::Group) {
-      names.push_back(name);
-    }
+  for (const RemovedOption& removed : options->removed_options()) {
+    names.emplace_back(removed.name);
   }
   return names;
 }
@@ -337,10 +313,9 @@ PYBIND11_MODULE(_core, extension) {
   cacute::add_fitting(extension);
   cacute::add_handover(extension);
   extension.def("capabilities", wrap_pybind_function(cacute::capabilities_of));
-  extension.def("default_options", wrap_pybind_function(cacute::default_options),
-                pybind11::arg("method"), pybind11::arg("given") = pybind11::dict());
+  extension.def("resolved_group", wrap_pybind_function(cacute::resolved_group));
   extension.def("check_options", wrap_pybind_function(cacute::check_options));
-  extension.def("inherited_options", wrap_pybind_function(cacute::inherited_options));
+  extension.def("removed_options", wrap_pybind_function(cacute::removed_options));
   extension.def("sample_grid", wrap_pybind_function(cacute::sample_grid));
   extension.def("is_leftover", wrap_pybind_function(cacute::detail::is_leftover));
   extension.def("mark_leftover", wrap_pybind_function(cacute::mark_leftover));
@@ -350,7 +325,7 @@ PYBIND11_MODULE(_core, extension) {
       .def("make_gradients", wrap_pybind_function(cacute::make_gradients))
       .def("wrapped_step", wrap_pybind_function(cacute::take_wrapped_step))
       .def("set_mode", wrap_pybind_function(cacute::set_mode))
-      .def("evaluates_once", wrap_pybind_function(cacute::evaluates_once))
+      .def("set_loss_scale", wrap_pybind_function(cacute::set_loss_scale))
       .def("blank_state", wrap_pybind_function(cacute::blank_state))
       .def("state_layout", wrap_pybind_function(cacute::state_layout))
       .def("last_step", wrap_pybind_function(cacute::report_of))

@@ -21,7 +21,7 @@ def test_maximizing_is_minimising_the_negative(ordinary, data, loop):
     falling = network().double()
     climbing = copy.deepcopy(falling)
     for model, sign in ((falling, 1), (climbing, -1)):
-        optimizer = ordinary(model.parameters(), maximize=sign < 0, weight_decay=0.1, overshoot=0.1)
+        optimizer = ordinary(model.parameters(), maximize=sign < 0, weight_decay=0.1)
 
         def closure(model=model, sign=sign, optimizer=optimizer):
             optimizer.zero_grad()
@@ -43,9 +43,8 @@ def test_one_group_may_climb_while_another_falls():
     def saddle():
         return (low - 2).square().sum() - (high + 1).square().sum() + 0.1 * low @ high
 
-    optimizer.step(saddle)
-    assert optimizer.last_step.curvature == pytest.approx(2)
     for _ in range(500):
+        optimizer.zero_grad()
         optimizer.step(saddle)
     assert low.grad.abs().max() < 0.1 and high.grad.abs().max() < 0.1
 
@@ -167,10 +166,9 @@ class Replayed(torch.autograd.Function):
         return context.memory.copy_(incoming.detach() * context.slope).detach(), None
 
 
-@pytest.mark.parametrize("method", [cacute.CaCuAdamW, cacute.CaCuSGD])
-def test_the_first_gradient_outlives_the_next_call_of_the_closure(method):
+def test_the_first_gradient_outlives_the_next_call_of_the_closure():
     x, memory = nn.Parameter(torch.randn(8)), torch.empty(8)
-    optimizer, expected = method([x]), x.detach().sinh()
+    optimizer, expected = cacute.CaCuSGD([x]), x.detach().sinh()
     with pytest.warns(UserWarning, match="no second derivative"):
         optimizer.step(lambda: Replayed.apply(x, memory))
     assert torch.equal(x.grad, expected)

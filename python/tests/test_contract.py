@@ -65,7 +65,7 @@ def test_bad_input_raises_or_warns_as_adamw_does(method, error):
     params = parameters() if given.params is None else copy.deepcopy(given.params)
     if method in OURS and "both floats or both Tensors" in given.desc:
         # An earlier release took these, and so must every later one.
-        assert method(params, **given.kwargs).param_groups[0]["beta2"] == pytest.approx(0.99)
+        assert method(params, **given.kwargs).param_groups[0]["betas"][1] == pytest.approx(0.99)
         return
     expect = pytest.warns if issubclass(error.error_type, Warning) else pytest.raises
     with expect(error.error_type):

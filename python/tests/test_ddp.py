@@ -115,7 +115,8 @@ def test_closures_match_one_process(wrapper, calls_backward):
         (cacute.CaCuAdGD, {}),
         (cacute.CaCuLBFGS, {"max_iter": 2}),
         (cacute.CaCuAdam, {}),
-        (cacute.CaCuAdamW, {"curvature_interval": 3}),
+        (cacute.CaCuAdamW, {}),
+        (cacute.CaCuAdamW, {"stay_finite": True}),
     ]:
         model, alone = twins()
         model = WRAPPERS[wrapper](model)
@@ -162,7 +163,7 @@ def test_an_interrupted_closure_leaves_no_hook_behind():
 
 
 @on_ranks(2)
-def test_ddp_reduces_for_a_closure_between_measurements():
+def test_ddp_reduces_for_a_closure_of_the_adam_family():
     model = DistributedDataParallel(layers())
     buckets = []
 
@@ -171,10 +172,9 @@ def test_ddp_reduces_for_a_closure_between_measurements():
         return allreduce_hook(state, bucket)
 
     model.register_comm_hook(None, counted)
-    optimizer = cacute.CaCuAdamW(model.parameters(), curvature_interval=5)
+    optimizer = cacute.CaCuAdamW(model.parameters())
     train(model, optimizer, range(10), with_closure=True)
-    # The first, fifth and tenth steps measure.
-    assert len(buckets) == 7
+    assert len(buckets) == 10
     before = values_of(model)
     with pytest.warns(UserWarning, match="skipped a step"):
         optimizer.step(lambda: loss_of(model, 0) + [0, torch.inf][dist.get_rank()])
@@ -235,8 +235,7 @@ def test_ignored_parameters_stay_local(wrapper):
     assert torch.equal(values_of(head), start)
 
     optimizer = train(model, cacute.CaCuAdamW(model.parameters()))
-    with pytest.warns(UserWarning, match="go on without it"):
-        train(model, optimizer, range(3), with_closure=True)
+    train(model, optimizer, range(3), with_closure=True)
     assert ranks_agree(shared)
     assert not torch.equal(values_of(head), start)
     assert not torch.allclose(*of_all_ranks(values_of(head)), atol=0.1)
@@ -323,7 +322,7 @@ def test_lightning_accumulates_as_in_one_process():
             return loss_of(self.network, step, self.whole)
 
         def configure_optimizers(self):
-            optimizer = cacute.CaCuAdamW(self.parameters(), curvature_interval=4)
+            optimizer = cacute.CaCuAdamW(self.parameters())
             optimizer.keep_local()
             return optimizer
 

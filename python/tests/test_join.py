@@ -18,7 +18,6 @@ from torch.nn.parallel import DistributedDataParallel
 @pytest.mark.parametrize("with_zero", [False, True])
 @pytest.mark.parametrize("with_closure", [False, True])
 def test_uneven_inputs_train(with_zero, with_closure, ordinary):
-    warnings.filterwarnings("ignore", message=".*curvature cannot be measured")
     model = DistributedDataParallel(layers())
     make = partial(ZeroRedundancyOptimizer, optimizer_class=ordinary) if with_zero else ordinary
     optimizer, before = make(model.parameters()), loss_of(model.module, 0, whole=True)
@@ -36,7 +35,7 @@ def test_uneven_inputs_train(with_zero, with_closure, ordinary):
 
 @on_ranks(2)
 def test_a_joined_rank_skips_with_the_rank_whose_loss_is_not_finite():
-    warnings.filterwarnings("ignore", message=".*(curvature cannot be measured|skipped a step)")
+    warnings.filterwarnings("ignore", message=".*skipped a step")
     model = DistributedDataParallel(layers())
     optimizer = ZeroRedundancyOptimizer(model.parameters(), cacute.CaCuAdamW)
     before = values_of(model)

@@ -66,15 +66,14 @@ def test_trains_and_resumes(method, data, tmp_path):
 )
 @pytest.mark.parametrize("clip", [None, 0.1])
 def test_accumulation_is_as_with_large_batches(method, options, clip, data):
-    def fit_in(parts, epochs=40, **more):
-        module = Module(method, **options, **more)
+    def fit_in(parts, epochs=40):
+        module = Module(method, **options)
         return fit(
             module, data, 32 // parts, epochs, accumulate_grad_batches=parts, gradient_clip_val=clip
         )
 
     assert max(fit_in(1).loss(data), fit_in(8).loss(data)) < 0.02
-    # The curvature comes from the last part alone. With no say for it, the runs are the same.
-    whole, accumulated = (flat(fit_in(parts, 5, overshoot=1e30)) for parts in (1, 8))
+    whole, accumulated = (flat(fit_in(parts, 5)) for parts in (1, 8))
     torch.testing.assert_close(accumulated, whole, rtol=0, atol=1e-4)
 
 
@@ -92,6 +91,31 @@ def test_full_batch_method_warns_of_clipping(data):
 @pytest.mark.usefixtures("no_warning_of_ours")
 def test_mixed_precision_with_clipping(adam, data):
     assert fit(Module(adam), data, gradient_clip_val=1, precision="bf16-mixed").loss(data) < 0.1
+
+
+@pytest.mark.usefixtures("no_warning_of_ours")
+@pytest.mark.parametrize("clip", [None, 0.1])
+@pytest.mark.parametrize("way", ["Trainer", "Fabric"])
+def test_a_grad_scaler_changes_nothing_and_lets_it_clip(way, clip, data):
+    def trained(scaler):
+        module = Module(cacute.CaCuAdamW)
+        package = lightning.pytorch if way == "Trainer" else lightning.fabric
+        precision = package.plugins.MixedPrecision("16-mixed", "cpu", scaler)
+        if way == "Trainer":
+            return flat(fit(module, data, 64, 8, gradient_clip_val=clip, plugins=precision))
+        fabric = lightning.Fabric(accelerator="cpu", plugins=precision)
+        model, optimizer = fabric.setup(module.network, module.make_optimizer())
+        for _ in range(8):
+            optimizer.zero_grad()
+            fabric.backward(cross_entropy(model(data[0]), data[1]))
+            if clip:
+                fabric.clip_gradients(model, optimizer, max_norm=clip)
+            optimizer.step()
+        return flat(module)
+
+    scaled, plain = (trained(torch.amp.GradScaler("cpu", scale)) for scale in (1024, 16))
+    assert not torch.equal(plain, flat(Module(cacute.CaCuAdamW)))
+    torch.testing.assert_close(scaled, plain, rtol=0, atol=1e-4)
 
 
 @pytest.mark.usefixtures("no_warning_of_ours")

@@ -28,9 +28,24 @@ def test_trains_with_no_closure_rate_or_warning(ordinary, data):
     optimizer = ordinary(model.parameters())
     ordinary_steps(optimizer, partial(loss_of, model, data), 100)
     assert loss_of(model, data) < 0.05
-    assert optimizer.last_step.curvature_source is cacute.CurvatureSource.None_
-    optimizer.step(partial(loss_of, model, data))
-    assert optimizer.last_step.curvature_source is cacute.CurvatureSource.Exact
+
+
+@pytest.mark.parametrize("calls_backward", [False, True])
+def test_a_closure_is_called_once_and_is_the_ordinary_loop(ordinary, data, calls_backward):
+    def closure():
+        losses.append(loss_of(model, data))
+        if calls_backward:
+            losses[-1].backward()
+        return losses[-1]
+
+    model, losses = network(), []
+    plain, optimizer = copy.deepcopy(model), ordinary(model.parameters())
+    for _ in range(60):
+        optimizer.zero_grad()
+        optimizer.step(closure)
+    ordinary_steps(ordinary(plain.parameters()), partial(loss_of, plain, data), 60)
+    assert len(losses) == 60
+    assert torch.equal(flat(model), flat(plain))
 
 
 def test_is_adamw_at_the_rate_that_it_reports():
@@ -94,28 +109,41 @@ def test_every_scheduler_is_listed():
 @pytest.mark.parametrize("name", SCHEDULERS)
 def test_scheduler_drives_it_as_it_does_adam(adam, name):
     x, peer_x = (torch.zeros(3, dtype=torch.float64, requires_grad=True) for _ in range(2))
-    # A cap of 1 makes `lr` Adam's own rate.
-    optimizer = adam([x], cubic_coefficient=1, warmup_steps=0, eps=1e-300, weight_decay=0)
+    optimizer = adam([x], beta2=0.999, scale=20, warmup_steps=0, eps=1e-300, weight_decay=0)
     peer = torch.optim.Adam([peer_x], lr=1, eps=0)
     schedulers = [SCHEDULERS[name](one) for one in (optimizer, peer)]
     for _ in range(60):
         x.grad = torch.randn_like(x)
+        optimizer.step()
+        (rate,), (factor,) = (
+            optimizer.last_step.effective_rates,
+            optimizer.last_step.measured_factors,
+        )
+        scheduled = peer.param_groups[0]["lr"]
         # A group at a rate of 0 is frozen, moments and all.
-        peer_x.grad = x.grad if peer.param_groups[0]["lr"] else None
+        peer_x.grad = x.grad if scheduled else None
+        if scheduled:
+            # This scale makes the guess 1.
+            assert rate == pytest.approx(
+                scheduled * factor / (1 + optimizer.state[x]["step"] / 200) ** (1 / 3)
+            )
+        peer.param_groups[0]["lr"] = rate
+        peer.step()
+        peer.param_groups[0]["lr"] = scheduled
         for scheduler in schedulers:
-            scheduler.optimizer.step()
             scheduler.step(*([1.0] if name == "ReduceLROnPlateau" else []))
     torch.testing.assert_close(x, peer_x)
 
 
-def test_betas_and_beta1_stay_in_step(adam):
+def test_a_group_holds_betas_alone_and_beta1_sets_one_of_them(adam):
     a, b = (torch.ones(2, requires_grad=True) for _ in range(2))
     optimizer = adam([{"params": [a], "betas": (0.5, 0.6)}, {"params": [b]}], beta2=0.99)
     first, second = optimizer.param_groups
-    assert (first["beta1"], second["betas"]) == (0.5, (0.9, 0.99))
+    assert (first["betas"], second["betas"]) == ((0.5, 0.6), (0.9, 0.99))
     first["beta1"], second["betas"] = 0.25, (0.75, 0.8)
     ordinary_steps(optimizer, lambda: (a + b).sum(), 1)
-    assert (first["betas"], second["beta2"]) == ((0.25, 0.6), 0.8)
+    assert (first["betas"], second["betas"]) == ((0.25, 0.6), (0.75, 0.8))
+    assert not {"beta1", "beta2"} & {*first, *second, *optimizer.defaults}
     assert [optimizer.state[p]["exp_avg"][0].item() for p in (a, b)] == [0.75, 0.25]
     assert inspect.signature(adam).parameters["betas"].default == adam([a]).defaults["betas"]
 
@@ -128,21 +156,59 @@ def test_betas_and_beta1_stay_in_step(adam):
             adam([a], **options)
 
 
-def test_cubic_coefficient_brings_its_own_defaults(adam):
+def test_averaging_in_the_first_group_sets_the_default_beta1_of_all(adam):
+    a, b = (torch.ones(2, requires_grad=True) for _ in range(2))
+    optimizer = adam([{"params": [a], "averaging": True}, {"params": [b]}])
+    assert [group["betas"] for group in optimizer.param_groups] == [(0.5, 0.98)] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("cubic_coefficient", r"set scale to 20 / sqrt\(cubic_coefficient\)"),
+        ("overshoot", "[Ll]eave it out"),
+        ("curvature_interval", "[Ll]eave it out"),
+    ],
+)
+def test_a_removed_option_says_what_to_write(ordinary, name, advice):
     x = torch.ones(2, requires_grad=True)
-    for optimizer, expected in [
-        (adam([x]), (50, 20, (0.9, 0.98))),
-        (adam([x], cubic_coefficient=2500), (20, 7, (0.9, 0.999))),
-        (adam([{"params": [x], "cubic_coefficient": 2500}]), (20, 7, (0.9, 0.999))),
-        (adam([x], cubic_coefficient=2500, curvature_interval=50), (50, 7, (0.9, 0.999))),
-        (adam([x], cubic_coefficient=2500, overshoot=20, beta2=0.98), (20, 20, (0.9, 0.98))),
-        (
-            adam([x], **adam([x], cubic_coefficient=1).defaults | {"betas": (0.9, 0.5)}),
-            (20, 7, (0.9, 0.5)),
-        ),
-    ]:
-        group = optimizer.param_groups[0]
-        assert (group["curvature_interval"], group["overshoot"], group["betas"]) == expected
+    refused = partial(pytest.raises, ValueError, match=f"{name}.*{advice}")
+    with refused():
+        ordinary([x], **{name: 5})
+    with refused():
+        ordinary([{"params": [x], name: 5}])
+    optimizer = ordinary([x])
+    ordinary_steps(optimizer, x.sum, 2)
+    before, optimizer.param_groups[0][name] = x.detach().clone(), 5
+    with refused():
+        optimizer.step()
+    assert torch.equal(x, before)
+
+
+EDITS = {
+    "a tensor lr, in place": lambda o, x: o.param_groups[0]["lr"].fill_(0.3),
+    "a list of betas, in place": lambda o, x: o.param_groups[0]["betas"].__setitem__(0, 0.1),
+    "a new key": lambda o, x: o.param_groups[0].update(maximize=True),
+    "the values": lambda o, x: setattr(x, "data", x.detach().t().contiguous().t()),
+    "a moment": lambda o, x: o.state[x].update(exp_avg=torch.zeros_like(x)),
+    "a moment's memory": lambda o, x: setattr(o.state[x]["exp_avg"], "data", torch.zeros_like(x)),
+    "a number": lambda o, x: o.state[x].update(step=100),
+    "the whole entry": lambda o, x: o.state.pop(x),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_an_edit_between_steps_acts_as_on_a_fresh_copy(ordinary, edit):
+    x = torch.randn(4, 3, requires_grad=True)
+    optimizer = ordinary([x], lr=torch.tensor(1.0))
+    optimizer.param_groups[0]["betas"] = [0.9, 0.98]
+    ordinary_steps(optimizer, lambda: x.cos().sum(), 3)
+    EDITS[edit](optimizer, x)
+    fresh = copy.deepcopy(optimizer)
+    (y,) = fresh.param_groups[0]["params"]
+    ordinary_steps(optimizer, lambda: x.cos().sum(), 2)
+    ordinary_steps(fresh, lambda: y.cos().sum(), 2)
+    assert torch.equal(x, y)
 
 
 def test_state_may_be_edited_as_when_a_table_grows(adam):
@@ -232,23 +298,6 @@ def test_hooks_on_parameters_survive_a_closure():
     assert x[0, 1] == 1 > x[1, 0]
 
 
-def test_grad_scaler_changes_nothing_and_skips_an_overflow(ordinary, data):
-    model = network()
-    plain = copy.deepcopy(model)
-    ordinary_steps(ordinary(plain.parameters()), partial(loss_of, plain, data), 5)
-    optimizer = ordinary(model.parameters())
-    scaler = torch.amp.GradScaler("cpu")
-    for step in range(6):
-        optimizer.zero_grad()
-        scaler.scale(loss_of(model, data) * (1e38 if step == 2 else 1)).backward()
-        if step % 2:
-            scaler.unscale_(optimizer)
-        scaler.step(optimizer)
-        scaler.update()
-    assert scaler.get_scale() == 2**15
-    assert torch.equal(flat(model), flat(plain))
-
-
 def test_compiled_model_and_step(data):
     model = network()
     plain = copy.deepcopy(model)
@@ -266,7 +315,7 @@ def test_compiled_model_and_step(data):
 def test_bfloat16_weights_keep_small_updates_also_across_a_checkpoint(adam):
     x = torch.ones(4, 4, dtype=torch.bfloat16, requires_grad=True)
     wide = torch.ones(4, 4, requires_grad=True)
-    make = partial(adam, cubic_coefficient=1e8)
+    make = partial(adam, lr=0.05, scale=0.04)
     ordinary_steps(make([wide]), wide.sum, 300)
     saved = make([x]).state_dict()
     for _ in range(30):

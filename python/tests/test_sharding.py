@@ -194,7 +194,7 @@ def test_trained_layers_are_recognised_as_in_one_process(wrapper):
 
 @pytest.mark.parametrize("wrapper", ["fsdp", "zero"])
 @on_ranks(2)
-def test_a_closure_goes_on_without_curvature_and_says_so_once(wrapper, adam):
+def test_closures_match_the_ordinary_loop_of_one_process(wrapper, adam):
     def with_backward(step):
         optimizer.zero_grad()
         loss = loss_of(model, step)
@@ -203,15 +203,13 @@ def test_a_closure_goes_on_without_curvature_and_says_so_once(wrapper, adam):
 
     model, alone = twins()
     model, optimizer = wrap(wrapper, model, adam)
-    with pytest.warns(UserWarning, match="go on without it") as seen:
-        train(model, optimizer, range(4), with_closure=True)
-        for step in range(4, 8):
-            loss = optimizer.step(partial(with_backward, step))
-        if adam is cacute.CaCuAdamW:
-            assert own(optimizer).last_step.loss == sum(of_all_ranks(loss.item())) / 2
-        batch = partial(loss_of, model, 8)
-        optimizer.step(cacute.Batches().add(batch, 1).add(batch, 3))
-    assert sum("go on without it" in str(one.message) for one in seen) == 1
+    train(model, optimizer, range(4), with_closure=True)
+    for step in range(4, 8):
+        loss = optimizer.step(partial(with_backward, step))
+    if adam is cacute.CaCuAdamW:
+        assert own(optimizer).last_step.loss == sum(of_all_ranks(loss.item())) / 2
+    batch = partial(loss_of, model, 8)
+    optimizer.step(cacute.Batches().add(batch, 1).add(batch, 3))
     train(alone, adam(in_groups(alone)), range(9), whole=True)
     assert_matches(model, alone)
 
@@ -219,8 +217,7 @@ def test_a_closure_goes_on_without_curvature_and_says_so_once(wrapper, adam):
 @on_ranks(2)
 def test_a_closure_that_cannot_be_served_changes_nothing(adam):
     model, optimizer = wrap("zero", layers(), adam)
-    with pytest.warns(UserWarning, match="go on without it"):
-        train(model, optimizer, range(2), with_closure=True)
+    train(model, optimizer, range(2), with_closure=True)
     before = values_of(model)
     for closure, message in [
         (lambda: torch.ones(()), "made no gradients"),
@@ -236,14 +233,13 @@ def test_a_closure_adds_to_accumulated_gradients():
     model, alone = twins()
     optimizer = cacute.CaCuAdamW(sharded(model).parameters())
     peer = cacute.CaCuAdamW(alone.parameters())
-    with pytest.warns(UserWarning, match="go on without it"):
-        for step in range(4):
-            optimizer.zero_grad()
-            loss_of(model, 100 + step).backward()
-            optimizer.step(partial(loss_of, model, step))
-            peer.zero_grad()
-            (loss_of(alone, 100 + step, True) + loss_of(alone, step, True)).backward()
-            peer.step()
+    for step in range(4):
+        optimizer.zero_grad()
+        loss_of(model, 100 + step).backward()
+        optimizer.step(partial(loss_of, model, step))
+        peer.zero_grad()
+        (loss_of(alone, 100 + step, True) + loss_of(alone, step, True)).backward()
+        peer.step()
     assert_matches(model, alone)
 
 
@@ -272,11 +268,9 @@ def accumulate_then_step(model, optimizer, step, whole, way):
 def test_earlier_gradients_meet_the_rules_of_one_process(wrapper, adam):
     for way in ["returns", "backward", "clears", "idle", "on the last step's"]:
         model, alone = twins()
-        # With no curvature, the wrapper's steps are those of one process.
-        method = partial(adam, overshoot=1e9, warmup_steps=50)
-        peer = method(in_groups(alone))
+        peer = adam(in_groups(alone))
         peer.keep_local()
-        runs = [(*wrap(wrapper, model, method), wrapper == "tp"), (alone, peer, True)]
+        runs = [(*wrap(wrapper, model, adam), wrapper == "tp"), (alone, peer, True)]
         discards = []
         for module, optimizer, whole in runs:
             with warnings.catch_warnings(record=True) as seen:

@@ -2,6 +2,9 @@
 
 import copy
 import inspect
+import subprocess
+import sys
+from pathlib import Path
 
 import cacute
 import pytest
@@ -65,8 +68,8 @@ def test_growing_head_does_not_wreck_a_network_of_sines():
     assert loss() < 0.01 * targets.var()
 
 
-def test_curvature_rescues_a_regression_whose_weights_give_no_scale():
-    def loss_with(closure):
+def test_a_scale_rescues_a_regression_whose_weights_give_none():
+    def loss_with(**options):
         torch.manual_seed(0)
         inputs = 1e5 * torch.randn(256, 8)
         targets = inputs[:, :1] / 1e5 + 0.1 * torch.randn(256, 1)
@@ -76,12 +79,10 @@ def test_curvature_rescues_a_regression_whose_weights_give_no_scale():
         def loss():
             return mse_loss(model(inputs), targets)
 
-        optimizer = cacute.CaCuAdamW(model.parameters())
-        for _ in range(200):
-            optimizer.step(loss) if closure else ordinary_steps(optimizer, loss, 1)
+        ordinary_steps(cacute.CaCuAdamW(model.parameters(), **options), loss, 200)
         return loss().item()
 
-    assert loss_with(closure=True) < 0.1 < 1 < loss_with(closure=False)
+    assert loss_with(scale=1e-5) < 0.1 < 1 < loss_with()
 
 
 def test_biases_alone_improve_a_language_model():
@@ -205,3 +206,11 @@ def test_weights_level_off_with_no_schedule_and_no_decay(name, is_separable):
     # Steps that did not shrink could take four times as far, or twice in a random walk.
     assert flat(model).norm() < (4 if is_separable else 2) * early
     assert loss(4000) < (0.05 if is_separable else 0.75)
+
+
+@pytest.mark.example
+def test_example_reaches_87_percent_on_fashion_mnist():
+    example = Path(__file__).parents[2] / "examples/fashion_mlp.py"
+    result = subprocess.run([sys.executable, example], capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stderr
+    assert float(result.stdout.split()[-1]) > 0.87

@@ -45,19 +45,22 @@ def test_hidden_from_dynamo():
     )()
 
 
-@pytest.mark.parametrize("does", [False, True])
-def test_grad_scaler_hands_over_its_scale_only_when_asked(does):
+@pytest.mark.parametrize("asks", [False, True])
+def test_grad_scaler_hands_over_its_scale_only_when_asked(asks):
     class Spy(torch.optim.SGD):
         def step(self):
-            seen.append(private.drop_handed_scale(self))
+            seen.append(private.handed_loss_scale(self))
             raise InterruptedError
 
     seen, x, scaler = [], torch.ones(2, requires_grad=True), torch.amp.GradScaler("cpu")
-    private.set_unscales_itself(Spy, does)
+    optimizer = (private.asking_for_loss_scale(Spy) if asks else Spy)([x])
     scaler.scale(x.sum()).backward()
     with pytest.raises(InterruptedError):
-        scaler.step(Spy([x]))
-    assert seen == [does]
+        scaler.step(optimizer)
+    assert seen == [(2**16, 0) if asks else None]
+    if asks:
+        private.drop_handed_loss_scale(optimizer)
+    assert private.handed_loss_scale(optimizer) is None
 
 
 @on_ranks(2)

@@ -22,7 +22,7 @@ TEST_F(Examples, SmallOnesLearn) {
 }
 
 TEST_F(Examples, NetworksLearn) {
-  EXPECT_GT(result_of("fashion_mlp cpu 100"), 0.75);
+  EXPECT_GT(result_of("fashion_mlp"), 0.87);
   EXPECT_GT(result_of("fashion_cnn cpu 100"), 0.75);
   EXPECT_LT(result_of("physics_informed cpu 10"), 1e-3);
 }

@@ -1,4 +1,4 @@
-#include "support/stand_in_device.h"
+#include "stand_in/stand_in_device.h"
 #include "support/suites.h"
 
 namespace cacute::testing {
@@ -96,17 +96,42 @@ TEST(BatchedFits, LaunchesAndReadsDoNotGrowWithTheFits) {
   const Tensor t = torch::linspace(0, 3, 16, torch::kDouble).to(options);
   const auto counts_for = [&](std::int64_t fits) {
     const Tensor start = torch::ones({fits, 2}, options);
+    std::int64_t calls = 0;
     take_device_counts();
     const BatchResult result = batched_least_squares(
         [&](const Tensor& p, const std::vector<Tensor>& /*args*/) {
+          ++calls;
           return p.narrow(1, 0, 1) / (1 + t * p.narrow(1, 1, 1)) - (-t).exp();
         },
         start, {});
     const DeviceCounts counts = take_device_counts();
-    EXPECT_LT(counts.reads, 30 * result.iterations.max().item<std::int64_t>());
+    // One for each Jacobian and each call, and a few for the checks of the first and last rounds.
+    const auto iterations = result.iterations.max().item<std::int64_t>();
+    EXPECT_LE(counts.reads, iterations + calls + 4);
+    RecordProperty("reads_iterations_calls", c10::str(counts.reads, " ", iterations, " ", calls));
     return std::pair(counts.launches, counts.reads);
   };
   EXPECT_EQ(counts_for(3), counts_for(300));
+}
+
+TEST(StandInDevice, ErrorsOfFitsWithManyPointsShareTheirLaunches) {
+  const auto launches_for = [](std::int64_t fits) {
+    const Tensor t = torch::linspace(0, 1, 300, torch::kDouble);
+    LeastSquaresOptions options;
+    options.covariance = true;
+    const auto errors_on = [&](torch::Device device) {
+      const Tensor own = t.to(device);
+      const BatchFunction line = [&](const Tensor& p, const std::vector<Tensor>& /*args*/) {
+        return p.narrow(1, 0, 1) * own + p.narrow(1, 1, 1) - own.sin();
+      };
+      return batched_least_squares(line, own.new_ones({fits, 2}), {}, options)
+          .standard_errors.cpu();
+    };
+    take_device_counts();
+    EXPECT_TRUE(errors_on(stand_in_device()).allclose(errors_on(torch::kCPU), 1e-8, 0));
+    return take_device_counts().launches;
+  };
+  EXPECT_EQ(launches_for(3), launches_for(200));
 }
 
 TEST_P(Fitting, ComplexParametersAreFittedByTheirParts) {

@@ -1,7 +1,7 @@
 #include <ATen/CPUGeneratorImpl.h>
 
+#include "stand_in/stand_in_device.h"
 #include "support/helpers.h"
-#include "support/stand_in_device.h"
 
 namespace cacute::testing {
 namespace {

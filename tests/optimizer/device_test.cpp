@@ -1,5 +1,8 @@
+#include "passes/grids.h"
+#include "stand_in/gpt2_tensors.h"
+#include "stand_in/played_grid.h"
+#include "stand_in/stand_in_device.h"
 #include "support/helpers.h"
-#include "support/stand_in_device.h"
 #include "vectors/algebra.h"
 
 namespace cacute::testing {
@@ -10,7 +13,7 @@ TEST(StandInDevice, RefusesAStrayCpuTensor) {
               ::testing::AnyOf(HasSubstr("CPU tensor"), HasSubstr("same device")));
 }
 
-TEST(StandInDevice, CaCuSgdReadsNothingUntilAsked) {
+void expect_cacusgd_to_read_nothing_until_asked() {
   const Tensor x = torch::zeros({8}, stand_in_device()).requires_grad_();
   const Tensor statistic = torch::zeros({2}, stand_in_device());
   CaCuSGD optimizer({x}, CaCuSGDOptions().weight_decay(0.1));
@@ -23,6 +26,13 @@ TEST(StandInDevice, CaCuSgdReadsNothingUntilAsked) {
   EXPECT_EQ(optimizer.last_step().status, Status::Moved);
   EXPECT_GT(optimizer.last_step().step_size, 0);
   EXPECT_EQ(take_device_counts().reads, 1);
+}
+
+TEST(StandInDevice, CaCuSgdReadsNothingUntilAsked) {
+  expect_cacusgd_to_read_nothing_until_asked();
+  const PlayingKernels playing;
+  ASSERT_NE(detail::checked_grid(stand_in_device(), torch::kFloat, torch::kFloat), nullptr);
+  expect_cacusgd_to_read_nothing_until_asked();
 }
 
 TEST(StandInDevice, CaCuAdGdReadsOncePlusOnceATrial) {
@@ -44,8 +54,7 @@ TEST(StandInDevice, OrdinaryStepReadsOnceAndLaunchesAlikeForAnyNumberOfTensors) 
         tensors.back().mutable_grad() = torch::ones_like(tensors.back());
       }
     }
-    const auto optimizer =
-        make_optimizer(method, tensors, {{"weight_decay", 0.1}, {"cubic_coefficient", 0.0}});
+    const auto optimizer = make_optimizer(method, tensors, {{"weight_decay", 0.1}});
     std::vector<std::int64_t> launches;
     // The first step makes the state, and CaCuSOAP refreshes its bases on some.
     for (int step = 0; step < 21; ++step) {
@@ -65,6 +74,22 @@ TEST(StandInDevice, OrdinaryStepReadsOnceAndLaunchesAlikeForAnyNumberOfTensors) 
       RecordProperty(method + "_" + c10::toString(type),
                      ::testing::PrintToString(std::vector(launches.end() - 5, launches.end())));
     }
+  }
+}
+
+TEST(StandInDevice, KernelsStepGpt2sTensorsInTwelveLaunchesAndOneRead) {
+  const PlayingKernels playing;
+  for (const bool averaging : {false, true}) {
+    const std::vector<Tensor> tensors = gpt2_tensors(stand_in_device(), /*shrink=*/32);
+    CaCuAdamW optimizer(tensors, CaCuAdamWOptions().averaging(averaging).maximize(true));
+    for (int step = 0; step < 3; ++step) {
+      take_device_counts();
+      optimizer.step();
+    }
+    const DeviceCounts counts = take_device_counts();
+    EXPECT_LE(counts.launches, 12);
+    EXPECT_EQ(counts.reads, 1);
+    EXPECT_LT(counts.largest_temporary, tensors[0].numel() / 4);
   }
 }
 

@@ -134,11 +134,7 @@ void expect_file_to_open(const std::string& method, const std::string& folder,
   for (const auto& [name, series] : expected.series) {
     EXPECT_TRUE(all_near(actual.series.at(name), series, 1e-6)) << name;
   }
-  for (auto [position, state] : expected.parameters) {
-    if (folder == "optimizer-v1") {
-      state.tensors.erase("start_sample");
-      state.numbers.erase("last_move");
-    }
+  for (const auto& [position, state] : expected.parameters) {
     expect_near_values(actual.parameters.at(position), state);
   }
 }
@@ -170,6 +166,9 @@ TEST_P(EveryMethodOnHost, OpensFormatVersion1) {
   if (method() == "cacuadamw" || method() == "cacubfgs" || method() == "cacusoap") {
     GTEST_SKIP() << "it came with a later version";
   }
+  if (method() == "cacuadam") {
+    GTEST_SKIP() << "its rule has changed since, so it has a test of its own";
+  }
   if (method() == "caculbfgs") {
     expect_history_to_open("optimizer-v1");
   } else if (method() == "cacusgd") {
@@ -181,7 +180,7 @@ TEST_P(EveryMethodOnHost, OpensFormatVersion1) {
   }
 }
 
-TEST(Archive, CaCuAdamWOfFormatVersion2GoesOnAtItsPace) {
+TEST(Archive, CaCuAdamWOfFormatVersion2GoesOnAtItsStepSize) {
   const Tensor a = torch::linspace(0, 0.5, 3, torch::kDouble).requires_grad_();
   const Tensor b = a.detach().clone().requires_grad_();
   CaCuAdamW loaded({a, b});
@@ -190,9 +189,32 @@ TEST(Archive, CaCuAdamWOfFormatVersion2GoesOnAtItsPace) {
   EXPECT_EQ(state.numbers.at("step"), 3);
   EXPECT_TRUE(state.tensors.at("exp_avg_sq").gt(0).all().item<bool>());
   loaded.step([&] { return valley(a, b); });
-  // The cap of a vector in that release, at its fourth step of 20 and an `lr` of 0.05.
+  // The step size of a vector in that release, at its fourth step of 20 and an `lr` of 0.05.
   EXPECT_TRUE(
       all_near({loaded.last_step().step_size}, {0.02 / std::cbrt(1.04) * 0.2 * 0.05}, 1e-12));
+}
+
+TEST(Archive, CaCuAdamOfFormatVersion1GoesOnToWithinATenthOfItsOldLoss) {
+  // Where the three steps before the file had led.
+  const Tensor a =
+      torch::tensor({0.0002968264578, 0.2502968986, 0.5002968971}, torch::kDouble).requires_grad_();
+  const Tensor b = torch::tensor({-6.679888665e-05, 0.2497031048, 0.4997031047}, torch::kDouble)
+                       .requires_grad_();
+  CaCuAdam loaded({a, b});
+  torch::load(loaded, source_path("formats/optimizer-v1/cacuadam.pt"));
+  const Snapshot saved = loaded.snapshot();
+  EXPECT_EQ(std::get<double>(saved.groups[0].options.at("beta2")), 0.999);
+  EXPECT_EQ(saved.parameters.at(1).numbers.at("step"), 3);
+  EXPECT_TRUE(saved.parameters.at(1).tensors.at("exp_avg").allclose(
+      torch::tensor({7.274592555e-07, 0.5078353309, 0.6771137825}, torch::kDouble)));
+  losses_of(
+      loaded, [&] { return valley(a, b); }, 60);
+  EXPECT_TRUE(all_near({valley(a, b).item<double>()}, {0.181772}, 0.1));
+}
+
+TEST(Archive, OpensFormatVersion4) {
+  expect_file_to_open("cacuadamw", "optimizer-v4");
+  expect_file_to_open("cacusgd", "optimizer-v4");
 }
 
 TEST(Archive, OpensFormatVersion3) {

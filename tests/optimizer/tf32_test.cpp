@@ -1,5 +1,5 @@
+#include "stand_in/stand_in_device.h"
 #include "support/helpers.h"
-#include "support/stand_in_device.h"
 
 namespace cacute::testing {
 namespace {

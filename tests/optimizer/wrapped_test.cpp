@@ -6,8 +6,8 @@
 #include <mutex>
 
 #include "optimizer/parameter_states.h"
+#include "stand_in/stand_in_device.h"
 #include "support/helpers.h"
-#include "support/stand_in_device.h"
 
 namespace cacute::testing {
 namespace {

@@ -3,7 +3,7 @@
 #include "problems/optimality.h"
 #include "problems/problem_objective.h"
 #include "program/meters/host_memory.h"
-#include "support/stand_in_device.h"
+#include "stand_in/stand_in_device.h"
 #include "support/tables.h"
 
 namespace cacute::testing {

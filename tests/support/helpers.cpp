@@ -28,8 +28,7 @@ bool works_in_place(const std::string& method) {
 }
 
 Overrides blind_to_shapes(const std::string& method) {
-  return is_adam(method) ? Overrides{{"cubic_coefficient", 2500.0}, {"block_size", std::int64_t{1}}}
-                         : Overrides();
+  return is_adam(method) ? Overrides{{"scale", 0.4}, {"block_size", std::int64_t{1}}} : Overrides();
 }
 
 bool has_option(const std::string& method, const std::string& option) {
@@ -46,8 +45,6 @@ std::unique_ptr<OptionSet> options_for(const std::string& method, const Override
       options->set(name, name == "optimal_loss" ? 0.0 : 1.0);
     } else if (name == "weight_decay") {
       options->set(name, 0.0);
-    } else if (name == "cubic_coefficient" && method == "cacuadam") {
-      options->set(name, 2500.0);
     } else if (name == "max_iter") {
       // Few enough that a small problem takes several steps, and enough to have an inner loop.
       options->set(name, std::int64_t{2});

@@ -31,8 +31,7 @@ Overrides blind_to_shapes(const std::string& method);
 bool has_option(const std::string& method, const std::string& option);
 
 /// A required cubic coefficient is 1, and a required least loss 0. There is no weight decay.
-/// CaCuAdam gets one cap for all tensors, so that it and CaCuAdamW cover both rules. Overrides that
-/// the method does not have are left out.
+/// Overrides that the method does not have are left out.
 std::unique_ptr<OptionSet> options_for(const std::string& method, const Overrides& overrides = {});
 std::unique_ptr<Optimizer> make_optimizer(const std::string& method, std::vector<Tensor> parameters,
                                           const Overrides& overrides = {});

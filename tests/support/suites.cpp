@@ -1,6 +1,6 @@
 #include "support/suites.h"
 
-#include "support/stand_in_device.h"
+#include "stand_in/stand_in_device.h"
 
 namespace cacute::testing {
 namespace {
@@ -20,6 +20,12 @@ auto every_averaging_on(const std::string& device) {
       ::testing::Values(device));
 }
 
+auto every_mini_batch_on(const std::string& device) {
+  return ::testing::Combine(
+      ::testing::ValuesIn(std::vector<std::string>{"cacuadam", "cacuadamw", "cacusoap", "cacusgd"}),
+      ::testing::Values(device));
+}
+
 auto one_on(const std::string& method, const std::string& device) {
   return ::testing::Values(std::tuple(method, device));
 }
@@ -35,12 +41,16 @@ void MethodTest::SetUp() {
   if (device().is_cuda() && !torch::cuda::is_available()) {
     GTEST_SKIP() << "there is no CUDA device";
   }
+  if (std::get<1>(GetParam()) == "played") {
+    playing_.emplace();
+  }
   torch::manual_seed(0);
 }
 
 torch::Device MethodTest::device() {
   const std::string& name = std::get<1>(GetParam());
-  return name == "stand_in" ? stand_in_device() : torch::Device(name == "cuda" ? "cuda:0" : name);
+  return name == "stand_in" || name == "played" ? stand_in_device()
+                                                : torch::Device(name == "cuda" ? "cuda:0" : name);
 }
 
 Tensor MethodTest::parameter(torch::IntArrayRef shape, torch::Dtype type) {
@@ -50,18 +60,22 @@ Tensor MethodTest::parameter(torch::IntArrayRef shape, torch::Dtype type) {
 
 INSTANTIATE_TEST_SUITE_P(Cpu, EveryMethod, every_method_on("cpu"), method_label);
 INSTANTIATE_TEST_SUITE_P(StandIn, EveryMethod, every_method_on("stand_in"), method_label);
+INSTANTIATE_TEST_SUITE_P(Played, EveryMethod, every_mini_batch_on("played"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cuda, EveryMethod, every_method_on("cuda"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cpu, Averaging, every_averaging_on("cpu"), method_label);
 INSTANTIATE_TEST_SUITE_P(StandIn, Averaging, every_averaging_on("stand_in"), method_label);
+INSTANTIATE_TEST_SUITE_P(Played, Averaging, every_averaging_on("played"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cuda, Averaging, every_averaging_on("cuda"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cpu, Soap, one_on("cacusoap", "cpu"), method_label);
 INSTANTIATE_TEST_SUITE_P(StandIn, Soap, one_on("cacusoap", "stand_in"), method_label);
+INSTANTIATE_TEST_SUITE_P(Played, Soap, one_on("cacusoap", "played"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cuda, Soap, one_on("cacusoap", "cuda"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cpu, Fitting, one_on("caculm", "cpu"), method_label);
 INSTANTIATE_TEST_SUITE_P(StandIn, Fitting, one_on("caculm", "stand_in"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cuda, Fitting, one_on("caculm", "cuda"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cpu, EveryAdam, every_adam_on("cpu"), method_label);
 INSTANTIATE_TEST_SUITE_P(StandIn, EveryAdam, every_adam_on("stand_in"), method_label);
+INSTANTIATE_TEST_SUITE_P(Played, EveryAdam, every_adam_on("played"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cuda, EveryAdam, every_adam_on("cuda"), method_label);
 INSTANTIATE_TEST_SUITE_P(Cpu, EveryMethodOnHost, every_method_on("cpu"), method_label);
 

@@ -1,13 +1,16 @@
 #pragma once
 
+#include <optional>
 #include <string>
 #include <tuple>
 
+#include "stand_in/played_grid.h"
 #include "support/helpers.h"
 
 namespace cacute::testing {
 
-/// The parameters are the method, and "cpu", "stand_in" or "cuda".
+/// The parameters are the method, and "cpu", "stand_in", "played" or "cuda". The third is the
+/// stand-in device with the CUDA kernels, and the second has the portable path.
 class MethodTest : public ::testing::TestWithParam<std::tuple<std::string, std::string>> {
  protected:
   void SetUp() override;
@@ -28,6 +31,9 @@ class MethodTest : public ::testing::TestWithParam<std::tuple<std::string, std::
   }
 
   Warnings warnings;
+
+ private:
+  std::optional<PlayingKernels> playing_;
 };
 
 /// Runs on every method of the registry, on every device.

@@ -5,29 +5,13 @@
 
 #include <vector>
 
-#include "methods/averaging/descent.h"
-#include "optimizer/in_place_step.h"
+#include "methods/step_size/layer.h"
 
 namespace cacute::detail {
 
-/// The sampled values as the optimizer last left them.
-inline constexpr TensorField kLastSample =
-    TensorField::replicated("last_sample", sample_shape, IfMissing::Remake);
+std::vector<bool> changed_from_outside(const Layers& layers, const Figures& figures);
 
-StateLayout outside_change_layout();
-
-/// For each slot, after the verdict of a step that has probed the gaps.
-std::vector<bool> changed_from_outside(InPlaceStep& step);
-
-/// The same outside a step, at the cost of a read, and of a message if there are shards.
-std::vector<bool> read_changes_from_outside(const Slots& slots, const TensorField& average,
-                                            const Sharding* sharding);
-
-/// Notes what gaps these strides leave.
-void expect_gaps(InPlaceStep& step, const std::vector<Stride>& strides);
-
-/// Must follow each write to the values. Shards would need a message to keep their copies of a
-/// sample equal, so they keep none, and go by their gaps alone.
-void keep_last_samples(Slots& slots, const Sharding* sharding);
+/// Notes what a step with this share and step size leaves of the gap that it found.
+void expect_gap(AverageRecord& record, double gap, double share, double step_size);
 
 }  // namespace cacute::detail

@@ -11,7 +11,7 @@
 #include "base/median.h"
 #include "methods/mini_batch/adam_direction.h"
 #include "methods/soap/bases.h"
-#include "methods/step_size/measurement.h"
+#include "methods/step_size/evidence.h"
 
 namespace cacute::detail {
 namespace {
@@ -69,10 +69,6 @@ double full_rate(const AdamWGroup& group) {
 }
 
 double unit_for(const OptionSet& options, const AdamWGroup& group, double largest_rate) {
-  if (const double coefficient = real_option(options, "cubic_coefficient"); coefficient > 0) {
-    // That cap takes the place of the pace that is kept.
-    return 1 / std::sqrt(coefficient);
-  }
   for (const double unit : {real_option(options, "unit_lr"), full_rate(group), largest_rate}) {
     if (unit > 0) {
       return unit;
@@ -163,8 +159,9 @@ std::vector<AdamWGroup> groups_for_adamw(const Groups& own, const StatesByPositi
         continue;
       }
       const ParameterState& state = found->second;
-      const double rate =
-          share * last_step_size(state, has_decoupled_decay(options) ? group.weight_decay : 0);
+      const StepRecord record = record_in(state.numbers, kStepRecord);
+      const double decay = has_decoupled_decay(options) ? group.weight_decay : 0;
+      const double rate = share * (record.last_move / move_over_step_size(decay, record.size));
       rates[i].add(parameter, rate);
       overall_rate.add(parameter, rate);
       eps.add(parameter, real_option(options, "eps") *

@@ -1,39 +1,37 @@
 #include <cacute/methods/cacuadamw.h>
 
 #include "methods/mini_batch/adam_direction.h"
-#include "methods/mini_batch/directed_step.h"
-#include "methods/step_size/step_size_rule.h"
+#include "methods/stages/directed_step.h"
 
 namespace cacute {
 namespace {
 
-const detail::StateLayout& adam_state_layout(const detail::Groups& groups) {
+const detail::StateLayout& adam_state_layout(const detail::AdamGroups& groups) {
   static const detail::DirectedLayout layout(detail::AdamDirection::state_layout());
   return layout.of(groups);
+}
+
+detail::Move take_adam_step(detail::InPlaceStep& step, const detail::AdamGroups& groups) {
+  detail::AdamDirection direction(step, groups);
+  return take_directed_step(step, groups, direction);
 }
 
 }  // namespace
 
 const detail::StateLayout& CaCuAdam::state_layout() const {
-  return adam_state_layout(param_groups());
+  return adam_state_layout(detail::adam_settings<OptionsType>(param_groups()));
 }
 
 detail::Move CaCuAdam::update(detail::InPlaceStep& step) const {
-  detail::AdamDirection direction(step);
-  return take_directed_step(step, direction, detail::Decay::Coupled);
+  return take_adam_step(step, detail::adam_settings<OptionsType>(param_groups()));
 }
 
 const detail::StateLayout& CaCuAdamW::state_layout() const {
-  return adam_state_layout(param_groups());
+  return adam_state_layout(detail::adam_settings<OptionsType>(param_groups()));
 }
 
 detail::Move CaCuAdamW::update(detail::InPlaceStep& step) const {
-  detail::AdamDirection direction(step);
-  return take_directed_step(step, direction, detail::Decay::Decoupled);
-}
-
-bool CaCuAdamW::evaluates_once(const detail::State& state) const {
-  return !options().stay_finite() && !detail::StepSizeRule::is_curvature_due(param_groups(), state);
+  return take_adam_step(step, detail::adam_settings<OptionsType>(param_groups()));
 }
 
 }  // namespace cacute

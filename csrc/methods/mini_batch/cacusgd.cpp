@@ -2,15 +2,29 @@
 
 #include <ATen/ATen.h>
 
+#include <unordered_map>
+#include <vector>
+
 #include "base/errors.h"
 #include "methods/mini_batch/sgd_constants.h"
-#include "methods/mini_batch/sgd_kernels.h"
 #include "optimizer/in_place_step.h"
 #include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"
 
 namespace cacute {
 namespace {
+
+std::vector<detail::GroupSettings> sgd_settings(const detail::Groups& groups) {
+  std::vector<detail::GroupSettings> all(groups.size());
+  for (std::size_t i = 0; i < groups.size(); ++i) {
+    const auto& options = static_cast<const CaCuSGDOptions&>(groups[i].options());
+    all[i].rate = detail::rate_for(options.lr());
+    all[i].l2 = options.weight_decay();
+    all[i].tolerance_grad = options.tolerance_grad();
+    all[i].stay_finite = options.stay_finite();
+  }
+  return all;
+}
 
 void require_curvature(const detail::InPlaceStep& step) {
   if (!step.has_curvature()) {
@@ -27,11 +41,11 @@ void require_curvature(const detail::InPlaceStep& step) {
 }
 
 /// ⟨u, Bu⟩ for the unit vector u along the gradient.
-at::Tensor curvature_along_gradient(detail::InPlaceStep& step, detail::Probing probing) {
-  const at::Tensor& norm = step.gradient_norm_on_device();
+at::Tensor curvature_along_gradient(detail::InPlaceStep& step, const at::Tensor& norm,
+                                    detail::Probing probing) {
   const detail::DirectionalDerivatives along = step.derivatives_along(
       [&](const detail::Pack& pack) {
-        const detail::Tensors gradients = step.slots().gradients(pack);
+        const detail::Tensors gradients = step.views().gradients(pack);
         const at::Tensor vector = detail::joined(gradients);
         return detail::split_like(detail::normalized(vector, norm.to(vector.device())), gradients);
       },
@@ -47,7 +61,8 @@ detail::DeviceDecision examine(detail::InPlaceStep& step, const CaCuSGDOptions& 
   decision.loss = step.loss_on_device();
   decision.gradient_norm = step.gradient_norm_on_device();
   decision.curvature = curvature_along_gradient(
-      step, options.cubic_coefficient() == 0 ? detail::Probing::Near : detail::Probing::Balanced);
+      step, decision.gradient_norm,
+      options.cubic_coefficient() == 0 ? detail::Probing::Near : detail::Probing::Balanced);
   decision.has_converged = decision.gradient_norm.le(options.tolerance_grad());
   // At a zero gradient there is no direction, and the curvature is NaN.
   const at::Tensor sum =
@@ -69,7 +84,7 @@ detail::Tensors step_sizes_for(detail::InPlaceStep& step, detail::DeviceDecision
                                const at::Tensor& moves, double cubic_coefficient) {
   std::optional<detail::MeasuredConstants> measured;
   if (cubic_coefficient == 0) {
-    measured = detail::measure_constants(step, decision.curvature, moves);
+    measured = detail::measure_constants(step, decision, moves);
     decision.cubic_coefficient = measured->cubic_coefficient;
   }
   const at::Tensor cubic = measured ? choose_regime(decision, measured->cubic_coefficient)
@@ -91,12 +106,30 @@ detail::Tensors step_sizes_for(detail::InPlaceStep& step, detail::DeviceDecision
 }
 
 /// The longest of a group that moves.
-at::Tensor longest_of(const detail::Tensors& step_sizes, const detail::Slots& slots) {
-  detail::Tensors moving(step_sizes.size(), step_sizes[slots[0].group]);
-  for (const detail::Slot& slot : slots) {
-    moving[slot.group] = step_sizes[slot.group];
+at::Tensor longest_of(const detail::Tensors& step_sizes, const detail::ParameterViews& views) {
+  detail::Tensors moving(step_sizes.size(), step_sizes[views[0].group]);
+  for (const detail::ParameterView& view : views) {
+    moving[view.group] = step_sizes[view.group];
   }
   return at::stack(moving).max();
+}
+
+/// Subtracts from each view its gradient times its group's step size. Returns whether any value
+/// changed, and reads nothing from a device.
+at::Tensor subtract_gradients(detail::ParameterViews& views, const detail::Tensors& step_sizes) {
+  std::vector<detail::Operands> operands = views.operands();
+  std::unordered_map<at::Device, detail::Tensors> by_device;
+  for (std::size_t i = 0; i < views.size(); ++i) {
+    const at::Device device = views[i].value.device();
+    at::Tensor& step_size =
+        by_device.try_emplace(device, step_sizes.size()).first->second[views[i].group];
+    if (!step_size.defined()) {
+      step_size =
+          detail::moved_to(step_sizes[views[i].group], device).to(detail::accumulator_type(device));
+    }
+    operands[i].step_size = step_size;
+  }
+  return run(detail::Pass::SgdUpdate, operands).total(0, views.home()).gt(0);
 }
 
 }  // namespace
@@ -107,14 +140,13 @@ const detail::StateLayout& CaCuSGD::state_layout() const {
 }
 
 detail::Move CaCuSGD::update(detail::InPlaceStep& step) const {
-  step.open(/*curvature_follows=*/true, detail::Decay::Coupled);
+  step.open(/*curvature_follows=*/true, sgd_settings(param_groups()));
   require_curvature(step);
-  step.measure();
+  step.measure_gradients();
   // On the host a read is free, and spares a bad batch its curvature. On a device it would stall.
-  const bool stay_finite = options().stay_finite();
-  if (step.is_idle() || step.slots().home().is_cpu() || stay_finite) {
+  if (step.is_idle() || step.views().home().is_cpu() || options().stay_finite()) {
     step.read_with({});
-    if (const std::optional<Status> status = step.verdict({})) {
+    if (const std::optional<Status> status = step.check_start()) {
       return detail::Move::stop(*status);
     }
   }
@@ -122,20 +154,21 @@ detail::Move CaCuSGD::update(detail::InPlaceStep& step) const {
   const at::Tensor moves = decision.is_finite.logical_and(decision.has_converged.logical_not());
   const detail::Tensors whole =
       step_sizes_for(step, decision, moves, options().cubic_coefficient());
+  const at::Tensor stays = moves.logical_not();
   const auto subtract = [&](double fraction) {
     detail::Tensors step_sizes;
     for (const at::Tensor& step_size : whole) {
-      step_sizes.push_back(step_size * fraction);
+      step_sizes.push_back((step_size * fraction).masked_fill_(stays, 0));
     }
-    decision.has_moved = detail::subtract_gradients(step.slots(), step_sizes, moves);
+    decision.has_moved = subtract_gradients(step.views(), step_sizes);
   };
 
-  detail::Move move = step.apply(subtract, stay_finite, {});
+  detail::Move move = step.apply(subtract, {});
   move.report.cubic_coefficient = options().cubic_coefficient();
   if (!move.moved()) {
     decision.has_moved = at::zeros_like(moves);
   }
-  decision.step_size = longest_of(whole, step.slots()) * move.report.step_size;
+  decision.step_size = longest_of(whole, step.views()) * move.report.step_size;
   move.on_device = decision;
   return move;
 }

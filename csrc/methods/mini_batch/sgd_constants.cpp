@@ -19,12 +19,21 @@ constexpr double kRateTimesCurvature = 2.5;
 constexpr double kCubicReach = 0.05;
 constexpr double kWarmUpSteps = 20;
 
+/// A tensor with an infinite entry, as a mask has, is left out.
+at::Tensor value_norm_of(const ParameterViews& views) {
+  std::vector<Operands> operands(views.size());
+  for (std::size_t i = 0; i < views.size(); ++i) {
+    operands[i].value = operands[i].gradient = views[i].value;
+  }
+  return run(Pass::SumSquares, operands).unread(views.home()).nan_to_num(0.0, 0.0).sum().sqrt();
+}
+
 }  // namespace
 
-MeasuredConstants measure_constants(InPlaceStep& step, const at::Tensor& curvature,
+MeasuredConstants measure_constants(InPlaceStep& step, const DeviceDecision& decision,
                                     const at::Tensor& moves) {
-  const at::Tensor& slope = step.gradient_norm_on_device();
-  const at::Tensor sharpness = curvature.abs().to(slope.scalar_type());
+  const at::Tensor& slope = decision.gradient_norm;
+  const at::Tensor sharpness = decision.curvature.abs().to(slope.scalar_type());
   at::Tensor& kept = step.state().series[kSums];
   const at::Tensor before = kept.defined() && kept.numel() == kSumCount
                                 ? kept.to(slope.scalar_type()).to(slope.device())
@@ -34,7 +43,7 @@ MeasuredConstants measure_constants(InPlaceStep& step, const at::Tensor& curvatu
                  before[2] * kSumMemory + 1, before[3] + 1});
   kept = at::where(moves, sums, before);
 
-  const at::Tensor reach = (value_norm_of(step.slots()) + 1) * kCubicReach;
+  const at::Tensor reach = (value_norm_of(step.views()) + 1) * kCubicReach;
   // A batch that is sharper than the others sets its own rate.
   return {at::maximum(sums[0] / sums[2], sharpness).reciprocal_().mul_(kRateTimesCurvature),
           sums[1] / sums[2] / reach.square(), (sums[3] / kWarmUpSteps).clamp_max_(1)};

@@ -16,7 +16,7 @@ struct MeasuredConstants {
 };
 
 /// Adds this batch's curvature along its gradient to the method's averages, if the step `moves`.
-MeasuredConstants measure_constants(InPlaceStep& step, const at::Tensor& curvature,
+MeasuredConstants measure_constants(InPlaceStep& step, const DeviceDecision& decision,
                                     const at::Tensor& moves);
 
 }  // namespace cacute::detail

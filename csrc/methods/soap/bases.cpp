@@ -11,9 +11,8 @@
 #include "base/errors.h"
 #include "gradients/failures.h"
 #include "libtorch/foreach.h"
-#include "methods/mini_batch/adam_direction.h"
 #include "methods/soap/block_algebra.h"
-#include "tensors/slot_sets.h"
+#include "tensors/view_sets.h"
 
 namespace cacute::detail {
 namespace {
@@ -70,7 +69,7 @@ std::optional<Factors> try_refresh(const Factors& bases, const Factors& statisti
 void unrotate(at::Tensor& means, at::Tensor& squares, const at::Tensor& bases,
               const OptionSet& options) {
   const at::Tensor real_means = dense_and_real(means);
-  const BlockedShape shape(real_means.sizes(), std::get<std::int64_t>(options.get("block_size")));
+  const BlockedShape shape(real_means.sizes(), block_size_in(options));
   if (shape.matrices == 0 || bases.numel() != shape.factor_entries()) {
     return;
   }
@@ -90,8 +89,8 @@ StateLayout Bases::state_layout() {
   return {{}, {&kBasesAge, &kCuttingRanks}, {&kStatistics, &kBases}};
 }
 
-double Bases::age_of(const Slot& slot) {
-  return slot.state[kBasesAge];
+double Bases::age_of(const ParameterView& view) {
+  return view.state[kBasesAge];
 }
 
 ParameterState Bases::unrotated_moments(const ParameterState& state, const OptionSet& options) {
@@ -105,18 +104,18 @@ ParameterState Bases::unrotated_moments(const ParameterState& state, const Optio
           {{kGradientMean.name, means}, {kGradientMeanSquare.name, squares}}};
 }
 
-Bases::Bases(Slots& slots, const Sharding* sharding)
-    : slots_(slots), sharding_(sharding), unshared_grams_(slots.size()) {
+Bases::Bases(ParameterViews& views, const Sharding* sharding)
+    : views_(views), sharding_(sharding), unshared_grams_(views.size()) {
   std::vector<bool> is_new;
-  for (std::size_t i = 0; i < slots.size(); ++i) {
-    SlotState& state = slots[i].state;
-    const bool has_named_rows = slots[i].named_rows.defined();
+  for (std::size_t i = 0; i < views.size(); ++i) {
+    CheckedState& state = views[i].state;
+    const bool has_named_rows = views[i].named_rows.defined();
     if (has_named_rows) {
-      leave_bases(slots[i]);
+      leave_bases(views[i]);
     }
-    shapes_.push_back(has_named_rows ? BlockedShape() : blocked_shape_of(slots[i]));
-    parts_.push_back(part_of(slots[i], shapes_[i]));
-    has_bases_.push_back(shapes_[i].matrices > 0 && may_have_bases(slots[i].parameter));
+    shapes_.push_back(has_named_rows ? BlockedShape() : blocked_shape_of(views[i]));
+    parts_.push_back(part_of(views[i], shapes_[i]));
+    has_bases_.push_back(shapes_[i].matrices > 0 && may_have_bases(views[i].parameter));
     is_new.push_back(must_start_anew(i));
     if (is_new[i]) {
       // The kept state shares the old tensors, and the step may yet fail.
@@ -132,8 +131,8 @@ Bases::Bases(Slots& slots, const Sharding* sharding)
     }
     state[kBasesAge] += has_bases_[i] || state[kBasesAge] > 0 || is_new[i] ? 1 : 0;
   }
-  statistics_ = slots.state(kStatistics);
-  bases_ = slots.state(kBases);
+  statistics_ = views.state(kStatistics);
+  bases_ = views.state(kBases);
   for (const Batch& batch : batches_of(is_new)) {
     const BlockedShape& shape = shapes_[batch[0]];
     const at::Tensor identity = Factors::identity(shape, bases_[batch[0]].options()).vectors(shape);
@@ -141,24 +140,24 @@ Bases::Bases(Slots& slots, const Sharding* sharding)
   }
 }
 
-void Bases::leave_bases(Slot& slot) {
-  SlotState& state = slot.state;
+void Bases::leave_bases(ParameterView& view) {
+  CheckedState& state = view.state;
   if (std::exchange(state[kBasesAge], 0) > 0 && state[kBases].defined()) {
-    unrotate(state[kGradientMean], state[kGradientMeanSquare], state[kBases], *slot.options);
+    unrotate(state[kGradientMean], state[kGradientMeanSquare], state[kBases], *view.options);
   }
 }
 
-bool Bases::must_start_anew(std::size_t slot) {
-  SlotState& state = slots_[slot].state;
+bool Bases::must_start_anew(std::size_t view) {
+  CheckedState& state = views_[view].state;
   const bool fits = state[kBases].defined() && state[kStatistics].defined();
-  if (!has_bases_[slot]) {
+  if (!has_bases_[view]) {
     // Its moments may be in the bases of another block size.
-    return may_have_bases(slots_[slot].parameter) && state[kBasesAge] > 0 && !fits;
+    return may_have_bases(views_[view].parameter) && state[kBasesAge] > 0 && !fits;
   }
-  const Side& rows = shapes_[slot].rows;
+  const Side& rows = shapes_[view].rows;
   const double ranks =
-      slots_[slot].is_split() && shapes_[slot].matrices == 1
-          ? std::round(static_cast<double>(sharding_->ranks) * slots_[slot].weight())
+      views_[view].is_split() && shapes_[view].matrices == 1
+          ? std::round(static_cast<double>(sharding_->ranks) * views_[view].weight())
           : 1;
   const auto rows_of_blocks = static_cast<std::int64_t>(ranks) * rows.size;
   const double cutting = ranks > 1 && rows.length % rows_of_blocks != 0 ? ranks : 0;
@@ -168,8 +167,8 @@ bool Bases::must_start_anew(std::size_t slot) {
 }
 
 bool Bases::has_unfit_shard() const {
-  for (std::size_t i = 0; i < slots_.size(); ++i) {
-    if (shapes_[i].matrices > 0 && slots_[i].value.numel() > 0 && !turns(i)) {
+  for (std::size_t i = 0; i < views_.size(); ++i) {
+    if (shapes_[i].matrices > 0 && views_[i].value.numel() > 0 && !turns(i)) {
       return true;
     }
   }
@@ -180,15 +179,15 @@ std::vector<Bases::Batch> Bases::batches_of(const Pack& pack,
                                             const std::vector<bool>& chosen) const {
   const auto is_chosen = [&](std::size_t i) { return chosen[i] && has_bases_[i]; };
   return batches_by_kind(pack, is_chosen, [&](std::size_t i) {
-    const at::Tensor& value = slots_[i].value;
+    const at::Tensor& value = views_[i].value;
     const BlockedPart part = parts_[i].value_or(BlockedPart{shapes_[i]});
-    return std::tuple(part.key(), value.sizes().vec(), value.strides().vec(), slots_[i].is_split());
+    return std::tuple(part.key(), value.sizes().vec(), value.strides().vec(), views_[i].is_split());
   });
 }
 
 std::vector<Bases::Batch> Bases::batches_of(const std::vector<bool>& chosen) const {
   std::vector<Batch> batches;
-  for (const Pack& pack : slots_.all_packs()) {
+  for (const Pack& pack : views_.packs()) {
     const std::vector<Batch> own = batches_of(pack, chosen);
     batches.insert(batches.end(), own.begin(), own.end());
   }
@@ -228,7 +227,7 @@ void Bases::observe(const Pack& pack, const Tensors& gradients) {
                                       Factors::of(statistics, part->whole), *part)
                               .vectors(part->whole)
                               .unbind();
-    if (slots_[batch[0]].is_split()) {
+    if (views_[batch[0]].is_split()) {
       for (std::size_t i = 0; i < batch.size(); ++i) {
         unshared_grams_[batch[i]] = grams[i];
       }
@@ -241,11 +240,11 @@ void Bases::observe(const Pack& pack, const Tensors& gradients) {
 void Bases::share_statistics() {
   Tensors statistics;
   Tensors own;
-  for (const std::size_t i : slots_.by_position()) {
-    if (has_bases_[i] && slots_[i].is_split()) {
+  for (const std::size_t i : views_.by_position()) {
+    if (has_bases_[i] && views_[i].is_split()) {
       const at::Tensor grams = std::move(unshared_grams_[i]);
       statistics.push_back(statistics_[i]);
-      own.push_back((grams.defined() ? grams : at::zeros_like(statistics_[i])).to(slots_.home()));
+      own.push_back((grams.defined() ? grams : at::zeros_like(statistics_[i])).to(views_.home()));
     }
   }
   if (own.empty()) {
@@ -259,7 +258,7 @@ void Bases::share_statistics() {
   for_each_kind(statistics, sums, add_to_statistics);
 }
 
-void Bases::refresh(const std::vector<bool>& chosen, const AdamTensors& moments) const {
+void Bases::refresh(const std::vector<bool>& chosen, const AdamMoments& moments) const {
   for (const Batch& batch : batches_of(chosen)) {
     const BlockedShape& shape = shapes_[batch[0]];
     const Factors statistics = Factors::of(picked(statistics_, batch), shape);

@@ -1,10 +1,11 @@
 #include "methods/soap/blocks.h"
 
 #include <c10/util/accumulate.h>
+#include <cacute/methods/cacusoap.h>
 
 #include <algorithm>
 
-#include "methods/step_size/layer_caps.h"
+#include "methods/step_size/guess.h"
 
 namespace cacute::detail {
 namespace {
@@ -40,20 +41,23 @@ BlockedShape::BlockedShape(at::IntArrayRef real_shape, std::int64_t block_size) 
   columns = Side(sides.columns, size);
 }
 
+std::int64_t block_size_in(const OptionSet& options) {
+  return dynamic_cast<const CaCuSOAPOptions&>(options).block_size();
+}
+
 TensorField::Shape factor_shape(at::IntArrayRef real_shape, const OptionSet& options) {
-  const std::int64_t block_size = std::get<std::int64_t>(options.get("block_size"));
-  return {BlockedShape(real_shape, block_size).factor_entries()};
+  return {BlockedShape(real_shape, block_size_in(options)).factor_entries()};
 }
 
-BlockedShape blocked_shape_of(const Slot& slot) {
-  return {slot.real_shape, std::get<std::int64_t>(slot.options->get("block_size"))};
+BlockedShape blocked_shape_of(const ParameterView& view) {
+  return {view.real_shape, block_size_in(*view.options)};
 }
 
-std::optional<BlockedPart> part_of(const Slot& slot, const BlockedShape& whole) {
-  const std::int64_t count = slot.value.numel();
-  const std::int64_t first = slot.shard != nullptr ? slot.shard->first_entry : 0;
-  const bool is_run = slot.shard == nullptr || !slot.shard->picks.defined();
-  if (whole.matrices == 0 || count == 0 || !is_run || slot.value.dim() < 2) {
+std::optional<BlockedPart> part_of(const ParameterView& view, const BlockedShape& whole) {
+  const std::int64_t count = view.value.numel();
+  const std::int64_t first = view.shard != nullptr ? view.shard->first_entry : 0;
+  const bool is_run = view.shard == nullptr || !view.shard->picks.defined();
+  if (whole.matrices == 0 || count == 0 || !is_run || view.value.dim() < 2) {
     return std::nullopt;
   }
   const std::int64_t row = whole.columns.length;

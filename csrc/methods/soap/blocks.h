@@ -10,7 +10,7 @@
 #include <optional>
 #include <tuple>
 
-#include "tensors/slots.h"
+#include "tensors/parameter_views.h"
 
 namespace cacute::detail {
 
@@ -42,9 +42,11 @@ struct BlockedShape {
   Side columns;
 };
 
-/// The shape of a factor, under the option `block_size`.
+/// The options must be CaCuSOAP's.
+std::int64_t block_size_in(const OptionSet& options);
+/// The shape of a factor.
 TensorField::Shape factor_shape(at::IntArrayRef real_shape, const OptionSet& options);
-BlockedShape blocked_shape_of(const Slot& slot);
+BlockedShape blocked_shape_of(const ParameterView& view);
 
 /// What a rank holds: a run of the matrices, and of each the same run of rows.
 struct BlockedPart {
@@ -57,7 +59,7 @@ struct BlockedPart {
   std::int64_t rows = 0;
 };
 
-/// Nothing if the slot is not rotated, is empty, or is no such part.
-std::optional<BlockedPart> part_of(const Slot& slot, const BlockedShape& whole);
+/// Nothing if the view is not rotated, is empty, or is no such part.
+std::optional<BlockedPart> part_of(const ParameterView& view, const BlockedShape& whole);
 
 }  // namespace cacute::detail

@@ -10,26 +10,25 @@
 namespace cacute::detail {
 
 /// Adam's direction in each matrix's `Bases`, and in its own coordinates for any other tensor. The
-/// method must also have the option `block_size`, and a decay that is no term of the loss.
+/// groups must have CaCuSOAP's options.
 class SoapDirection : public AdamDirection {
  public:
   static StateLayout state_layout() {
     return AdamDirection::state_layout() + Bases::state_layout();
   }
 
-  SoapDirection(InPlaceStep& step, std::int64_t refresh_interval)
-      : AdamDirection(step), step_(step), refresh_interval_(refresh_interval) {}
+  SoapDirection(InPlaceStep& step, const AdamGroups& groups, std::int64_t refresh_interval)
+      : AdamDirection(step, groups), refresh_interval_(refresh_interval) {}
 
-  bool prepare(const std::vector<double>& paces) override;
+  bool prepare(const Figures& figures, const Plan& plan) override;
   std::vector<Tensors> written_state() const override;
   /// Refreshes the bases that are due.
   void finish() override;
 
  private:
-  Rotation* rotation() const override { return bases_.get(); }
-  double age_of(const Slot& slot) const override;
+  std::vector<bool> move_rotated(const std::vector<Operands>& operands) override;
+  double age_of(const ParameterView& view) const override;
 
-  InPlaceStep& step_;
   std::int64_t refresh_interval_;
   std::unique_ptr<Bases> bases_;
 };

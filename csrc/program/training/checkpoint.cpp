@@ -32,19 +32,15 @@ Tally tally_from(const json& saved) {
           saved.at("regimes")};
 }
 
-/// A run that took a default which has changed since goes on with the one that it took.
-void keep_former_defaults(const json& saved, const TrainSettings& settings, OptionSet& options) {
-  struct FormerDefault {
-    const char* optimizer;
-    std::string option;
-    double value;
-  };
-  for (const FormerDefault& former : {FormerDefault{"cacuadam", "cubic_coefficient", 2500}}) {
-    if (settings.optimizer == former.optimizer && !options.was_set(former.option) &&
-        saved.value("/set/" + former.option, json()) == former.value) {
-      options.set(former.option, former.value);
-      options.settle_defaults();
-    }
+/// The optimizer's own archive brings a run's removed options into today's terms. Under one of
+/// them, beta2 had another default, which such a run keeps.
+void follow_earlier_release(json& saved, OptionSet& options) {
+  for (const RemovedOption& removed : options.removed_options()) {
+    saved.erase(std::string("/set/") + removed.name);
+  }
+  if (!options.removed_options().empty() && !options.was_set("beta2") &&
+      saved.contains("/set/beta2")) {
+    options.set("beta2", saved.at("/set/beta2").get<double>());
   }
 }
 
@@ -88,7 +84,7 @@ void Run::resume(const std::string& path) {
   json saved = checkpoint.header.at("identity").flatten();
   // Class weights change the loss, and a checkpoint that does not name them had none.
   saved.emplace("/class-weight", ClassWeights().text());
-  keep_former_defaults(saved, settings_, *options_);
+  follow_earlier_release(saved, *options_);
   const json present = identity().flatten();
   const auto check = [&](const std::string& key) {
     if (present.value(key, json()) != saved.at(key)) {

@@ -2,11 +2,24 @@
 
 #include <cacute/optimizer.h>
 
+#include <array>
 #include <optional>
 #include <string>
 #include <tuple>
 
 namespace cacute {
+
+namespace detail {
+
+inline constexpr std::array<RemovedOption, 3> kRemovedAdamOptions{{
+    {"cubic_coefficient",
+     "Leave it out, and each tensor finds its own step size. For steps as long as before, "
+     "set scale to 20 / sqrt(cubic_coefficient)."},
+    {"overshoot", "Leave it out, since the step size no longer follows the curvature."},
+    {"curvature_interval", "Leave it out, since the curvature is no longer measured."},
+}};
+
+}  // namespace detail
 
 /// The options of CaCuAdam and CaCuAdamW, which CaCuSOAP has too.
 template <typename Derived>
@@ -20,15 +33,6 @@ class AdamOptions : public Options<Derived> {
   /// Per group. Adam's ε, relative to the gradient's root mean square, so that the loss's scale is
   /// immaterial.
   CACUTE_OPTION(double, eps, 1e-6, Range::above(0));
-  /// Per group. The longest step size, as a multiple of the one that would minimise a batch's loss
-  /// without momentum. It counts ten times if a layer came trained.
-  CACUTE_OPTION(double, overshoot, 20.0, Range::above(0));
-  /// Per group. 0 caps each tensor's step size relative to its layer. Any other value caps all at
-  /// 1 / √cubic_coefficient, and makes the defaults of `beta2`, `overshoot` and
-  /// `curvature_interval` 0.999, 7 and 20.
-  CACUTE_OPTION(double, cubic_coefficient, 0.0, Range::at_least(0));
-  /// After the start, the curvature is measured once in this many steps.
-  CACUTE_OPTION(std::int64_t, curvature_interval, 50, Range::at_least(1));
   /// Per group. A parameter's step size rises linearly over its first so many steps.
   CACUTE_OPTION(std::int64_t, warmup_steps, 20, Range::at_least(0));
   /// Halves a step until the loss at its end is finite, for one more loss a step.
@@ -62,10 +66,17 @@ class AdamOptions : public Options<Derived> {
   }
   std::tuple<double, double> betas() const { return {beta1(), beta2()}; }
 
+  c10::ArrayRef<RemovedOption> removed_options() const override {
+    return detail::kRemovedAdamOptions;
+  }
+  // A compiler's error shows the line, and with it the advice.
+  Self& cubic_coefficient(double) = delete;         // Leave it out, or write scale(20 / sqrt(it)).
+  Self& overshoot(double) = delete;                 // Leave it out.
+  Self& curvature_interval(std::int64_t) = delete;  // Leave it out.
+
   OptionSet::Scope scope_of(std::string_view name) const override {
-    const bool may_differ = name == "beta1" || name == "beta2" || name == "eps" ||
-                            name == "overshoot" || name == "cubic_coefficient" ||
-                            name == "warmup_steps";
+    const bool may_differ =
+        name == "beta1" || name == "beta2" || name == "eps" || name == "warmup_steps";
     if (name == "scale" || name == "pretrained" || name == "maximize" || name == "sparse_updates") {
       return OptionSet::Scope::Group;
     }
@@ -73,14 +84,6 @@ class AdamOptions : public Options<Derived> {
       return OptionSet::Scope::InheritingGroup;
     }
     return may_differ ? Derived::kGroupScope : OptionSet::scope_of(name);
-  }
-
-  void settle_defaults() override {
-    if (cubic_coefficient() > 0) {
-      settle("beta2", 0.999);
-      settle("overshoot", 7.0);
-      settle("curvature_interval", std::int64_t{20});
-    }
   }
 
   void settle_group_defaults() override {
@@ -93,9 +96,6 @@ class AdamOptions : public Options<Derived> {
   }
 
   void check_for(std::int64_t /*parameters*/) const override {
-    TORCH_CHECK_VALUE(cubic_coefficient() == 0 || (scale() == 0 && !pretrained()), this->method(),
-                      ": cubic_coefficient replaces the guess that scale and pretrained inform; "
-                      "set only one of them");
     // No rate for AdamW is so large, and so it must have been meant as a multiplier.
     const bool is_multiplier = this->lr() >= 0.1 && this->lr() > 30 * unit_lr();
     TORCH_CHECK_VALUE(unit_lr() == 0 || !is_multiplier, this->method(), ": lr is ", this->lr(),
@@ -120,9 +120,13 @@ class AdamOptions : public Options<Derived> {
 
 namespace detail {
 
-/// Swaps the values with the other point, in each slot that is not in this mode yet. Values that
+/// Swaps the values with the other point, in each view that is not in this mode yet. Values that
 /// were changed from outside stay, and their average starts anew at the next step.
-void switch_to(Mode mode, Slots& slots, const Sharding* sharding);
+void switch_to(Mode mode, ParameterViews& views, const Sharding* sharding);
+
+/// Gives the layers of a run under an earlier rule the step sizes that they had, and drops the
+/// options of that rule. It reads and writes only numbers.
+void migrate_earlier_rules(Snapshot& snapshot);
 
 /// Whether `torch::optim::AdamW` or `Adam` wrote it, and how a method goes on from there.
 bool is_adamw_archive(torch::serialize::InputArchive& archive);
@@ -141,9 +145,10 @@ class AveragingMethod : public Method<MethodOptions> {
 
  private:
   bool works_in_place() const override { return true; }
+  void migrate(Snapshot& snapshot) const override { migrate_earlier_rules(snapshot); }
   bool averages() const override { return this->options().averaging(); }
-  void switch_values(Slots& slots, Mode mode, const Sharding* sharding) const override {
-    switch_to(mode, slots, sharding);
+  void switch_values(ParameterViews& views, Mode mode, const Sharding* sharding) const override {
+    switch_to(mode, views, sharding);
   }
 };
 

@@ -7,14 +7,17 @@ namespace cacute {
 struct CaCuAdamWOptions : AdamOptions<CaCuAdamWOptions> {
   static constexpr const char* kMethod = "CaCuAdamW";
   static constexpr Scope kGroupScope = Scope::Group;
-  CaCuAdamWOptions() { weight_decay(1e-2).keep_gradients(true); }
+  CaCuAdamWOptions() {
+    weight_decay() = 1e-2;
+    keep_gradients() = true;
+  }
   CaCuAdamWOptions(double lr) : CaCuAdamWOptions() { this->lr(lr); }
 };
 
 /// AdamW with no rate to tune. Not in the paper.
 /// It takes AdamW's place in an ordinary loop, and limits each step relative to the layer that it
-/// changes. With a closure, or after `backward` with `create_graph`, it also measures the curvature
-/// now and then, for a Hessian-vector product.
+/// changes. A step makes one more pass over the gradients than fused AdamW, and waits once for a
+/// GPU.
 class CaCuAdamW : public detail::AveragingMethod<CaCuAdamWOptions> {
  public:
   using AveragingMethod::AveragingMethod;
@@ -22,7 +25,6 @@ class CaCuAdamW : public detail::AveragingMethod<CaCuAdamWOptions> {
  private:
   detail::Move update(detail::InPlaceStep& step) const override;
   const detail::StateLayout& state_layout() const override;
-  bool evaluates_once(const detail::State& state) const override;
 };
 
 }  // namespace cacute

@@ -9,7 +9,11 @@ namespace cacute {
 struct CaCuSOAPOptions : AdamOptions<CaCuSOAPOptions> {
   static constexpr const char* kMethod = "CaCuSOAP";
   static constexpr Scope kGroupScope = Scope::Group;
-  CaCuSOAPOptions() { weight_decay(1e-2).keep_gradients(true).averaging(true); }
+  CaCuSOAPOptions() {
+    weight_decay() = 1e-2;
+    keep_gradients() = true;
+    averaging() = true;
+  }
   CaCuSOAPOptions(double lr) : CaCuSOAPOptions() { this->lr(lr); }
 
   /// A matrix's rows and columns are rotated in blocks of at most so many. An a × b matrix keeps
@@ -31,7 +35,6 @@ class CaCuSOAP : public detail::AveragingMethod<CaCuSOAPOptions> {
  private:
   detail::Move update(detail::InPlaceStep& step) const override;
   const detail::StateLayout& state_layout() const override;
-  bool evaluates_once(const detail::State& state) const override;
 };
 
 }  // namespace cacute

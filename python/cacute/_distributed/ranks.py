@@ -3,6 +3,7 @@
 from contextlib import suppress
 from typing import Any
 
+import torch
 import torch.distributed as dist
 
 from cacute._batches import Batches
@@ -50,6 +51,10 @@ class Ranks:
     def set_shard_size(self, shard_size: float) -> None:
         self._member.core.set_shard_size(shard_size)
         self._member.shard_size = shard_size
+
+    def set_loss_scale(self, scale: torch.Tensor | None, overflows: torch.Tensor | None) -> None:
+        self._member.loss_scale = scale, overflows
+        self._member.core.set_loss_scale(scale, overflows)
 
     def note_load(self) -> None:
         if self._zero:

@@ -1,13 +1,13 @@
 #include <sstream>
 
-#include "methods/step_size/layer_caps.h"
+#include "methods/step_size/guess.h"
 #include "support/suites.h"
 
 namespace cacute::testing {
 namespace {
 
 const Overrides& averaged() {
-  static const Overrides options{{"averaging", true}, {"cubic_coefficient", 0.0}};
+  static const Overrides options{{"averaging", true}};
   return options;
 }
 
@@ -184,7 +184,7 @@ TEST_P(Averaging, AMaskOfInfinitiesStaysAsItIs) {
 TEST_P(Averaging, EndsNearerThanAConstantRateEvenWithoutEval) {
   const auto error_after = [&](bool averaging, bool with_eval) {
     const Tensor x = parameter({10, 10});
-    const auto optimizer = make({x}, {{"averaging", averaging}, {"cubic_coefficient", 0.0}});
+    const auto optimizer = make({x}, {{"averaging", averaging}});
     noisy_steps(*optimizer, x, 0, 400);
     if (with_eval) {
       optimizer->eval();
@@ -233,7 +233,7 @@ TEST(AveragedSteps, AreLongerInARandomNetworkAndShorterInAdapters) {
 using detail::ModelKind;
 
 ModelKind kind_of_random(const std::vector<std::vector<std::int64_t>>& shapes) {
-  std::vector<detail::Layer> layers(shapes.size());
+  std::vector<detail::InitialLayer> layers(shapes.size());
   for (std::size_t i = 0; i < shapes.size(); ++i) {
     layers[i] = {shapes[i], 0.1};
   }

@@ -19,11 +19,8 @@ TEST_P(EveryAdam, OrdinaryLoopIsLibTorchsAtTheRateThatItReports) {
        {std::vector<std::int64_t>{1}, {7, 3}, {401, 499}}) {
     const Tensor x = random(shape).requires_grad_();
     const Tensor peer_x = leaf_like(x.cpu());
-    const auto optimizer = make({x}, {{"cubic_coefficient", 0.0},
-                                      {"beta1", 0.8},
-                                      {"beta2", 0.95},
-                                      {"eps", 1e-300},
-                                      {"weight_decay", 0.1}});
+    const auto optimizer =
+        make({x}, {{"beta1", 0.8}, {"beta2", 0.95}, {"eps", 1e-300}, {"weight_decay", 0.1}});
     const auto with_same_options = [](auto options) {
       return options.betas({0.8, 0.95}).eps(0).weight_decay(0.1);
     };
@@ -46,7 +43,7 @@ TEST_P(EveryAdam, OrdinaryLoopIsLibTorchsAtTheRateThatItReports) {
     }
     EXPECT_TRUE(torch::allclose(x.cpu(), peer_x, 1e-10, 1e-12));
     EXPECT_EQ(optimizer->last_step().curvature_source, CurvatureSource::None);
-    EXPECT_EQ(optimizer->last_step().regime, Regime::Cubic);
+    EXPECT_EQ(optimizer->last_step().regime, Regime::Gradient);
   }
   at::set_num_threads(1);
   EXPECT_EQ(warnings.count(""), 0);
@@ -115,13 +112,13 @@ TEST_P(EveryAdam, GroupsHaveTheirOwnOptions) {
       {{"beta1", 0.5},
        {"beta2", 0.9},
        {"eps", 1e-300},
-       {"cubic_coefficient", 100.0},
+       {"scale", 2.0},
        {"warmup_steps", std::int64_t{0}}},
       // The defaults among these must not give way to the first group's.
       {{"beta1", 0.9},
        {"beta2", 0.999},
        {"eps", 1e-200},
-       {"cubic_coefficient", 1e4},
+       {"scale", 0.2},
        {"warmup_steps", std::int64_t{20}},
        {"weight_decay", 0.2},
        {"lr", 0.5}}};
@@ -142,13 +139,19 @@ TEST_P(EveryAdam, SmallUpdatesOfNarrowWeightsAddUp) {
   for (const torch::Dtype type : {torch::kBFloat16, torch::kHalf}) {
     const Tensor x = torch::ones({3}, torch::device(device()).dtype(type)).requires_grad_();
     x.mutable_grad() = torch::ones_like(x);
-    // Each step is 1e-4, and the numbers below 1 are 4e-3 or 5e-4 apart.
-    const auto optimizer =
-        make({x}, {{"cubic_coefficient", 1e8}, {"warmup_steps", std::int64_t{0}}});
+    const auto optimizer = make({x});
+    double moved = 0;
     for (int step = 0; step < 500; ++step) {
+      // Each step is about 1e-4, and the numbers below 1 are 4e-3 or 5e-4 apart.
       optimizer->step();
+      const double last = optimizer->last_step().step_size;
+      auto& options = optimizer->param_groups()[0].options();
+      options.set_lr(options.get_lr() * 1e-4 / last);
+      EXPECT_LT(last, 2.4e-4);
+      moved += last;
     }
-    EXPECT_TRUE(same_bits(x, torch::full_like(x, 0.95)));
+    EXPECT_GT(moved, 0.04);
+    EXPECT_TRUE(same_bits(x, torch::full_like(x, 1 - moved)));
   }
 }
 
@@ -215,7 +218,7 @@ TEST(CaCuAdamW, GivesTheSameBitsOnAnyNumberOfThreads) {
   EXPECT_TRUE(same_bits(result_on(1), result_on(3)));
 }
 
-TEST(CaCuAdamW, HoldsTwoCopiesOfTheParametersAndAThirdForTheCurvature) {
+TEST(CaCuAdamW, HoldsTwoCopiesOfTheParameters) {
   constexpr std::int64_t kLayers = 12;
   constexpr std::int64_t kWidth = 128;
   // The parameters themselves are one copy, and their gradients another.
@@ -225,55 +228,50 @@ TEST(CaCuAdamW, HoldsTwoCopiesOfTheParametersAndAThirdForTheCurvature) {
     for (std::int64_t layer = 0; layer < kLayers; ++layer) {
       model->push_back(torch::nn::Linear(kWidth, kWidth));
     }
-    CaCuAdamW optimizer(model->parameters(), CaCuAdamWOptions().curvature_interval(2));
+    CaCuAdamW optimizer(model->parameters());
     const auto loss = [&] { return model->forward(torch::ones({1, kWidth})).square().sum(); };
     with_closure ? void(losses_of(optimizer, loss, 4)) : ordinary_steps(optimizer, loss, 4);
     return static_cast<double>(meter.peak_bytes()) / (4 * kLayers * kWidth * (kWidth + 1));
   };
   EXPECT_LT(peak_in_copies(false), 4.1);
-  EXPECT_LT(peak_in_copies(true), 5.5);
+  EXPECT_LT(peak_in_copies(true), 4.2);
 }
 
-TEST(CaCuAdamW, MeasuresCurvatureWhenItHasAClosure) {
-  const Tensor x = torch::zeros({1}, torch::kDouble).requires_grad_();
-  const auto loss = [&] { return (x + 5e5 * x.square()).sum(); };
-  CaCuAdamW optimizer({x},
-                      CaCuAdamWOptions().curvature_interval(5).warmup_steps(0).overshoot(0.01));
-  ordinary_steps(optimizer, loss, 1);
-  std::vector<std::int64_t> counts;
-  for (int number = 2; number <= 6; ++number) {
-    optimizer.step(loss);
-    counts.push_back(optimizer.last_step().evaluations.curvature);
-  }
-  EXPECT_THAT(counts, ::testing::ElementsAre(1, 0, 0, 1, 0));
-  EXPECT_EQ(optimizer.last_step().regime, Regime::Quadratic);
-  ordinary_steps(optimizer, loss, 4);
-  const StepReport& report = optimizer.last_step();
-  EXPECT_EQ(report.regime, Regime::Cubic);
-  EXPECT_DOUBLE_EQ(report.step_size, 0.05 * report.measured_factors[0] / std::cbrt(1.05));
-}
-
-/// The first step size from `start`, where every entry has the slope 1 and this curvature.
-double first_step_size_from(const Tensor& start, double curvature) {
-  const Tensor x = leaf_like(start);
-  CaCuAdamW optimizer({x});
-  optimizer.step([&] { return (x + curvature / 2 * (x - start).square()).sum(); });
-  return optimizer.last_step().step_size;
-}
-
-TEST(CaCuAdamW, CurvatureKeepsTheStepWithinTwentyTimesABatchsBest) {
-  const Tensor start = torch::zeros({1}, torch::kDouble);
-  const double first = 5e-4 * 0.05 / std::cbrt(1.005);
-  const std::map<double, double> by_curvature{
-      {0, first}, {1, first}, {1e5, first}, {1e7, 20 / 1e7}};
-  for (const auto& [curvature, expected] : by_curvature) {
-    EXPECT_NEAR(first_step_size_from(start, curvature), expected, 1e-5 * expected) << curvature;
+TEST_P(Averaging, CallsAClosureOnceUnlessItMustStayFinite) {
+  for (const bool stay_finite : {false, true}) {
+    const Tensor x = parameter({2, 3});
+    int calls = 0;
+    const auto optimizer = make({x}, {{"stay_finite", stay_finite}});
+    losses_of(
+        *optimizer,
+        [&] {
+          ++calls;
+          return bowl(x);
+        },
+        60);
+    EXPECT_EQ(calls, stay_finite ? 120 : 60);
+    EXPECT_EQ(optimizer->last_step().evaluations.curvature, 0);
   }
 }
 
-TEST(CaCuAdamW, CurvatureShortensATrainedLayersStepLate) {
-  const Tensor ramp = torch::linspace(-1, 1, 40, torch::kDouble);
-  EXPECT_NEAR(first_step_size_from(ramp.outer(ramp), 1e6), 200 / 1e6, 1e-9);
+TEST_P(Averaging, AnInfiniteEntryStaysInEveryDtype) {
+  for (const torch::Dtype type : {torch::kFloat, torch::kBFloat16, torch::kHalf}) {
+    const Tensor x = parameter({4}, type);
+    x.detach()[1].fill_(-Range::kInfinity);
+    x.mutable_grad() = torch::ones_like(x);
+    const auto optimizer = make({x}, {{"averaging", true}});
+    for (int step = 0; step < 6; ++step) {
+      optimizer->step();
+    }
+    EXPECT_EQ(x[1].item<double>(), -Range::kInfinity) << type;
+    EXPECT_LT(x[0].item<double>(), 0) << type;
+  }
+}
+
+TEST(CaCuAdamW, ARemovedOptionSaysWhatToWrite) {
+  EXPECT_THAT(error_of([] { CaCuAdamWOptions().set("cubic_coefficient", 4.0); }),
+              AllOf(HasSubstr("was removed"), HasSubstr("set scale to 20 / sqrt")));
+  EXPECT_THAT(error_of([] { CaCuSOAPOptions().set("overshoot", 4.0); }), HasSubstr("Leave it out"));
 }
 
 TEST_P(EveryAdam, ReportsEachGroupsMeanStepSizeWhateverBecomesOfTheStep) {
@@ -305,28 +303,15 @@ TEST_P(EveryAdam, ReportsEachGroupsMeanStepSizeWhateverBecomesOfTheStep) {
 TEST(CaCuAdam, DirectionIsAdams) {
   const Tensor x = torch::linspace(-1, 0.5, 5, torch::kDouble).requires_grad_();
   const Tensor adam_x = leaf_like(x);
-  CaCuAdam optimizer({x}, CaCuAdamOptions().eps(1e-14).cubic_coefficient(2500));
+  CaCuAdam optimizer({x}, CaCuAdamOptions().eps(1e-14));
   torch::optim::Adam adam({adam_x}, torch::optim::AdamOptions().eps(0));
   for (int step = 0; step < 50; ++step) {
     optimizer.step([&] { return bowl(x); });
     adam.param_groups()[0].options().set_lr(optimizer.last_step().step_size);
     ordinary_steps(
         adam, [&] { return bowl(adam_x); }, 1);
-    const bool measures = step < 10 || (step + 1) % 20 == 0;
-    EXPECT_EQ(optimizer.last_step().evaluations.curvature, measures ? 1 : 0);
   }
   EXPECT_TRUE(torch::allclose(x, adam_x, 1e-10, 1e-12));
-}
-
-TEST(CaCuAdam, StepSizeFollowsTheCurvatureAndIsCappedWithoutIt) {
-  const auto first_step_size = [](double curvature) {
-    const Tensor x = torch::zeros({1}, torch::kDouble).requires_grad_();
-    CaCuAdam optimizer({x}, CaCuAdamOptions().warmup_steps(0).overshoot(2).cubic_coefficient(100));
-    optimizer.step([&] { return (x + curvature / 2 * x.square()).sum(); });
-    return optimizer.last_step().step_size;
-  };
-  EXPECT_NEAR(first_step_size(0), 0.1, 1e-12);
-  EXPECT_NEAR(first_step_size(1e6), 2e-6, 1e-10);
 }
 
 TEST(CaCuAdam, BetasAreBeta1AndBeta2) {

@@ -2,7 +2,7 @@
 
 #include "problems/encoding.h"
 #include "problems/matrices/sparse_matrix.h"
-#include "support/stand_in_device.h"
+#include "stand_in/stand_in_device.h"
 #include "support/tables.h"
 
 namespace cacute::testing {

@@ -28,6 +28,8 @@ class Member:
     capabilities: _core.Capabilities
     core: _core.Core
     shard_size: float | None = None
+    loss_scale: tuple[torch.Tensor | None, torch.Tensor | None] = (None, None)
+    """What a GradScaler has handed to this step."""
     may_drift: bool = False
     has_learned_alone: bool = False
     """Whether its state may differ from that of the other ranks."""
@@ -78,7 +80,7 @@ class Strategy(ABC):
     def _reduced_gradients(
         self, wrapping: Wrapping, groups: Groups, batches: Batches
     ) -> Iterator[torch.Tensor | None]:
-        """For a step without curvature, on what the wrapper reduces. Yields this rank's loss."""
+        """For a step on the one gradient that the wrapper reduces. Yields this rank's loss."""
         member, with_graph = self._member, wrapping.with_graph()
         if member.shard_size is not None:
             member.warn_once(
@@ -88,11 +90,6 @@ class Strategy(ABC):
             raise ValueError(
                 f"{member.name}: stay_finite evaluates the loss again, so step needs a closure, "
                 "and the same parameters on each rank"
-            )
-        if batches.terms or with_graph:
-            member.warn_once(
-                "under this wrapper the curvature cannot be measured, so steps go on without it, "
-                "as in an ordinary loop"
             )
         for parameter in with_graph:
             parameter.grad = None if parameter.grad is None else parameter.grad.detach()

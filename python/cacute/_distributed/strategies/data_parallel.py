@@ -25,22 +25,22 @@ class DataParallel(Strategy):
         has_graph = not batches.terms and bool(wrapping.with_graph())
         if has_graph:
             ddp.refuse_graphs_in(wrapping.wrappers)
-        has_curvature = has_graph or bool(batches.terms)
+        has_closure_or_graph = has_graph or bool(batches.terms)
         # A rank that has joined answers DDP's messages, and would not answer the core's.
         is_joinable = any(map(is_under_join, wrapping.wrappers))
         has_ignored = any(parameter.requires_grad for parameter in wrapping.ignored)
-        if has_curvature and not is_joinable and not has_ignored:
-            return self._step_with_curvature(wrapping, groups, state, batches)
+        if has_closure_or_graph and not is_joinable and not has_ignored:
+            return self._step_with_core(wrapping, groups, state, batches)
         if member.capabilities.steps_without_closure:
             with self._reduced_gradients(wrapping, groups, batches) as loss:
                 self._step_on_reduced(wrapping, groups, state)
             return loss
-        if has_curvature and is_joinable:
+        if has_closure_or_graph and is_joinable:
             raise ValueError(
                 f"{member.name} cannot work under Join, since each step needs every rank. Give the "
                 "ranks equally many batches, or use CaCuAdamW."
             )
-        if has_curvature:
+        if has_closure_or_graph:
             raise ValueError(
                 f"{member.name}: DDP ignores some of the parameters, and a step needs the same "
                 "ones on each rank. Give those an optimizer of their own, and write for it\n"
@@ -59,9 +59,10 @@ class DataParallel(Strategy):
         if any(parameter.grad is not None for parameter in unreduced):
             own_groups = without(groups, set(wrapping.parameters) - unreduced)
             self._unreduced_core = self._unreduced_core or _core.make(member.method, own_groups)
+            self._unreduced_core.set_loss_scale(*member.loss_scale)
             self._unreduced_core.wrapped_step(own_groups, state, None, None)
 
-    def _step_with_curvature(
+    def _step_with_core(
         self, wrapping: Wrapping, groups: Groups, state: State, batches: Batches
     ) -> Any:
         if not self._is_connected:
@@ -85,7 +86,7 @@ class DataParallel(Strategy):
         self._is_connected = True
 
     def _can_leave_to_ddp(self, wrapping: Wrapping, groups: Groups, batches: Batches) -> bool:
-        """Between two measurements, DDP can overlap its traffic with the backward pass."""
+        """If a step takes one gradient, DDP can overlap its traffic with the backward pass."""
         return (
             len(batches.terms) == 1
             and self._member.shard_size is None
@@ -93,5 +94,6 @@ class DataParallel(Strategy):
             and not any(parameter.requires_grad for parameter in wrapping.unreduced)
             # It learns such a graph by counting backward passes, also those that it is to ignore.
             and not any(wrapper.static_graph for wrapper in wrapping.wrappers)
-            and self._member.core.evaluates_once(groups)
+            and self._member.capabilities.steps_without_closure
+            and not groups[0]["stay_finite"]
         )

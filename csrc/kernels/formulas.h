@@ -1,0 +1,140 @@
+#pragma once
+
+// The arithmetic of a mini-batch step, written once. N is one entry in a kernel, and whole tensors
+// on the portable path. S is the matching type of a tensor's scalars.
+
+#include "kernels/numbers.h"
+
+namespace cacute::kernels {
+
+/// A method sees sign · gradient + l2 · value.
+template <typename S>
+struct GradientTerms {
+  S sign = 1;
+  S l2 = 0;
+};
+
+template <typename S, typename N>
+CACUTE_INLINE N seen_gradient(const GradientTerms<S>& terms, const N& gradient, const N& value) {
+  // Without the term, an infinite value must stay out.
+  return terms.l2 == 0 ? terms.sign * gradient : terms.sign * gradient + terms.l2 * value;
+}
+
+///     m ← β₁m + rest₁·g     v ← β₂v + rest₂·g²     step = gain·m / (√v + eps)
+template <typename S>
+struct AdamScalars {
+  /// `get` takes a member of the scalars in float64, and returns it as an S.
+  template <typename Get>
+  static AdamScalars from(const Get& get) {
+    using Own = AdamScalars<double>;
+    return {get(&Own::beta1), get(&Own::rest1), get(&Own::beta2),
+            get(&Own::rest2), get(&Own::eps),   get(&Own::gain)};
+  }
+
+  S beta1, rest1, beta2, rest2, eps, gain;
+};
+
+/// Updates the moments, and returns the step.
+template <typename S, typename N>
+CACUTE_INLINE N adam_step(const AdamScalars<S>& adam, const N& gradient, N& mean, N& square) {
+  mean *= adam.beta1;
+  mean += adam.rest1 * gradient;
+  square *= adam.beta2;
+  square += adam.rest2 * gradient * gradient;
+  return adam.gain * (mean / (sqrt(square) + adam.eps));
+}
+
+/// Under averaging, the steps move a point z, the average x follows z, and the values y lie between
+/// them. This is the gap y − x, over the lead z − x. Only x and y are stored, so that `eval` can
+/// swap them without rounding.
+constexpr double kGapOverLead = 0.35;
+
+///     z ← z − decay·y − step          x ← x + share·(z − x)
+template <typename S>
+struct UpdateScalars {
+  template <typename Get>
+  static UpdateScalars from(const Get& get) {
+    using Own = UpdateScalars<double>;
+    return {get(&Own::shrink), get(&Own::decay), get(&Own::share), get(&Own::next_gap),
+            get(&Own::lead_over_gap)};
+  }
+
+  S shrink, decay, share, next_gap, lead_over_gap;
+};
+
+/// `one` gives the constants their type.
+template <typename S>
+UpdateScalars<S> update_scalars(const S& shrink, const S& share, const S& one = 1) {
+  return {shrink, one - shrink, share, kGapOverLead * (one - share), one / kGapOverLead};
+}
+
+template <typename S, typename N>
+CACUTE_INLINE void descend(const UpdateScalars<S>& update, const N& step, N& value) {
+  value *= update.shrink;
+  value -= step;
+}
+
+template <typename S, typename N>
+CACUTE_INLINE void descend(const UpdateScalars<S>& update, const N& step, N& value, N& average) {
+  // An infinite value, as in a mask, stays as it is.
+  N lead = finite_or_zero(update.lead_over_gap * (value - average) - update.decay * value);
+  lead -= step;
+  average += update.share * lead;
+  value = average + update.next_gap * lead;
+}
+
+/// What a 16-bit value lacks to the whole one.
+template <typename N>
+CACUTE_INLINE N remainder_of(const N& whole, const N& rounded) {
+  return finite_or_zero(whole - rounded);
+}
+
+/// CaCuSGD's step. Its size is 0 where the gradient is not finite, which must then stay out.
+template <typename S, typename N>
+CACUTE_INLINE N sgd_step(const S& step_size, const N& gradient) {
+  return step_size * finite_or_zero(gradient);
+}
+
+/// What each entry adds to a pass's sums.
+template <typename N, int kCount>
+struct Terms {
+  N of[kCount > 0 ? kCount : 1];
+};
+
+enum GradientSum : unsigned char { kGradientSquare, kL2Loss, kGradientSums };
+
+template <typename S, typename N>
+CACUTE_INLINE N l2_loss(const S& l2, const N& value) {
+  return (l2 / 2) * (value * value);
+}
+
+/// With g the gradient, y the value, y₀ its start, x its average, and y′ what the last step left.
+enum SampleSum : unsigned char {
+  kGain,            // g·(y₀ − y)
+  kSquareDistance,  // (y₀ − y)²
+  kSquareSize,      // y²
+  kGapGain,         // g·(x − y)
+  kSquareGap,       // (x − y)²
+  kSquareChange,    // (y − y′)²
+  kSampleSums
+};
+
+/// A value that is not finite, as in a mask, counts as 0 here and in every sample.
+template <typename N>
+CACUTE_INLINE Terms<N, kGapGain> sample_terms(const N& gradient, const N& value, const N& start) {
+  const N own = finite_or_zero(value);
+  const N back = start - own;
+  return {{gradient * back, back * back, own * own}};
+}
+
+template <typename N>
+CACUTE_INLINE Terms<N, kSampleSums> sample_terms(const N& gradient, const N& value, const N& start,
+                                                 const N& average, const N& last) {
+  const Terms<N, kGapGain> first = sample_terms(gradient, value, start);
+  const N own = finite_or_zero(value);
+  const N gap = finite_or_zero(average) - own;
+  const N change = own - last;
+  return {{first.of[0], first.of[1], first.of[2], gradient * gap, gap * gap, change * change}};
+}
+
+}  // namespace cacute::kernels

@@ -1,0 +1,113 @@
+#pragma once
+
+// The types of the kernels' memory and arithmetic. NVRTC compiles this folder with no header from
+// elsewhere, not even the standard library's.
+
+#ifdef __CUDACC__
+#define CACUTE_INLINE __device__ __forceinline__
+#else
+#include <math.h>
+#include <string.h>
+#define CACUTE_INLINE inline __attribute__((always_inline))
+#endif
+
+namespace cacute::kernels {
+
+using Index = long long;
+
+struct BFloat16 {
+  unsigned short bits;
+};
+
+struct Half {
+  unsigned short bits;
+};
+
+template <typename T>
+struct Widening {
+  using Type = float;
+};
+template <>
+struct Widening<double> {
+  using Type = double;
+};
+/// The type in which values of type T are computed, and their state is kept.
+template <typename T>
+using Wide = typename Widening<T>::Type;
+
+template <typename To, typename From>
+CACUTE_INLINE To same_bits(From from) {
+  To to;
+  memcpy(&to, &from, sizeof(to));
+  return to;
+}
+
+CACUTE_INLINE float widen(float x) {
+  return x;
+}
+CACUTE_INLINE double widen(double x) {
+  return x;
+}
+CACUTE_INLINE float widen(BFloat16 x) {
+  return same_bits<float>(static_cast<unsigned>(x.bits) << 16U);
+}
+CACUTE_INLINE float widen(Half x) {
+  const unsigned size = x.bits & 0x7fffU;
+  const auto subnormal = same_bits<unsigned>(static_cast<float>(static_cast<int>(size)) * 0x1p-24F);
+  const unsigned normal = (size << 13U) + (size >= 0x7c00U ? 0x70000000U : 0x38000000U);
+  return same_bits<float>((x.bits & 0x8000U) << 16U | (size < 0x400U ? subnormal : normal));
+}
+
+/// To the nearest, and to the even one in a tie.
+template <typename T>
+CACUTE_INLINE T narrow(Wide<T> x) {
+  return x;
+}
+template <>
+CACUTE_INLINE BFloat16 narrow<BFloat16>(float x) {
+  const auto bits = same_bits<unsigned>(x);
+  const unsigned rounded = (bits + 0x7fffU + (bits >> 16U & 1U)) >> 16U;
+  return {static_cast<unsigned short>((bits & 0x7fffffffU) > 0x7f800000U ? 0x7fc0U : rounded)};
+}
+template <>
+CACUTE_INLINE Half narrow<Half>(float x) {
+  const auto bits = same_bits<unsigned>(x);
+  const unsigned size = bits & 0x7fffffffU;
+  // Numbers near a half are as far apart as the subnormal ones of 16 bits, so this sum rounds.
+  const unsigned subnormal = same_bits<unsigned>(same_bits<float>(size) + 0.5F) - 0x3f000000U;
+  const unsigned normal = (size - 0x38000000U + 0xfffU + (size >> 13U & 1U)) >> 13U;
+  const unsigned number = size < 0x38800000U ? subnormal : (normal < 0x7c00U ? normal : 0x7c00U);
+  const unsigned sign = bits >> 16U & 0x8000U;
+  return {static_cast<unsigned short>(sign | (size > 0x7f800000U ? 0x7e00U : number))};
+}
+
+template <typename T>
+CACUTE_INLINE Wide<T> load(const T* memory, Index i) {
+  return widen(memory[i]);
+}
+template <typename T>
+CACUTE_INLINE void store(T* memory, Index i, Wide<T> x) {
+  memory[i] = narrow<T>(x);
+}
+
+// What the formulas need of a number, beside its operators.
+
+CACUTE_INLINE float sqrt(float x) {
+  return ::sqrtf(x);
+}
+CACUTE_INLINE double sqrt(double x) {
+  return ::sqrt(x);
+}
+CACUTE_INLINE float finite_or_zero(float x) {
+  return x * 0 == 0 ? x : 0;
+}
+CACUTE_INLINE double finite_or_zero(double x) {
+  return x * 0 == 0 ? x : 0;
+}
+/// For tensors.
+template <typename N>
+N finite_or_zero(const N& x) {
+  return x.nan_to_num(0.0, 0.0, 0.0);
+}
+
+}  // namespace cacute::kernels

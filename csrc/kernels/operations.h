@@ -1,0 +1,305 @@
+#pragma once
+
+// What a pass does to one tensor: its pointers and scalars, and the work on one entry. A launcher
+// takes a table of them, and knows only this much of each:
+//
+//     count                   its entries
+//     kSums                   how many sums it takes over them
+//     begin()                 comes before any entry
+//     Entry read(i)           only loads, so that a launcher can have several under way
+//     Terms finish(i, entry)  computes and stores, and returns what it adds to the sums
+//
+// T is the type of the values, and G that of the gradient.
+
+#include "kernels/formulas.h"
+
+namespace cacute::kernels {
+
+template <int kSumCount>
+struct Operation {
+  static constexpr int kSums = kSumCount;
+  using Result = Terms<double, kSumCount>;
+
+  CACUTE_INLINE void begin() {}
+
+  Index count;
+};
+
+/// A parameter's values. Those of 16 bits have a remainder.
+template <typename T>
+struct Values {
+  using W = Wide<T>;
+  static constexpr bool kIsNarrow = sizeof(T) < sizeof(W);
+  struct Entry {
+    W rounded, whole;
+  };
+
+  CACUTE_INLINE Entry read(Index i) const {
+    const W rounded = load(values, i);
+    return {rounded, kIsNarrow ? rounded + load(remainders, i) : rounded};
+  }
+  CACUTE_INLINE void write(Index i, W whole) const {
+    store(values, i, whole);
+    if constexpr (kIsNarrow) {
+      store(remainders, i, remainder_of(whole, widen(narrow<T>(whole))));
+    }
+  }
+
+  T* values;
+  W* remainders;
+};
+
+/// How a step reaches the values.
+template <typename T, bool kAverages>
+struct Descent {
+  using W = Wide<T>;
+  struct Entry {
+    typename Values<T>::Entry value;
+    W average;
+  };
+
+  CACUTE_INLINE Entry read(Index i) const {
+    return {values.read(i), kAverages ? load(averages, i) : 0};
+  }
+  CACUTE_INLINE void take(Index i, Entry entry, W step) const {
+    if constexpr (kAverages) {
+      descend(scalars, step, entry.value.whole, entry.average);
+      store(averages, i, entry.average);
+    } else {
+      descend(scalars, step, entry.value.whole);
+    }
+    values.write(i, entry.value.whole);
+  }
+
+  Values<T> values;
+  W* averages;
+  UpdateScalars<W> scalars;
+};
+
+template <typename W>
+struct Moments {
+  struct Entry {
+    W mean, square;
+  };
+
+  CACUTE_INLINE Entry read(Index i) const { return {load(means, i), load(squares, i)}; }
+  /// Returns the step.
+  CACUTE_INLINE W update(Index i, Entry entry, W gradient) const {
+    const W step = adam_step(scalars, gradient, entry.mean, entry.square);
+    store(means, i, entry.mean);
+    store(squares, i, entry.square);
+    return step;
+  }
+
+  W* means;
+  W* squares;
+  AdamScalars<W> scalars;
+};
+
+/// The sums of `GradientSum`, in float64 so that no square overflows or underflows. With
+/// `kUnscales`, it first divides the gradient by a GradScaler's scale, in place.
+template <typename T, typename G, bool kHasL2, bool kUnscales>
+struct SumSquares : Operation<kHasL2 ? kGradientSums : kL2Loss> {
+  using W = Wide<T>;
+  using Result = Terms<double, kHasL2 ? kGradientSums : kL2Loss>;
+  struct Entry {
+    W gradient, value;
+  };
+
+  CACUTE_INLINE void begin() {
+    if constexpr (kUnscales) {
+      inverse_scale = static_cast<float>(1 / static_cast<double>(*scale));
+    }
+  }
+  CACUTE_INLINE Entry read(Index i) const {
+    return {load(gradients, i), kHasL2 ? load(values, i) : 0};
+  }
+  CACUTE_INLINE Result finish(Index i, Entry entry) const {
+    if constexpr (kUnscales) {
+      entry.gradient = widen(narrow<G>(entry.gradient * inverse_scale));
+      store(gradients, i, entry.gradient);
+    }
+    if constexpr (kHasL2) {
+      const double seen = seen_gradient(terms, entry.gradient, entry.value);
+      return {{seen * seen, l2_loss<double, double>(terms.l2, entry.value)}};
+    } else {
+      return {{static_cast<double>(entry.gradient) * entry.gradient}};
+    }
+  }
+
+  G* gradients;
+  const T* values;
+  GradientTerms<W> terms;
+  const float* scale;
+  W inverse_scale;
+};
+
+/// Where the k-th of a tensor's sampled entries lies, in its memory and in a sample.
+struct SampleMap {
+  CACUTE_INLINE Index entry(Index k) const {
+    return entries != nullptr ? entries[k] : first_entry + k * entry_stride;
+  }
+  CACUTE_INLINE Index place(Index k) const {
+    return places != nullptr ? places[k] : first_place + k * place_stride;
+  }
+
+  Index first_entry, entry_stride, first_place, place_stride;
+  /// Null where the strides tell.
+  const Index* entries;
+  const Index* places;
+};
+
+/// The sums of `SampleSum`.
+template <typename T, typename G, bool kAverages>
+struct SumSample : Operation<kAverages ? kSampleSums : kGapGain> {
+  using W = Wide<T>;
+  using Result = Terms<double, kAverages ? kSampleSums : kGapGain>;
+  struct Entry {
+    typename Values<T>::Entry value;
+    W gradient, start, average, last;
+  };
+
+  CACUTE_INLINE Entry read(Index k) const {
+    const Index i = map.entry(k);
+    const Index place = map.place(k);
+    return {values.read(i), load(gradients, gradient_is_sample ? place : i), load(starts, place),
+            kAverages ? load(averages, i) : 0, kAverages ? load(lasts, place) : 0};
+  }
+  CACUTE_INLINE Result finish(Index /*k*/, Entry entry) const {
+    const double seen = seen_gradient(terms, entry.gradient, entry.value.rounded);
+    if constexpr (kAverages) {
+      return sample_terms<double>(seen, entry.value.whole, entry.start, entry.average, entry.last);
+    } else {
+      return sample_terms<double>(seen, entry.value.whole, entry.start);
+    }
+  }
+
+  SampleMap map;
+  Values<T> values;
+  const G* gradients;
+  bool gradient_is_sample;
+  GradientTerms<W> terms;
+  const W* starts;
+  const W* averages;
+  const W* lasts;
+};
+
+template <typename T>
+struct CopySample : Operation<0> {
+  using Entry = Wide<T>;
+
+  CACUTE_INLINE Entry read(Index k) const { return values.read(map.entry(k)).whole; }
+  CACUTE_INLINE Result finish(Index k, Entry value) const {
+    store(samples, map.place(k), finite_or_zero(value));
+    return {};
+  }
+
+  SampleMap map;
+  Values<T> values;
+  Wide<T>* samples;
+};
+
+/// Adam's direction and the descent along it.
+template <typename T, typename G, bool kAverages>
+struct AdamUpdate : Operation<0> {
+  using W = Wide<T>;
+  struct Entry {
+    W gradient;
+    typename Moments<W>::Entry moments;
+    typename Descent<T, kAverages>::Entry descent;
+  };
+
+  CACUTE_INLINE Entry read(Index i) const {
+    return {load(gradients, i), moments.read(i), descent.read(i)};
+  }
+  CACUTE_INLINE Result finish(Index i, Entry entry) const {
+    const W seen = seen_gradient(terms, entry.gradient, entry.descent.value.rounded);
+    descent.take(i, entry.descent, moments.update(i, entry.moments, seen));
+    return {};
+  }
+
+  const G* gradients;
+  GradientTerms<W> terms;
+  Moments<W> moments;
+  Descent<T, kAverages> descent;
+};
+
+/// Adam's direction alone. The steps take the place of the gradient.
+template <typename W>
+struct AdamSteps : Operation<0> {
+  struct Entry {
+    W gradient;
+    typename Moments<W>::Entry moments;
+  };
+
+  CACUTE_INLINE Entry read(Index i) const { return {load(gradients, i), moments.read(i)}; }
+  CACUTE_INLINE Result finish(Index i, Entry entry) const {
+    store(gradients, i, moments.update(i, entry.moments, entry.gradient));
+    return {};
+  }
+
+  W* gradients;
+  Moments<W> moments;
+};
+
+/// The descent alone, by steps that are given.
+template <typename T, bool kAverages>
+struct Descend : Operation<0> {
+  struct Entry {
+    Wide<T> step;
+    typename Descent<T, kAverages>::Entry descent;
+  };
+
+  CACUTE_INLINE Entry read(Index i) const { return {load(steps, i), descent.read(i)}; }
+  CACUTE_INLINE Result finish(Index i, Entry entry) const {
+    descent.take(i, entry.descent, entry.step);
+    return {};
+  }
+
+  const Wide<T>* steps;
+  Descent<T, kAverages> descent;
+};
+
+/// CaCuSGD's update, by a step size that lies on the device. It counts the values that change.
+template <typename T, typename G>
+struct SgdUpdate : Operation<1> {
+  using W = Wide<T>;
+  struct Entry {
+    W gradient;
+    typename Values<T>::Entry value;
+  };
+
+  CACUTE_INLINE void begin() { step_size = static_cast<W>(*unread_step_size); }
+  CACUTE_INLINE Entry read(Index i) const { return {load(gradients, i), values.read(i)}; }
+  CACUTE_INLINE Result finish(Index i, Entry entry) const {
+    const W step = sgd_step(step_size, seen_gradient(terms, entry.gradient, entry.value.rounded));
+    const W next = entry.value.whole - step;
+    values.write(i, next);
+    return {{next != entry.value.whole ? 1.0 : 0.0}};
+  }
+
+  const G* gradients;
+  GradientTerms<W> terms;
+  Values<T> values;
+  const double* unread_step_size;
+  W step_size;
+};
+
+template <typename T>
+struct SwapWithAverage : Operation<0> {
+  struct Entry {
+    Wide<T> value, average;
+  };
+
+  CACUTE_INLINE Entry read(Index i) const { return {values.read(i).whole, load(averages, i)}; }
+  CACUTE_INLINE Result finish(Index i, Entry entry) const {
+    values.write(i, entry.average);
+    store(averages, i, entry.value);
+    return {};
+  }
+
+  Values<T> values;
+  Wide<T>* averages;
+};
+
+}  // namespace cacute::kernels

@@ -1,0 +1,153 @@
+#pragma once
+
+// The scalar rules of one fit, free of LibTorch. r are the residuals, J their Jacobian, D the
+// columns' scales, and λ the damping.
+
+#include <cstdint>
+#include <limits>
+#include <optional>
+
+namespace cacute::detail {
+
+/// When a fit ends. A tolerance of 0 leaves it to the precision.
+struct Criteria {
+  /// On the decrease that is left, over the loss.
+  double ftol = 0;
+  /// On ‖Dv‖ over ‖Dx‖, for the step v.
+  double xtol = 0;
+  /// On the gradient's norm.
+  double gtol = 0;
+  std::int64_t max_iterations = std::numeric_limits<std::int64_t>::max();
+  std::int64_t max_evaluations = std::numeric_limits<std::int64_t>::max();
+  /// False lets steps go on shrinking where the loss's rounding hides their gain.
+  bool must_lower_loss = false;
+};
+
+enum class Reason : std::uint8_t {
+  SmallGradient,
+  SmallDecrease,
+  SmallStep,
+  Stuck,
+  Saddle,
+  Flat,
+  RanAway,
+  NoIterationsLeft,
+  NoEvaluationsLeft,
+  LossNotFinite,
+  DerivativeNotFinite,
+  Stopped,
+};
+
+/// Why a fit ended, with the figure that decided and its threshold.
+struct Ending {
+  Reason reason;
+  double value = 0;
+  double threshold = 0;
+};
+
+/// A fit counts as running away once ‖x‖ is this many times its first size plus 1.
+inline constexpr double kRunawayGrowth = 1e20;
+
+/// What a Jacobian shows at the present point.
+struct Survey {
+  double parameters;
+  /// The Frobenius norm.
+  double jacobian_norm;
+  /// ‖x‖, and the same with each entry times its column's length.
+  double size;
+  double scaled_size;
+  /// ‖g‖ and ‖g/D‖, without the entries that are held.
+  double gradient_norm;
+  double scaled_gradient_norm;
+  /// The rounding of the residuals, and the relative error of the Jacobian.
+  double epsilon;
+  double precision;
+};
+
+/// A step, and what the linear model makes of it.
+struct Forecast {
+  double decrease;
+  /// ‖v‖ and ‖Dv‖.
+  double length;
+  double scaled_length;
+};
+
+class FitState {
+ public:
+  /// `damping` is from an earlier run, or 0.
+  FitState(const Criteria& criteria, double loss, double damping);
+
+  double loss() const { return loss_; }
+  double first_loss() const { return first_loss_; }
+  /// Not below `least_damping`, once there is a survey.
+  double damping() const { return damping_; }
+  /// As the last accepted step left it.
+  double damping_after_move() const { return damping_after_move_; }
+  /// Less would let the Jacobian's rounding move x along directions that the data cannot tell.
+  double least_damping() const { return least_damping_; }
+  /// The error that a difference of two losses may have.
+  double noise() const { return noise_; }
+  const Survey& survey() const { return survey_; }
+  std::int64_t iterations() const { return iterations_; }
+  std::int64_t evaluations() const { return evaluations_; }
+  const std::optional<Ending>& ending() const { return ending_; }
+  void end(const Ending& ending) { ending_ = ending_.value_or(ending); }
+
+  void note_survey(const Survey& survey);
+  /// Set after a first step that went far and did not do as forecast.
+  bool must_stay_near() const { return phase_ == Phase::StayingNear; }
+  /// Then raises the damping, and returns true, until the step is short beside x.
+  bool shortens(double scaled_length);
+  /// Whether the step is too small to be worth judging by its gain.
+  bool is_negligible(const Forecast& forecast) const;
+  /// Whether the trial falls far enough short of its forecast for a correction to pay.
+  bool wants_correction(const Forecast& forecast, double trial_loss) const;
+  bool has_evaluation_left() const { return evaluations_ < criteria_->max_evaluations; }
+  void count_evaluation() { ++evaluations_; }
+
+  /// Each adapts the damping, and returns whether the fit moves to the trial.
+  bool judge(const Forecast& forecast, double trial_loss);
+  /// `undamped_decrease` is what the least damping would promise.
+  bool judge_negligible(const Forecast& forecast, double trial_loss, double undamped_decrease);
+  /// Whether the next negligible step needs that figure.
+  bool doubts_damping() const { return !is_damping_needed_ && damping_ > least_damping_; }
+
+ private:
+  enum class Phase : std::uint8_t { FirstTrial, StayingNear, UnderWay };
+
+  bool goes_far(double scaled_length) const;
+  /// Whether bounds have cut the step far below what the gradient alone would gain.
+  bool is_blocked(const Forecast& forecast) const;
+  void fail();
+  double gain_ratio(const Forecast& forecast, double trial_loss) const;
+  double least_decrease() const;
+  double least_length() const;
+  void move_to(double loss);
+  void check_budget();
+  Ending check_convergence(const Forecast& forecast) const;
+
+  const Criteria* criteria_;
+  double loss_;
+  double damping_;
+  Phase phase_;
+  double damping_after_move_ = 0;
+  double least_damping_ = 0;
+  double noise_ = 0;
+  Survey survey_{};
+  /// The loss and ‖x‖ at the start.
+  double first_loss_;
+  std::optional<double> first_size_;
+  /// What the next failure multiplies the damping by.
+  double growth_;
+  /// The least share of the damping that the next success leaves.
+  double fall_;
+  /// Whether the last trial showed that less damping would not help.
+  bool is_damping_needed_ = false;
+  double last_negligible_decrease_ = std::numeric_limits<double>::infinity();
+  int rounds_in_place_ = 0;
+  std::int64_t iterations_ = 0;
+  std::int64_t evaluations_ = 1;
+  std::optional<Ending> ending_;
+};
+
+}  // namespace cacute::detail

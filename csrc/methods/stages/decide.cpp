@@ -1,0 +1,58 @@
+#include "methods/stages/decide.h"
+
+#include <algorithm>
+
+#include "methods/averaging/averaging.h"
+#include "methods/averaging/outside_changes.h"
+#include "methods/step_size/evidence.h"
+
+namespace cacute::detail {
+
+Plan decide(const Figures& figures, Layers& layers, const Layers& resting,
+            const AdamGroups& groups) {
+  Plan plan;
+  const Guesses guesses = guess_step_sizes(layers, resting, groups);
+  plan.replaced = replaced_from_outside(layers, figures, guesses.by_layer);
+  if (!plan.replaced.empty()) {
+    return plan;
+  }
+  const std::vector<StepSize> step_sizes = choose_step_sizes(layers, figures, guesses, groups);
+  const std::vector<double> shares = groups[0].averaging ? choose_shares(layers, figures, groups)
+                                                         : std::vector<double>(layers.size(), 1);
+  plan.layers.reserve(layers.size());
+  for (std::size_t i = 0; i < layers.size(); ++i) {
+    const double decay = decay_at_size(groups[layers[i].group].decay, layers[i].record.size);
+    plan.layers.push_back({step_sizes[i], decay, shares[i]});
+  }
+  plan.failure = sign_of_failure(layers, guesses.by_layer);
+  return plan;
+}
+
+void note_move(const Plan& plan, double fraction, const Figures& figures, Layers& layers,
+               const AdamGroups& groups, StepReport& report) {
+  report.regime = Regime::Gradient;
+  report.step_size = 0;
+  report.effective_rates.assign(groups.size(), 0);
+  report.measured_factors.assign(groups.size(), 0);
+  std::vector<double> entries_so_far(groups.size());
+  for (std::size_t i = 0; i < layers.size(); ++i) {
+    Layer& layer = layers[i];
+    const AdamSettings& group = groups[layer.group];
+    const LayerPlan done = plan.layers[i].shortened_to(fraction);
+    const double step_size = done.step_size.taken;
+    layer.record.last_move = step_size * move_over_step_size(group.decay, layer.record.size);
+    layer.record.lr_sum += group.rate;
+    expect_gap(layer.average, figures[i].gap, done.share, step_size);
+
+    const auto entries = static_cast<double>(layer.entries);
+    const double weight = entries / (entries_so_far[layer.group] += entries);
+    const auto add_to_mean = [&](std::vector<double>& means, double figure) {
+      means[layer.group] += (figure - means[layer.group]) * weight;
+    };
+    add_to_mean(report.effective_rates, step_size);
+    add_to_mean(report.measured_factors, done.step_size.measured_factor);
+    report.step_size = std::max(report.step_size, step_size);
+  }
+}
+
+}  // namespace cacute::detail

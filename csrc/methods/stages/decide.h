@@ -1,0 +1,48 @@
+#pragma once
+
+// The second stage of a step, which has only numbers.
+
+#include <cacute/report.h>
+
+#include <string>
+#include <vector>
+
+#include "methods/step_size/step_size_rule.h"
+
+namespace cacute::detail {
+
+struct LayerPlan {
+  StepSize step_size;
+  /// The share of the values that the weight decay takes, for each unit of the step size.
+  double decay = 0;
+  /// How far the average follows the point that the steps move. With 1 it starts anew.
+  double share = 1;
+
+  /// For a step that `stay_finite` has shortened. The pull of the lead is part of the move, and
+  /// must shrink with it.
+  LayerPlan shortened_to(double fraction) const {
+    LayerPlan plan = *this;
+    plan.step_size.taken *= fraction;
+    plan.share *= share == 1 ? 1 : fraction;
+    return plan;
+  }
+};
+
+struct Plan {
+  /// The layers whose values were replaced from outside. If there are any, nothing is decided until
+  /// they have started anew.
+  std::vector<std::size_t> replaced;
+  std::vector<LayerPlan> layers;
+  /// If the run is plainly failing: how, and what to set.
+  std::string failure;
+};
+
+/// It adds the step to the layers' records, unless some were replaced.
+Plan decide(const Figures& figures, Layers& layers, const Layers& resting,
+            const AdamGroups& groups);
+
+/// Notes in the records that this fraction of the plan was carried out, and reports it.
+void note_move(const Plan& plan, double fraction, const Figures& figures, Layers& layers,
+               const AdamGroups& groups, StepReport& report);
+
+}  // namespace cacute::detail

@@ -1,0 +1,31 @@
+#pragma once
+
+// The first stage of a step: one pass over the gradients, a look at the samples, and one read.
+
+#include <optional>
+#include <vector>
+
+#include "methods/step_size/adam_settings.h"
+#include "methods/step_size/layer.h"
+#include "optimizer/in_place_step.h"
+
+namespace cacute::detail {
+
+struct Measurement {
+  /// Set if the step ends here.
+  std::optional<Status> status;
+  Figures figures;
+};
+
+/// It also records the start of each layer that lacks one. The step must be open.
+Measurement measure(InPlaceStep& step, Layers& layers, const AdamGroups& groups);
+
+/// Forgets all about these layers, and records their starts again, with a read of its own.
+void start_anew(const std::vector<std::size_t>& chosen, InPlaceStep& step, Layers& layers,
+                Figures& figures);
+
+/// Only the gaps and the changes, outside a step. It costs a read, and a message if there are
+/// shards.
+Figures measure_gaps(ParameterViews& views, const Sharding* sharding);
+
+}  // namespace cacute::detail

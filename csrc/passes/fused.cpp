@@ -1,0 +1,161 @@
+#include "passes/fused.h"
+
+#include <ATen/ops/zeros.h>
+
+#include <utility>
+
+#include "launchers/host_loop.h"
+#include "libtorch/tensor_internals.h"
+#include "passes/binding.h"
+
+namespace cacute::detail {
+namespace {
+
+kernels::SampleMap map_of(const SampleRun& run) {
+  return {run.first_entry,
+          run.entry_stride,
+          run.first_place,
+          run.place_stride,
+          memory_of<kernels::Index>(run.entries),
+          memory_of<kernels::Index>(run.places)};
+}
+
+/// The passes over a batch with values of type T, and gradients of type G.
+template <typename T, typename G>
+class FusedPasses {
+ public:
+  FusedPasses(const Batch& batch, Grid* grid, Sums& sums)
+      : batch_(batch), grid_(grid), sums_(sums) {}
+
+  void run(Pass pass) {
+    const Operands& first = batch_.first();
+    const bool averages = first.average.defined();
+    switch (pass) {
+      case Pass::SumSquares:
+        return with_flag(first.terms.l2 != 0, [&](auto has_l2) {
+          with_flag(first.gradient_scale.defined(), [&](auto unscales) {
+            launch(sum_squares<decltype(has_l2)::value, decltype(unscales)::value>);
+          });
+        });
+      case Pass::SumSample:
+        return averages ? launch(sum_sample<true>) : launch(sum_sample<false>);
+      case Pass::CopySample:
+        return launch(copy_sample);
+      case Pass::AdamUpdate:
+        return averages ? launch(adam_update<true>) : launch(adam_update<false>);
+      case Pass::AdamSteps:
+        return launch(adam_steps);
+      case Pass::Descend:
+        return averages ? launch(descend<true>) : launch(descend<false>);
+      case Pass::SgdUpdate:
+        return launch(sgd_update);
+      case Pass::SwapWithAverage:
+        return launch(swap_with_average);
+    }
+  }
+
+ private:
+  using W = kernels::Wide<T>;
+
+  template <typename Op>
+  void launch(Op (*bind)(const Operands&)) {
+    std::vector<Op> table;
+    table.reserve(batch_.indices.size());
+    for (const std::size_t i : batch_.indices) {
+      table.push_back(bind(batch_.all[i]));
+    }
+    at::Tensor rows;
+    if (grid_ != nullptr) {
+      rows = run_on_grid(*grid_, batch_.first().value.device(), table);
+    } else {
+      if (Op::kSums > 0) {
+        rows = at::zeros({static_cast<std::int64_t>(table.size()), Op::kSums}, at::kDouble);
+      }
+      run_on_host(std::move(table), memory_of<double>(rows));
+    }
+    if (rows.defined()) {
+      sums_.add(std::move(rows), batch_.indices);
+    }
+  }
+
+  /// So that autograd refuses a graph that saved the old numbers, as it does after any `add_`.
+  static kernels::Index written(const at::Tensor& tensor) {
+    bump_version(tensor);
+    return tensor.numel();
+  }
+
+  template <bool kHasL2, bool kUnscales>
+  static kernels::SumSquares<T, G, kHasL2, kUnscales> sum_squares(const Operands& one) {
+    return {{kUnscales ? written(one.gradient) : one.gradient.numel()},
+            memory_of<G>(one.gradient),
+            memory_of<T>(one.value),
+            terms_of<W>(one),
+            memory_of<float>(one.gradient_scale),
+            1};
+  }
+
+  template <bool kAverages>
+  static kernels::SumSample<T, G, kAverages> sum_sample(const Operands& one) {
+    return {{one.sample.count},
+            map_of(one.sample),
+            values_of<T>(one),
+            memory_of<G>(one.gradient),
+            one.gradient_is_sample,
+            terms_of<W>(one),
+            memory_of<W>(one.start_sample),
+            memory_of<W>(one.average),
+            memory_of<W>(one.last_sample)};
+  }
+
+  static kernels::CopySample<T> copy_sample(const Operands& one) {
+    return {
+        {one.sample.count}, map_of(one.sample), values_of<T>(one), memory_of<W>(one.last_sample)};
+  }
+
+  template <bool kAverages>
+  static kernels::AdamUpdate<T, G, kAverages> adam_update(const Operands& one) {
+    return {{written(one.value)},
+            memory_of<G>(one.gradient),
+            terms_of<W>(one),
+            moments_of<W>(one),
+            descent_of<T, kAverages>(one)};
+  }
+
+  static kernels::AdamSteps<W> adam_steps(const Operands& one) {
+    return {{one.gradient.numel()}, memory_of<W>(one.gradient), moments_of<W>(one)};
+  }
+
+  template <bool kAverages>
+  static kernels::Descend<T, kAverages> descend(const Operands& one) {
+    return {{written(one.value)}, memory_of<W>(one.gradient), descent_of<T, kAverages>(one)};
+  }
+
+  static kernels::SgdUpdate<T, G> sgd_update(const Operands& one) {
+    return {{written(one.value)}, memory_of<G>(one.gradient),       terms_of<W>(one),
+            values_of<T>(one),    memory_of<double>(one.step_size), 0};
+  }
+
+  static kernels::SwapWithAverage<T> swap_with_average(const Operands& one) {
+    return {{written(one.value)}, values_of<T>(one), memory_of<W>(one.average)};
+  }
+
+  const Batch& batch_;
+  Grid* grid_;
+  Sums& sums_;
+};
+
+}  // namespace
+
+void run_fused(Pass pass, const Batch& batch, Grid* grid, Sums& sums) {
+  const Operands& first = batch.first();
+  with_value_type(first.value.scalar_type(), [&](auto value) {
+    using T = decltype(value);
+    if (first.gradient.defined() && first.gradient.dtype() != first.value.dtype()) {
+      FusedPasses<T, kernels::Wide<T>>(batch, grid, sums).run(pass);
+    } else {
+      FusedPasses<T, T>(batch, grid, sums).run(pass);
+    }
+  });
+}
+
+}  // namespace cacute::detail

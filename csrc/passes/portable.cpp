@@ -1,0 +1,320 @@
+#include "passes/portable.h"
+
+#include <ATen/ATen.h>
+
+#include <algorithm>
+#include <map>
+#include <tuple>
+#include <utility>
+
+#include "libtorch/compat.h"
+#include "libtorch/tensor_internals.h"
+#include "passes/tensor_list.h"
+#include "vectors/algebra.h"
+
+namespace cacute::detail {
+namespace {
+
+using Part = at::Tensor Operands::*;
+
+/// Appends the operands, or pieces of them that each fit a pack.
+void cut_to_size(const Operands& one, std::vector<Operands>& pieces) {
+  if (one.value.numel() <= kPackEntries) {
+    pieces.push_back(one);
+    return;
+  }
+  // Along the outermost dimension, so that the pieces have no gaps.
+  std::int64_t dim = -1;
+  for (std::int64_t d = 0; d < one.value.dim(); ++d) {
+    dim =
+        one.value.size(d) > 1 && (dim < 0 || one.value.stride(d) > one.value.stride(dim)) ? d : dim;
+  }
+  const std::int64_t size = one.value.size(dim);
+  const std::int64_t length = std::max<std::int64_t>(kPackEntries / (one.value.numel() / size), 1);
+  for (std::int64_t start = 0; start < size; start += length) {
+    Operands piece = one;
+    for (at::Tensor* part : {&piece.value, &piece.gradient, &piece.remainder, &piece.mean,
+                             &piece.mean_square, &piece.average}) {
+      *part = part->defined() ? part->slice(dim, start, start + length) : *part;
+    }
+    cut_to_size(piece, pieces);
+  }
+}
+
+/// Operands that go through each multi-tensor operation together.
+class PortablePack {
+ public:
+  bool has_room_for(const Operands& piece) const {
+    return entries_ + piece.value.numel() <= kPackEntries;
+  }
+  void add(Operands piece, std::size_t owner) {
+    entries_ += piece.value.numel();
+    pieces_.push_back(std::move(piece));
+    owners_.push_back(owner);
+  }
+
+  void run(Pass pass, Sums& sums) const {
+    switch (pass) {
+      case Pass::SumSquares:
+        return sums.add(sum_squares(), owners_);
+      case Pass::AdamUpdate:
+        return descend(adam_steps(seen_gradients()));
+      case Pass::AdamSteps:
+        return copy_each(list(&Operands::gradient).tensors,
+                         adam_steps(list(&Operands::gradient)).tensors);
+      case Pass::Descend:
+        return descend(list(&Operands::gradient));
+      case Pass::SgdUpdate:
+        return sums.add(sgd_update(), owners_);
+      default:
+        return swap_with_average();
+    }
+  }
+
+ private:
+  const Operands& first() const { return pieces_.front(); }
+
+  TensorList list(Part part) const {
+    Tensors tensors(pieces_.size());
+    std::transform(pieces_.begin(), pieces_.end(), tensors.begin(), std::mem_fn(part));
+    return {tensors};
+  }
+  TensorList wide_list(Part part) const { return {widened(list(part).tensors)}; }
+
+  template <template <typename> class Scalars>
+  Scalars<ScalarList> scalars(Scalars<double> Operands::*own) const {
+    return Scalars<ScalarList>::from([&](auto member) {
+      return multi::scalars(pieces_, [&](const Operands& one) { return one.*own.*member; });
+    });
+  }
+
+  TensorList seen_gradients() const {
+    const TensorList values = first().terms.l2 != 0 ? wide_list(&Operands::value) : TensorList();
+    return kernels::seen_gradient(first().terms, wide_list(&Operands::gradient), values);
+  }
+
+  /// The values themselves, unless they have a remainder.
+  TensorList whole_values() const {
+    const TensorList values = wide_list(&Operands::value);
+    return first().remainder.defined() ? values + list(&Operands::remainder) : values;
+  }
+
+  void write_values(const TensorList& whole) const {
+    if (!whole.tensors.front().is_same(first().value)) {
+      copy_each(list(&Operands::value).tensors, whole.tensors);
+    }
+    if (first().remainder.defined()) {
+      copy_each(list(&Operands::remainder).tensors,
+                kernels::remainder_of(whole, wide_list(&Operands::value)).tensors);
+    }
+  }
+
+  at::Tensor square_norms(const TensorList& list) const {
+    const at::ScalarType type = accumulator_type(first().value.device());
+    return at::stack(norm_each(list.tensors, type)).to(type).square();
+  }
+
+  at::Tensor sum_squares() const {
+    if (const at::Tensor& scale = first().gradient_scale; scale.defined()) {
+      const TensorList unscaled = inverse_of_scale(scale) * wide_list(&Operands::gradient);
+      copy_each(list(&Operands::gradient).tensors, unscaled.tensors);
+    }
+    const at::Tensor gradients = square_norms(seen_gradients());
+    const double l2 = first().terms.l2;
+    return l2 == 0
+               ? gradients.unsqueeze(1)
+               : at::stack({gradients, square_norms(wide_list(&Operands::value)) * (l2 / 2)}, 1);
+  }
+
+  TensorList adam_steps(const TensorList& gradients) const {
+    TensorList means = list(&Operands::mean);
+    TensorList squares = list(&Operands::mean_square);
+    return kernels::adam_step(scalars(&Operands::adam), gradients, means, squares);
+  }
+
+  void descend(const TensorList& steps) const {
+    TensorList values = whole_values();
+    if (first().average.defined()) {
+      TensorList averages = list(&Operands::average);
+      kernels::descend(scalars(&Operands::update), steps, values, averages);
+    } else {
+      kernels::descend(scalars(&Operands::update), steps, values);
+    }
+    write_values(values);
+  }
+
+  /// Returns how many values of each piece have changed.
+  at::Tensor sgd_update() const {
+    const TensorList values = whole_values();
+    const TensorList next = values - kernels::sgd_step(first().step_size, seen_gradients());
+    const at::Tensor changes = joined(next.tensors).ne(joined(values.tensors, next.tensors));
+    write_values(next);
+    return square_norms({split_like(changes.to(at::kFloat), next.tensors)}).unsqueeze(1);
+  }
+
+  void swap_with_average() const {
+    const Tensors values = multi::mul(whole_values().tensors, 1);
+    write_values(list(&Operands::average));
+    copy_each(list(&Operands::average).tensors, values);
+  }
+
+  std::vector<Operands> pieces_;
+  std::vector<std::size_t> owners_;
+  std::int64_t entries_ = 0;
+};
+
+std::vector<PortablePack> packs_of(const Batch& batch) {
+  // A tensor with gaps would cost a launch for each tensor in its pack.
+  const auto key_of = [](const Operands& one) {
+    return std::tuple(one.value.is_non_overlapping_and_dense(), one.terms.sign, one.terms.l2,
+                      one.step_size.defined() ? identity_of(one.step_size) : nullptr);
+  };
+  std::map<decltype(key_of(batch.first())), std::size_t> open;
+  std::vector<PortablePack> packs;
+  for (const std::size_t owner : batch.indices) {
+    std::vector<Operands> pieces;
+    if (batch.all[owner].value.numel() > 0) {
+      cut_to_size(batch.all[owner], pieces);
+    }
+    for (Operands& piece : pieces) {
+      const auto [entry, is_new] = open.emplace(key_of(piece), packs.size());
+      if (is_new || !packs[entry->second].has_room_for(piece)) {
+        entry->second = packs.size();
+        packs.emplace_back();
+      }
+      packs[entry->second].add(std::move(piece), owner);
+    }
+  }
+  return packs;
+}
+
+/// Mostly a view.
+at::Tensor at_sampled_entries(const at::Tensor& tensor, const Operands& one) {
+  const SampleRun& run = one.sample;
+  if (!run.entries.defined()) {
+    return tensor.as_strided({run.count}, {run.entry_stride},
+                             tensor.storage_offset() + run.first_entry);
+  }
+  const bool is_dense = one.value.is_non_overlapping_and_dense();
+  return (is_dense ? tensor.as_strided({tensor.numel()}, {1}) : tensor).take(run.entries);
+}
+
+at::Tensor at_sampled_places(const at::Tensor& sample, const SampleRun& run) {
+  return run.places.defined() ? sample.take(run.places)
+                              : sample.as_strided({run.count}, {run.place_stride},
+                                                  sample.storage_offset() + run.first_place);
+}
+
+/// The sampled entries of one part of all the operands, as one vector of at least float32.
+at::Tensor gathered(const Batch& batch, Part part) {
+  Tensors pieces;
+  for (const std::size_t i : batch.indices) {
+    const Operands& one = batch.all[i];
+    const bool is_sample = part == &Operands::start_sample || part == &Operands::last_sample ||
+                           (part == &Operands::gradient && one.gradient_is_sample);
+    pieces.push_back(is_sample ? at_sampled_places(one.*part, one.sample)
+                               : at_sampled_entries(one.*part, one));
+  }
+  return at::cat(pieces).to(widened(pieces[0].scalar_type()));
+}
+
+Tensors split_by_operands(const at::Tensor& sampled, const Batch& batch) {
+  std::vector<std::int64_t> counts(batch.indices.size());
+  std::transform(batch.indices.begin(), batch.indices.end(), counts.begin(),
+                 [&](std::size_t i) { return batch.all[i].sample.count; });
+  return sampled.split_with_sizes(counts);
+}
+
+/// A row for each of the operands. A norm is the one sum that a list gets in a single launch and in
+/// a fixed order, so the terms' positive and negative parts each go through their roots.
+template <int kCount>
+at::Tensor summed_by_operands(const kernels::Terms<TensorList, kCount>& terms, const Batch& batch) {
+  Tensors rows;
+  for (const TensorList& term : terms.of) {
+    rows.push_back(term.tensors[0]);
+  }
+  const at::Tensor all = at::stack(rows);
+  Tensors pieces;
+  for (const at::Tensor& roots : at::cat({all, all.neg()}).relu_().sqrt_().unbind()) {
+    const Tensors own = split_by_operands(roots, batch);
+    pieces.insert(pieces.end(), own.begin(), own.end());
+  }
+  const at::Tensor parts =
+      at::stack(norm_each(pieces, all.scalar_type())).square().view({2, kCount, -1});
+  return (parts[0] - parts[1]).t().contiguous();
+}
+
+at::Tensor sum_sample(const Batch& batch) {
+  const Operands& first = batch.first();
+  const auto exact = [&](const at::Tensor& vector) {
+    return TensorList{{vector.to(accumulator_type(vector.device()))}};
+  };
+  const TensorList gradient = exact(kernels::seen_gradient(
+      first.terms, gathered(batch, &Operands::gradient),
+      first.terms.l2 != 0 ? gathered(batch, &Operands::value) : at::Tensor()));
+  const TensorList value = exact(sampled_values(batch));
+  const TensorList start = exact(gathered(batch, &Operands::start_sample));
+  if (!first.average.defined()) {
+    return summed_by_operands(kernels::sample_terms(gradient, value, start), batch);
+  }
+  return summed_by_operands(
+      kernels::sample_terms(gradient, value, start, exact(gathered(batch, &Operands::average)),
+                            exact(gathered(batch, &Operands::last_sample))),
+      batch);
+}
+
+void copy_sample(const Batch& batch) {
+  const Tensors values = split_by_operands(sampled_values(batch), batch);
+  Tensors targets;
+  Tensors sources;
+  for (std::size_t k = 0; k < values.size(); ++k) {
+    const Operands& one = batch.all[batch.indices[k]];
+    if (one.sample.places.defined()) {
+      one.last_sample.index_copy_(0, one.sample.places, values[k]);
+    } else {
+      targets.push_back(at_sampled_places(one.last_sample, one.sample));
+      sources.push_back(values[k]);
+    }
+  }
+  copy_each(targets, sources);
+}
+
+/// Those that have a sample, by their terms.
+std::vector<Batch> sampled_among(const Batch& batch) {
+  std::map<std::pair<double, double>, std::vector<std::size_t>> by_terms;
+  for (const std::size_t i : batch.indices) {
+    if (const Operands& one = batch.all[i]; one.sample.count > 0) {
+      by_terms[{one.terms.sign, one.terms.l2}].push_back(i);
+    }
+  }
+  std::vector<Batch> batches;
+  batches.reserve(by_terms.size());
+  for (auto& [terms, indices] : by_terms) {
+    batches.push_back({batch.all, std::move(indices)});
+  }
+  return batches;
+}
+
+}  // namespace
+
+void run_portable(Pass pass, const Batch& batch, Sums& sums) {
+  if (pass != Pass::SumSample && pass != Pass::CopySample) {
+    for (const PortablePack& pack : packs_of(batch)) {
+      pack.run(pass, sums);
+    }
+    return;
+  }
+  for (const Batch& alike : sampled_among(batch)) {
+    pass == Pass::SumSample ? sums.add(sum_sample(alike), alike.indices) : copy_sample(alike);
+  }
+}
+
+at::Tensor sampled_values(const Batch& batch) {
+  const at::Tensor values = gathered(batch, &Operands::value);
+  if (batch.first().remainder.defined()) {
+    values.add_(gathered(batch, &Operands::remainder));
+  }
+  return values.nan_to_num_(0.0, 0.0, 0.0);
+}
+
+}  // namespace cacute::detail

@@ -1,0 +1,159 @@
+#include "passes/self_check.h"
+
+#include <ATen/ATen.h>
+#include <c10/util/Exception.h>
+
+#include <array>
+#include <cmath>
+#include <numeric>
+#include <utility>
+
+#include "passes/fused.h"
+#include "passes/portable.h"
+#include "vectors/algebra.h"
+
+namespace cacute::detail {
+namespace {
+
+struct PassForm {
+  const char* name;
+  Pass pass;
+  bool averages = false;
+  bool has_l2 = false;
+  bool unscales = false;
+};
+
+constexpr std::array<PassForm, 14> kPassForms{{
+    {"SumSquares", Pass::SumSquares},
+    {"SumSquares with l2", Pass::SumSquares, false, true},
+    {"SumSquares with a scale", Pass::SumSquares, false, false, true},
+    {"SumSquares with both", Pass::SumSquares, false, true, true},
+    {"SumSample", Pass::SumSample, false, true},
+    {"SumSample with an average", Pass::SumSample, true},
+    {"CopySample", Pass::CopySample},
+    {"AdamUpdate", Pass::AdamUpdate, false, true},
+    {"AdamUpdate with an average", Pass::AdamUpdate, true},
+    {"AdamSteps", Pass::AdamSteps},
+    {"Descend", Pass::Descend},
+    {"Descend with an average", Pass::Descend, true},
+    {"SgdUpdate", Pass::SgdUpdate, false, true},
+    {"SwapWithAverage", Pass::SwapWithAverage, true},
+}};
+
+std::vector<Operands> in_form(std::vector<Operands> all, const PassForm& form) {
+  for (Operands& one : all) {
+    one.terms.l2 = form.has_l2 ? one.terms.l2 : 0;
+    one.average = form.averages ? one.average : at::Tensor();
+    one.gradient_scale = form.unscales ? one.gradient_scale : at::Tensor();
+    if (form.pass == Pass::AdamSteps) {
+      one.gradient = one.value = at::empty_like(one.mean).copy_(one.gradient);
+      one.remainder.reset();
+    } else if (form.pass == Pass::Descend) {
+      one.gradient = one.mean;
+    }
+  }
+  return all;
+}
+
+/// All that a pass may write, as one vector on the host. A value counts with its remainder, since
+/// the last bit of their sum may decide how it is split.
+at::Tensor contents_of(const std::vector<Operands>& all) {
+  Tensors vectors;
+  const auto on_host = [](const at::Tensor& tensor) {
+    return tensor.cpu().to(at::kDouble).flatten();
+  };
+  for (const Operands& one : all) {
+    const at::Tensor value = on_host(one.value);
+    vectors.push_back(one.remainder.defined() ? value + on_host(one.remainder) : value);
+    for (const at::Tensor* part :
+         {&one.gradient, &one.mean, &one.mean_square, &one.average, &one.last_sample}) {
+      if (part->defined()) {
+        vectors.push_back(on_host(*part));
+      }
+    }
+  }
+  return at::cat(vectors);
+}
+
+at::Tensor read_sums(const Sums& sums) {
+  const at::Tensor unread = sums.unread(at::kCPU);
+  std::vector<double> numbers;
+  for (const Sums::Row& row :
+       sums.by_operands(unread.defined() ? to_doubles(unread) : std::vector<double>())) {
+    numbers.insert(numbers.end(), row.begin(), row.end());
+  }
+  return at::tensor(numbers, at::kDouble);
+}
+
+}  // namespace
+
+Operands test_operands(const at::Tensor& value, at::ScalarType gradient_type,
+                       const std::function<at::Tensor(const at::Tensor&)>& move) {
+  const at::ScalarType wide = widened(value.scalar_type());
+  const std::int64_t entries = value.numel();
+  double frequency = 0;
+  const auto wave = [&](std::int64_t count, double middle, double swing) {
+    return at::arange(count, at::kDouble).mul_(frequency += 0.7).cos_().mul_(swing).add_(middle);
+  };
+  const auto like_value = [&](at::ScalarType type, double middle, double swing) {
+    return move(
+        at::empty_like(value, type).copy_(wave(entries, middle, swing).view(value.sizes())));
+  };
+  Operands one;
+  one.value = move(value.copy_(wave(entries, 1, 0.5).view(value.sizes())));
+  one.gradient = like_value(gradient_type, 1, 2);
+  one.remainder = wide != value.scalar_type() ? like_value(wide, 0, 1e-4) : at::Tensor();
+  one.mean = like_value(wide, 0.1, 0.2);
+  one.mean_square = like_value(wide, 1, 0.5);
+  one.average = like_value(wide, 2, 0.5);
+  one.sample = {entries / 3, 1, 3, 1, 2, {}, {}};
+  one.start_sample = move(wave(entries, 3, 1).to(wide));
+  one.last_sample = move(wave(entries, 0, 1).to(wide));
+  one.gradient_scale = move(at::full({}, 2, at::kFloat));
+  one.step_size = move(at::full({}, 0.1, at::kDouble));
+  // Each length has scalars of its own, so that a table's rows cannot be mixed up unseen.
+  const double own = 0.01 * static_cast<double>(entries % 7);
+  one.terms = {-1, 0.25};
+  one.adam = {0.9 - own, 0.1 + own, 0.98, 0.02, 1e-3, 0.05 + own};
+  one.update = kernels::update_scalars(0.99 - own, 0.3 + own);
+  return one;
+}
+
+void compare_passes(Grid* grid, const std::vector<Operands>& fused,
+                    const std::vector<Operands>& portable) {
+  std::vector<std::size_t> indices(fused.size());
+  std::iota(indices.begin(), indices.end(), 0);
+  const double rounding = epsilon(widened(fused[0].value.scalar_type()));
+  for (const PassForm& form : kPassForms) {
+    const std::vector<Operands> actual = in_form(fused, form);
+    const std::vector<Operands> expected = in_form(portable, form);
+    Sums actual_sums(fused.size());
+    Sums expected_sums(fused.size());
+    run_fused(form.pass, {actual, indices}, grid, actual_sums);
+    run_portable(form.pass, {expected, indices}, expected_sums);
+    // Some releases of LibTorch add up a norm in the tensor's own dtype.
+    const double of_sums = 1000 * rounding;
+    const double of_entries = 100 * rounding;
+    TORCH_CHECK(
+        at::allclose(read_sums(actual_sums), read_sums(expected_sums), of_sums, of_sums, true) &&
+            at::allclose(contents_of(actual), contents_of(expected), of_entries, of_entries, true),
+        "the kernel ", form.name, " differs from the portable path in ",
+        fused[0].value.scalar_type());
+  }
+}
+
+void compare_with_portable_path(Grid& grid, at::Device device, at::ScalarType value_type,
+                                at::ScalarType gradient_type) {
+  const auto operands_on = [&](at::Device place) {
+    std::vector<Operands> all;
+    for (const std::int64_t entries :
+         {std::int64_t{kernels::kBlockEntries} + 1001, std::int64_t{5}}) {
+      all.push_back(test_operands(at::empty({entries}, value_type), gradient_type,
+                                  [&](const at::Tensor& tensor) { return tensor.to(place); }));
+    }
+    return all;
+  };
+  compare_passes(&grid, operands_on(device), operands_on(at::kCPU));
+}
+
+}  // namespace cacute::detail

@@ -1,0 +1,69 @@
+#pragma once
+
+// Tensors as the numbers of kernels/formulas.h. Each operator is one multi-tensor operation.
+
+#include <ATen/ATen.h>
+
+#include <algorithm>
+#include <vector>
+
+#include "libtorch/foreach.h"
+#include "vectors/multi_tensor.h"
+
+namespace cacute::detail {
+
+/// A scalar for each tensor of a list.
+using ScalarList = std::vector<at::Scalar>;
+
+/// A copy shares its tensors. `+=`, `-=` and `*=` write into them, and `=` takes others.
+struct TensorList {
+  /// On the joined entries, since no multi-tensor operation does this.
+  TensorList nan_to_num(double nan, double above, double below) const {
+    return {split_like(joined(tensors).nan_to_num(nan, above, below), tensors)};
+  }
+
+  Tensors tensors;
+};
+
+inline TensorList operator+(const TensorList& a, const TensorList& b) {
+  return {multi::add(a.tensors, b.tensors)};
+}
+inline TensorList operator+(const TensorList& a, const ScalarList& b) {
+  return {multi::add(a.tensors, b)};
+}
+inline TensorList operator-(const TensorList& a, const TensorList& b) {
+  return {multi::sub(a.tensors, b.tensors)};
+}
+inline TensorList operator*(const TensorList& a, const TensorList& b) {
+  return {multi::mul(a.tensors, b.tensors)};
+}
+inline TensorList operator*(const ScalarList& a, const TensorList& b) {
+  return {multi::mul(b.tensors, a)};
+}
+inline TensorList operator*(double a, const TensorList& b) {
+  return a == 1 ? b : TensorList{multi::mul(b.tensors, a)};
+}
+inline TensorList operator/(const TensorList& a, const TensorList& b) {
+  return {multi::div(a.tensors, b.tensors)};
+}
+inline void operator+=(TensorList& a, const TensorList& b) {
+  multi::add_(a.tensors, b.tensors);
+}
+inline void operator-=(TensorList& a, const TensorList& b) {
+  multi::sub_(a.tensors, b.tensors);
+}
+inline void operator*=(TensorList& a, const ScalarList& b) {
+  if (std::any_of(b.begin(), b.end(), [](const at::Scalar& one) { return one.toDouble() != 1; })) {
+    multi::mul_(a.tensors, b);
+  }
+}
+inline TensorList sqrt(const TensorList& a) {
+  return {multi::sqrt(a.tensors)};
+}
+
+/// By a scalar that is not read from its device, which takes the joined entries too.
+inline TensorList operator*(const at::Tensor& a, const TensorList& b) {
+  return {split_like(joined(b.tensors).mul(a), b.tensors)};
+}
+
+}  // namespace cacute::detail
