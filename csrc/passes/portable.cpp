@@ -149,7 +149,7 @@ class PortablePack {
     const TensorList next = values - kernels::sgd_step(first().step_size, seen_gradients());
     const at::Tensor changes = joined(next.tensors).ne(joined(values.tensors, next.tensors));
     write_values(next);
-    return square_norms({split_like(changes.to(at::kFloat), next.tensors)}).unsqueeze(1);
+    return square_norms({split_like(changes.to(at::kFloat), next.tensors)}).round_().unsqueeze(1);
   }
 
   void swap_with_average() const {

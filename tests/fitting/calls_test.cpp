@@ -96,20 +96,20 @@ TEST(BatchedFits, LaunchesAndReadsDoNotGrowWithTheFits) {
   const Tensor t = torch::linspace(0, 3, 16, torch::kDouble).to(options);
   const auto counts_for = [&](std::int64_t fits) {
     const Tensor start = torch::ones({fits, 2}, options);
-    std::int64_t calls = 0;
+    std::int64_t launches = 0;
+    std::vector<std::int64_t> reads_between_calls;
     take_device_counts();
-    const BatchResult result = batched_least_squares(
+    batched_least_squares(
         [&](const Tensor& p, const std::vector<Tensor>& /*args*/) {
-          ++calls;
+          const DeviceCounts counts = take_device_counts();
+          launches += counts.launches;
+          reads_between_calls.push_back(counts.reads);
           return p.narrow(1, 0, 1) / (1 + t * p.narrow(1, 1, 1)) - (-t).exp();
         },
         start, {});
-    const DeviceCounts counts = take_device_counts();
-    // One for each Jacobian and each call, and a few for the checks of the first and last rounds.
-    const auto iterations = result.iterations.max().item<std::int64_t>();
-    EXPECT_LE(counts.reads, iterations + calls + 4);
-    RecordProperty("reads_iterations_calls", c10::str(counts.reads, " ", iterations, " ", calls));
-    return std::pair(counts.launches, counts.reads);
+    // The first trial takes more, since it is shortened until it stays near.
+    EXPECT_THAT(reads_between_calls, ::testing::Contains(::testing::Gt(2)).Times(1));
+    return std::pair(launches + take_device_counts().launches, reads_between_calls);
   };
   EXPECT_EQ(counts_for(3), counts_for(300));
 }

@@ -54,7 +54,7 @@ TEST(Differentiator, LackOfMemoryInAProductPassesThrough) {
   // The sanitizer ends a process that asks for this much.
   failures.emplace_back([] { torch::empty({std::int64_t{1} << 58}); });
 #endif
-  for (const std::string method : {"cacuadgd", "cacusgd", "cacuadamw"}) {
+  for (const std::string method : {"cacuadgd", "cacusgd"}) {
     for (const auto& fail : failures) {
       const Warnings seen;
       const Tensor x = torch::zeros({2}, torch::requires_grad());
@@ -124,7 +124,7 @@ TEST(Differences, AreWithinAQuarterInBfloat16) {
       return loss.detach();
     });
   };
-  for (const std::string method : {"cacuadgd", "cacusgd", "cacuadamw"}) {
+  for (const std::string method : {"cacuadgd", "cacusgd"}) {
     for (const std::int64_t width : {8, 40, 150}) {
       const double exact = curvature_in(method, width, kFull);
       for (const Precision precision : {kAutocast, kWeights}) {

@@ -19,7 +19,7 @@ struct OpaqueBowl : torch::autograd::Function<OpaqueBowl> {
 };
 
 bool measures_curvature(const std::string& method) {
-  return method != "adgd" && method != "polyak" && method != "nesterovls";
+  return !is_adam(method) && method != "adgd" && method != "polyak" && method != "nesterovls";
 }
 
 TEST_P(EveryMethod, ReturnsTheLossBeforeTheStepAndLeavesItsGradient) {

@@ -1,7 +1,8 @@
 # What takes a GPU's place: a device over host memory, and the CUDA kernels played by the CPU.
 add_library(cacute_stand_in OBJECT played_grid.cpp played_threads.cpp stand_in_device.cpp)
 cacute_configure(cacute_stand_in)
-target_compile_options(cacute_stand_in PRIVATE -O1)
+# A fortified longjmp refuses to change stacks.
+target_compile_options(cacute_stand_in PRIVATE -O1 -U_FORTIFY_SOURCE)
 target_include_directories(cacute_stand_in PUBLIC ${CMAKE_CURRENT_SOURCE_DIR}/..)
 target_link_libraries(cacute_stand_in PUBLIC cacute)
 

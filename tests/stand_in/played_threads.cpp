@@ -1,5 +1,6 @@
 #include "stand_in/played_threads.h"
 
+#include <setjmp.h>
 #include <ucontext.h>
 
 #include <array>
@@ -13,42 +14,45 @@ namespace {
 
 using kernels::kBlockThreads;
 
+/// Each thread is a coroutine. They switch by jumps, since `swapcontext` makes a system call.
 struct Block {
-  Block();
-
-  ucontext_t scheduler{};
-  std::array<ucontext_t, kBlockThreads> threads{};
+  jmp_buf scheduler{};
+  std::array<jmp_buf, kBlockThreads> threads{};
   std::vector<char> stacks;
   PlayedKernel kernel = nullptr;
   const void* launch = nullptr;
   int finished = 0;
 };
 
-Block& the_block() {
-  static Block block;
-  return block;
+Block the_block;
+
+[[gnu::noinline]] void switch_stacks(jmp_buf from, jmp_buf to) {
+  if (_setjmp(from) == 0) {
+    _longjmp(to, 1);
+  }
 }
 
 void run_kernels() {
   while (true) {
-    the_block().kernel(the_block().launch);
-    ++the_block().finished;
     wait_at_barrier();
+    the_block.kernel(the_block.launch);
+    ++the_block.finished;
   }
 }
 
 constexpr std::size_t kStackBytes = std::size_t{1} << 16;
 
-void start_thread(ucontext_t& thread, char* stack) {
-  getcontext(&thread);
-  thread.uc_stack.ss_sp = stack;
-  thread.uc_stack.ss_size = kStackBytes;
-  makecontext(&thread, run_kernels, 0);
-}
-
-Block::Block() : stacks(kBlockThreads * kStackBytes) {
-  for (std::size_t i = 0; i < threads.size(); ++i) {
-    start_thread(threads[i], &stacks[i * kStackBytes]);
+/// Runs it up to its first wait.
+[[gnu::noinline]] void start_thread(unsigned thread) {
+  played_threads.thread.x = thread;
+  ucontext_t context;
+  getcontext(&context);
+  context.uc_stack.ss_sp = &the_block.stacks[played_threads.thread.x * kStackBytes];
+  context.uc_stack.ss_size = kStackBytes;
+  context.uc_link = nullptr;
+  makecontext(&context, run_kernels, 0);
+  if (_setjmp(the_block.scheduler) == 0) {
+    setcontext(&context);
   }
 }
 
@@ -60,7 +64,13 @@ std::map<std::string, PlayedKernel>& played_kernels(const std::string& variant) 
 }
 
 void play_block(PlayedKernel kernel, const void* launch, std::int64_t block) {
-  Block& own = the_block();
+  Block& own = the_block;
+  if (own.stacks.empty()) {
+    own.stacks.resize(kBlockThreads * kStackBytes);
+    for (unsigned thread = 0; thread < kBlockThreads; ++thread) {
+      start_thread(thread);
+    }
+  }
   own.kernel = kernel;
   own.launch = launch;
   own.finished = 0;
@@ -69,7 +79,7 @@ void play_block(PlayedKernel kernel, const void* launch, std::int64_t block) {
     // Both orders, since a race may do no harm in one of them.
     for (unsigned k = 0; k < kBlockThreads; ++k) {
       played_threads.thread.x = block % 2 == 0 ? k : kBlockThreads - 1 - k;
-      swapcontext(&own.scheduler, &own.threads[played_threads.thread.x]);
+      switch_stacks(own.scheduler, own.threads[played_threads.thread.x]);
     }
   }
   if (own.finished != kBlockThreads) {
@@ -78,7 +88,7 @@ void play_block(PlayedKernel kernel, const void* launch, std::int64_t block) {
 }
 
 void wait_at_barrier() {
-  swapcontext(&the_block().threads[played_threads.thread.x], &the_block().scheduler);
+  switch_stacks(the_block.threads[played_threads.thread.x], the_block.scheduler);
 }
 
 }  // namespace cacute::testing

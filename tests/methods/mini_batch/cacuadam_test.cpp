@@ -303,7 +303,7 @@ TEST_P(EveryAdam, ReportsEachGroupsMeanStepSizeWhateverBecomesOfTheStep) {
 TEST(CaCuAdam, DirectionIsAdams) {
   const Tensor x = torch::linspace(-1, 0.5, 5, torch::kDouble).requires_grad_();
   const Tensor adam_x = leaf_like(x);
-  CaCuAdam optimizer({x}, CaCuAdamOptions().eps(1e-14));
+  CaCuAdam optimizer({x}, CaCuAdamOptions().eps(1e-14).beta2(0.999));
   torch::optim::Adam adam({adam_x}, torch::optim::AdamOptions().eps(0));
   for (int step = 0; step < 50; ++step) {
     optimizer.step([&] { return bowl(x); });
