@@ -3,6 +3,7 @@
 import itertools
 import multiprocessing
 import statistics
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -140,7 +141,9 @@ def tiny_tensors(harness: Harness) -> None:
         return step
 
     contenders = CONTENDERS | {"with averaging": partial(cacute.CaCuAdamW, averaging=True)}
-    with using_threads(1):
+    with using_threads(1), warnings.catch_warnings():
+        # The gradients never change.
+        warnings.filterwarnings("ignore", message=".*runs away")
         seconds = median_seconds(list(map(step_of, contenders.values())), 500)
     rows = [
         [name, 1000 * own, own / seconds[0]] for name, own in zip(contenders, seconds, strict=True)

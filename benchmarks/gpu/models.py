@@ -27,7 +27,8 @@ def gpt2(device: torch.device) -> Workload:
 def resnet(device: torch.device) -> Workload:
     small: dict[str, Any] = {"depths": [1, 1], "hidden_sizes": [16, 32], "embedding_size": 8}
     options, rows, side = (small, 4, 32) if device.type == "cpu" else ({}, 256, 224)
-    config = transformers.ResNetConfig(**options | {"num_labels": 1000})
+    config = transformers.ResNetConfig(**options)
+    config.num_labels = 1000
     model: Any = transformers.ResNetForImageClassification(config)
     pictures = torch.randn(rows, 3, side, side, device=device)
     batch = {

@@ -86,7 +86,7 @@ class Sweeper {
     Tensors outputs = call_node(node, std::move(inputs));
     if (kind_of(node) != NodeKind::Elementwise) {
       sweep_.is_elementwise = false;
-      if (const std::optional<Operands> operands = operands_of(node)) {
+      if (const std::optional<ProductOperands> operands = operands_of(node)) {
         take_product(node, *operands, gradient, outputs);
       }
     }
@@ -96,7 +96,7 @@ class Sweeper {
   }
 
   /// A weight's gradient is a sum of outer products, one for each row.
-  void take_product(const Node& node, const Operands& operands, const at::Tensor& gradient,
+  void take_product(const Node& node, const ProductOperands& operands, const at::Tensor& gradient,
                     Tensors& outputs) {
     const bool is_with_vector = gradient.dim() == 1;
     const Place* left = views_.find(next_edge_of(node, operands.left_output));

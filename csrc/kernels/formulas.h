@@ -98,7 +98,8 @@ CACUTE_INLINE N sgd_step(const S& step_size, const N& gradient) {
 /// What each entry adds to a pass's sums.
 template <typename N, int kCount>
 struct Terms {
-  N of[kCount > 0 ? kCount : 1];
+  /// An array may not be empty.
+  N of[kCount + (kCount == 0 ? 1 : 0)];
 };
 
 enum GradientSum : unsigned char { kGradientSquare, kL2Loss, kGradientSums };

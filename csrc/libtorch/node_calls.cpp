@@ -70,16 +70,16 @@ NodeKind kind_of(const Node& node) {
   return known->second;
 }
 
-std::optional<Operands> operands_of(const Node& node) {
+std::optional<ProductOperands> operands_of(const Node& node) {
   namespace generated = torch::autograd::generated;
   if (const auto* product = dynamic_cast<const generated::MmBackward0*>(&node)) {
-    return Operands{product->self_.unpack(), product->mat2_.unpack(), 0};
+    return ProductOperands{product->self_.unpack(), product->mat2_.unpack(), 0};
   }
   if (const auto* product = dynamic_cast<const generated::AddmmBackward0*>(&node)) {
-    return Operands{product->mat1_.unpack(), product->mat2_.unpack(), 1};
+    return ProductOperands{product->mat1_.unpack(), product->mat2_.unpack(), 1};
   }
   if (const auto* product = dynamic_cast<const generated::MvBackward0*>(&node)) {
-    return Operands{product->self_.unpack(), product->vec_.unpack(), 0};
+    return ProductOperands{product->self_.unpack(), product->vec_.unpack(), 0};
   }
   return std::nullopt;
 }

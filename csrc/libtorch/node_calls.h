@@ -51,13 +51,13 @@ inline bool is_view(const Node& node) {
 }
 
 /// The two operands of `mm`, `addmm` or `mv`. Each is defined if the other needs a gradient.
-struct Operands {
+struct ProductOperands {
   at::Tensor left;
   at::Tensor right;
   /// The node's output for the left one. That for the right one follows it.
   std::size_t left_output;
 };
 
-std::optional<Operands> operands_of(const Node& node);
+std::optional<ProductOperands> operands_of(const Node& node);
 
 }  // namespace cacute::detail

@@ -2,6 +2,7 @@
 
 #include <ATen/ops/zeros.h>
 
+#include <type_traits>
 #include <utility>
 
 #include "launchers/host_loop.h"
@@ -148,13 +149,14 @@ class FusedPasses {
 
 void run_fused(Pass pass, const Batch& batch, Grid* grid, Sums& sums) {
   const Operands& first = batch.first();
+  const bool has_wide_gradient =
+      first.gradient.defined() && first.gradient.dtype() != first.value.dtype();
   with_value_type(first.value.scalar_type(), [&](auto value) {
     using T = decltype(value);
-    if (first.gradient.defined() && first.gradient.dtype() != first.value.dtype()) {
-      FusedPasses<T, kernels::Wide<T>>(batch, grid, sums).run(pass);
-    } else {
-      FusedPasses<T, T>(batch, grid, sums).run(pass);
-    }
+    with_flag(has_wide_gradient, [&](auto is_wide) {
+      using G = std::conditional_t<decltype(is_wide)::value, kernels::Wide<T>, T>;
+      FusedPasses<T, G>(batch, grid, sums).run(pass);
+    });
   });
 }
 

@@ -78,8 +78,8 @@ void read_options(const OptionSet& options, const py::dict& group, const TakeVal
         (value.is_none() && (name == "scale" || name == "pretrained" || name == "unit_lr"))) {
       continue;
     }
-    if (detail::Tensors bounds = to_entry_bounds(name, value); !bounds.empty()) {
-      take_bounds(name, std::move(bounds));
+    if (const detail::Tensors bounds = to_entry_bounds(name, value); !bounds.empty()) {
+      take_bounds(name, bounds);
     } else {
       take_value(name, to_option(value));
     }
@@ -111,8 +111,8 @@ std::unique_ptr<OptionSet> to_options(const MethodEntry& method, const py::dict&
   read_options(
       *options, group,
       [&](const auto& name, const OptionValue& value) { options->set(name, value); },
-      [&](const auto& name, detail::Tensors bounds) {
-        options->set_entry_bounds(name, std::move(bounds));
+      [&](const auto& name, const detail::Tensors& bounds) {
+        options->set_entry_bounds(name, bounds);
       });
   return options;
 }
@@ -128,9 +128,7 @@ Snapshot::Group to_saved_group(const MethodEntry& method, const py::dict& group)
   read_options(
       *method.make_options(), group,
       [&](const auto& name, const OptionValue& value) { saved.options[name] = value; },
-      [&](const auto& name, detail::Tensors bounds) {
-        saved.entry_bounds[name] = std::move(bounds);
-      });
+      [&](const auto& name, const detail::Tensors& bounds) { saved.entry_bounds[name] = bounds; });
   return saved;
 }
 

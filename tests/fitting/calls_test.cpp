@@ -107,8 +107,9 @@ TEST(BatchedFits, LaunchesAndReadsDoNotGrowWithTheFits) {
           return p.narrow(1, 0, 1) / (1 + t * p.narrow(1, 1, 1)) - (-t).exp();
         },
         start, {});
-    // The first trial takes more, since it is shortened until it stays near.
-    EXPECT_THAT(reads_between_calls, ::testing::Contains(::testing::Gt(2)).Times(1));
+    // The fourth call is the first trial. Up to it, the Jacobian is checked and the step shortened.
+    EXPECT_THAT(std::vector(reads_between_calls.begin() + 4, reads_between_calls.end()),
+                ::testing::Each(::testing::Le(2)));
     return std::pair(launches + take_device_counts().launches, reads_between_calls);
   };
   EXPECT_EQ(counts_for(3), counts_for(300));
