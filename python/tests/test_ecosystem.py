@@ -1,6 +1,7 @@
 """The optimizers inside the tools that people really use, with no adapter code."""
 
 import copy
+from contextlib import nullcontext
 
 import cacute
 import pytest
@@ -68,7 +69,7 @@ def test_reentrant_checkpointing_may_begin_after_the_first_step(method, data):
     assert torch.allclose(model[2].weight.grad, expected)
 
 
-@pytest.mark.parametrize("method", [cacute.CaCuAdamW, cacute.CaCuAdGD])
+@pytest.mark.parametrize("method", [cacute.CaCuAdamW, cacute.CaCuSGD, cacute.CaCuAdGD])
 def test_reformer_layers_get_their_gradients(method):
     transformers = pytest.importorskip("transformers")
     config = transformers.ReformerConfig(
@@ -89,7 +90,8 @@ def test_reformer_layers_get_their_gradients(method):
     twin = copy.deepcopy(model)
     twin(tokens, labels=tokens).loss.backward()
     optimizer = method(model.parameters())
-    with pytest.warns(UserWarning, match="no second derivative"):
+    falls_back = pytest.warns(UserWarning, match="no second derivative")
+    with nullcontext() if method is cacute.CaCuAdamW else falls_back:
         optimizer.step(lambda: model(tokens, labels=tokens).loss)
     for ours, theirs in zip(model.reformer.parameters(), twin.reformer.parameters(), strict=True):
         assert torch.allclose(ours.grad, theirs.grad, atol=1e-7)
