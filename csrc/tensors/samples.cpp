@@ -5,7 +5,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <map>
 #include <numeric>
 #include <tuple>
 #include <utility>
@@ -77,6 +76,15 @@ SampleRun sample_run_of(const ParameterView& view, std::int64_t thinning) {
   }
   run.entries = entries.is_cpu() ? uploaded(entries, value.device()) : entries;
   return run;
+}
+
+/// The chosen views, in one batch for each device and dtype.
+template <typename Chosen>
+auto batches_of_views(const ParameterViews& views, const Chosen& is_chosen) {
+  return batches_by_kind({0, views.size()}, is_chosen, [&](std::size_t i) {
+    const at::Tensor& value = views[i].value;
+    return std::tuple(value.device().type(), value.device().index(), value.scalar_type());
+  });
 }
 
 /// With the sampled entries that the probes read.
@@ -174,10 +182,7 @@ SampleReader::SampleReader(ParameterViews& views, const std::vector<bool>& chose
   }
   const auto has_sample = [&](std::size_t i) { return all[i].sample.count > 0; };
   Tensors vectors;
-  for (const auto& batch : batches_by_kind({0, all.size()}, has_sample, [&](std::size_t i) {
-         const at::Tensor& value = all[i].value;
-         return std::tuple(value.device().type(), value.device().index(), value.scalar_type());
-       })) {
+  for (const auto& batch : batches_of_views(views, has_sample)) {
     vectors.push_back(
         sampled_values({all, batch}).to(views.home(), accumulator_type(views.home())));
     for (const std::size_t i : batch) {
@@ -217,26 +222,22 @@ void copy_samples(ParameterViews& views, const Tensors& samples) {
 
 void set_samples(ParameterViews& views, const TensorField& field,
                  const std::vector<std::vector<double>>& samples) {
-  std::map<std::tuple<at::DeviceType, at::DeviceIndex, at::ScalarType>, std::vector<std::size_t>>
-      kinds;
-  for (std::size_t i = 0; i < views.size(); ++i) {
-    if (!samples[i].empty()) {
+  const auto batches = batches_of_views(views, [&](std::size_t i) { return !samples[i].empty(); });
+  for (const auto& batch : batches) {
+    for (const std::size_t i : batch) {
       // The kept state shares the old tensor, and the step may yet fail.
       views[i].state[field].reset();
-      const at::Tensor& value = views[i].value;
-      kinds[{value.device().type(), value.device().index(), widened(value.scalar_type())}]
-          .push_back(i);
     }
   }
   const Tensors fresh = views.state(field);
-  for (const auto& [kind, batch] : kinds) {
+  for (const auto& batch : batches) {
     Tensors targets;
     std::vector<double> numbers;
     for (const std::size_t i : batch) {
       targets.push_back(fresh[i]);
       numbers.insert(numbers.end(), samples[i].begin(), samples[i].end());
     }
-    const at::Tensor sent = at::tensor(numbers, at::kDouble).to(std::get<2>(kind));
+    const at::Tensor sent = at::tensor(numbers, at::kDouble).to(targets[0].scalar_type());
     copy_each(targets, split_like(uploaded(sent, targets[0].device()), targets));
   }
 }

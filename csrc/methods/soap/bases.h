@@ -47,7 +47,7 @@ class Bases {
   void refresh(const std::vector<bool>& chosen, const AdamMoments& moments) const;
 
  private:
-  /// ParameterViews of one shape, layout, part, dtype and device, which share their launches.
+  /// Views of one shape, layout, part, dtype and device, which share their launches.
   using Batch = std::vector<std::size_t>;
 
   std::vector<Batch> batches_of(const Pack& pack, const std::vector<bool>& chosen) const;
