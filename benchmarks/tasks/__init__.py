@@ -4,7 +4,16 @@ from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 
-from tasks import generative, images, language, misleading, pretrained, regression, tables
+from tasks import (
+    disturbed,
+    generative,
+    images,
+    language,
+    misleading,
+    pretrained,
+    regression,
+    tables,
+)
 from tasks.task import Task
 
 _Loaders = dict[str, Callable[[], Task]]
@@ -57,4 +66,5 @@ RACE = "large-llama"
 def load_task(name: str, data_dir: Path) -> Task:
     tuning, held_out = _halves(data_dir)
     race: _Loaders = {RACE: language.large_llama}
-    return (tuning | held_out | race | misleading.TUNING | misleading.HELD_OUT)[name]()
+    others = misleading.TUNING | misleading.HELD_OUT | disturbed.TUNING | disturbed.HELD_OUT
+    return (tuning | held_out | race | others)[name]()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, islice, pairwise
 from typing import Any
 
 import torch
@@ -11,6 +11,8 @@ from torch import Tensor, nn
 Batch = tuple[Tensor, ...]
 Loss = Callable[..., Any]
 """Takes the model and the tensors of a batch. It is positive, so that its ratios have a meaning."""
+Event = Callable[[nn.Module, int], None]
+"""Takes the model and the step's number, and runs without gradients."""
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,25 @@ class Task:
     proportion, and no contender has weight decay."""
     make_draft: Callable[[], nn.Module] | None = None
     """A model that takes one step, before the weights of `make_model` are loaded into it."""
+    sequel: "Task | None" = None
+    """Its data take over for the last of the steps."""
+    after_backward: Event | None = None
+    after_step: Event | None = None
+
+    def part_at(self, steps_taken: int) -> "Task":
+        """The task whose data the last of so many steps had."""
+        own_steps = self.steps - (self.sequel.steps if self.sequel else 0)
+        if self.sequel and steps_taken > own_steps:
+            return self.sequel.part_at(steps_taken - own_steps)
+        return self
 
     def batches(self, seed: int) -> Iterator[Batch]:
+        if self.sequel is None:
+            return self._epochs(seed)
+        own = islice(self._epochs(seed), self.steps - self.sequel.steps)
+        return chain(own, self.sequel.batches(seed))
+
+    def _epochs(self, seed: int) -> Iterator[Batch]:
         """Shuffled epochs without end, whatever else draws random numbers."""
         generator = torch.Generator().manual_seed(seed)
         used = self.rows // self.batch_size * self.batch_size

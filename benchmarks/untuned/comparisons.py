@@ -5,13 +5,14 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from harness import Harness
-from tasks import HELD_OUT, RACE, TUNING, misleading
+from tasks import HELD_OUT, RACE, TUNING, disturbed, misleading
 
 from untuned import figure, race, tables
 from untuned.contenders import PEERS, RACE_PEERS, STRONG_PEERS
 from untuned.runs import Results, complete, read_results
 
 _PEERS_FILE = Path(__file__).with_name("peers.csv")
+_AVERAGED = ("cacusoap", "averaged", "scheduled")
 
 
 def _run_afresh(harness: Harness, tasks: Sequence[str], contenders: Iterable[str]) -> Path:
@@ -29,7 +30,8 @@ def _beside_peers(harness: Harness, tasks: Sequence[str], contenders: Iterable[s
 
 def remake_peers(harness: Harness) -> None:
     path = _run_afresh(harness, TUNING + HELD_OUT, PEERS)
-    complete(path, [*misleading.TUNING, *misleading.HELD_OUT], ["adamw"], harness.data_dir)
+    for kind in (misleading, disturbed):
+        complete(path, [*kind.TUNING, *kind.HELD_OUT], ["adamw"], harness.data_dir)
     complete(path, HELD_OUT, STRONG_PEERS, harness.data_dir)
     complete(path, [RACE], RACE_PEERS, harness.data_dir)
     shutil.copy(path, _PEERS_FILE)
@@ -71,8 +73,24 @@ def without_schedule(harness: Harness) -> None:
 
 def with_averaging(harness: Harness) -> None:
     peers = complete(_PEERS_FILE, HELD_OUT, ["adamw", *STRONG_PEERS], harness.data_dir)
-    results = peers | read_results(_run_afresh(harness, HELD_OUT, ["cacusoap", "averaged"]))
+    results = peers | read_results(_run_afresh(harness, HELD_OUT, _AVERAGED))
     harness.report("averaging", *tables.with_averaging(results, HELD_OUT))
+    harness.report("eval", *tables.eval_beside_none(results, HELD_OUT))
+
+
+def _report_disturbed(harness: Harness, title: str, tasks: Sequence[str]) -> None:
+    peers = complete(_PEERS_FILE, tasks, ["adamw"], harness.data_dir)
+    results = peers | read_results(_run_afresh(harness, tasks, [*_AVERAGED, "ordinary"]))
+    harness.report(title, *tables.when_disturbed(results, tasks))
+    harness.report(f"{title}-eval", *tables.eval_beside_none(results, tasks))
+
+
+def when_disturbed(harness: Harness) -> None:
+    _report_disturbed(harness, "disturbed", list(disturbed.HELD_OUT))
+
+
+def try_rule_when_disturbed(harness: Harness) -> None:
+    _report_disturbed(harness, "disturbed-tuning", list(disturbed.TUNING))
 
 
 def _report_averaging(harness: Harness, title: str, tasks: Sequence[str], *ours: str) -> None:

@@ -50,7 +50,7 @@ class Contender:
     averages: bool = False
     """Whether it is scored after `eval`."""
     stops_early: bool = False
-    """Whether it is also scored on the way. It has no schedule, so it could have ended there."""
+    """Whether it is also scored on the way, and without `eval`."""
     skips: tuple[str, ...] = ()
     """Tasks on which a sweep of it takes too long."""
 
@@ -87,11 +87,13 @@ RACE_PEERS = {
     "race-adamw": Contender(partial(_ADAMW, betas=(0.9, 0.95)), None, _warm_linear, seeds=(0,)),
     "race-muon": Contender(_MUON, None, _warm_linear, seeds=(0,), takes_model=True),
 }
+_CACUSOAP = Contender(cacute.CaCuSOAP, 1.0, _constant, averages=True, stops_early=True)
 OURS = {
     "ordinary": Contender(cacute.CaCuAdamW, 1.0),
     "constant": Contender(cacute.CaCuAdamW, 1.0, _constant, seeds=(0,)),
-    "averaged": Contender(partial(cacute.CaCuAdamW, averaging=True), 1.0, _constant, averages=True),
-    "cacusoap": Contender(cacute.CaCuSOAP, 1.0, _constant, averages=True, stops_early=True),
+    "averaged": replace(_CACUSOAP, make=partial(cacute.CaCuAdamW, averaging=True)),
+    "cacusoap": _CACUSOAP,
+    "scheduled": replace(_CACUSOAP, schedule=_cosine, seeds=(0,)),
     # Its defaults, since a given `lr` would be taken for the rate.
     "cacusgd": Contender(
         partial(cacute.CaCuSGD, measured_lr=True), 0.1, takes_closure=True, seeds=(0,)

@@ -8,7 +8,7 @@ from functools import partial
 from tasks import HELD_OUT, TUNING
 
 from untuned.runs import Results
-from untuned.scores import LEAST_STRONG_RATIO, mean_ratio, ratio
+from untuned.scores import LEAST_RATIO, LEAST_STRONG_RATIO, mean_ratio, ratio
 from untuned.sweep import best_of
 
 Table = tuple[list[str], list[list[str]]]
@@ -33,6 +33,12 @@ _STRONG_COLUMNS = {
     "At a half": ("cacusoap-half", "adamw-half"),
     "Without `eval`": ("cacusoap-without-eval", "adamw"),
 }
+_AVERAGED_ROWS = {
+    "cacusoap": "CaCuSOAP",
+    "averaged": "CaCuAdamW, averaged",
+    "scheduled": "CaCuSOAP, cosine schedule",
+}
+_DISTURBED_COLUMNS = _AVERAGED_ROWS | {"ordinary": "CaCuAdamW, linear schedule"}
 
 
 def _text(figure: float) -> str:
@@ -55,11 +61,17 @@ def against_adamw(results: Results, tasks: Sequence[str]) -> Table:
         for name, title in TITLES.items()
         if (tasks[0], name) in results
     }
+    return _beside_best_adamw(results, tasks, columns, LEAST_RATIO)
+
+
+def _beside_best_adamw(
+    results: Results, tasks: Sequence[str], columns: dict[str, list[float]], least: float
+) -> Table:
     rows = [
         [task, _best_adamw(results, task), *map(_text, ratios)]
         for task, *ratios in zip(tasks, *columns.values(), strict=True)
     ]
-    rows.append(["**Mean**", "", *(_text(mean_ratio(ratios)) for ratios in columns.values())])
+    rows.append(["**Mean**", "", *(_text(mean_ratio(own, least)) for own in columns.values())])
     rows.append(["**Worst**", "", *(_text(max(ratios)) for ratios in columns.values())])
     return ["Task", "Best AdamW (rate)", *columns], rows
 
@@ -84,6 +96,26 @@ def with_averaging(results: Results, tasks: Sequence[str]) -> Table:
     if len(shared) < len(tasks):
         rows.append(row(f"Mean of the {len(shared)} that all ran", shared, mean))
     return ["Task", *columns], rows
+
+
+def when_disturbed(results: Results, tasks: Sequence[str]) -> Table:
+    columns = {
+        title: [ratio(results, task, name) for task in tasks]
+        for name, title in _DISTURBED_COLUMNS.items()
+    }
+    return _beside_best_adamw(results, tasks, columns, LEAST_STRONG_RATIO)
+
+
+def eval_beside_none(results: Results, tasks: Sequence[str]) -> Table:
+    """The loss with `eval` over that without."""
+    rows = []
+    for name, title in _AVERAGED_ROWS.items():
+        at_end = [ratio(results, task, name, f"{name}-without-eval") for task in tasks]
+        worst, where = max(
+            (best_of(results[task, f"{name}-worst-eval"])[0], task) for task in tasks
+        )
+        rows.append([title, _text(mean_ratio(at_end, least=0)), f"{_text(worst)} ({where})"])
+    return ["Optimizer", "At the end, in the mean", "The worst at any tenth"], rows
 
 
 def from_misleading_starts(results: Results, tasks: Sequence[str]) -> Table:

@@ -7,7 +7,7 @@ from itertools import islice, tee
 from typing import Any
 
 import torch
-from tasks.task import Batch, Task
+from tasks.task import Batch, Event, Task
 from torch import nn
 
 from untuned.contenders import SCHEDULE_FREE, Contender
@@ -51,13 +51,13 @@ class Run:
         self._task, self._contender = task, contender
         self._model = (task.make_draft or task.make_model)().train()
         self._optimizer = _optimizer_for(task, self._model, contender, rate)
+        self.steps_taken = 0
         if task.make_draft:
             self._step_on(next(task.batches(seed)))
             self._model.load_state_dict(task.make_model().state_dict())
         self._rates = [group["lr"] for group in self._optimizer.param_groups]
         self._batches = task.batches(seed)
         self.steps = round(task.steps * contender.length)
-        self.steps_taken = 0
 
     def _step_on(self, batch: Batch) -> Any:
         self._optimizer.zero_grad()
@@ -65,8 +65,15 @@ class Run:
             return self._optimizer.step(partial(self._task.loss, self._model, *batch))
         loss = self._task.loss(self._model, *batch)
         loss.backward()
+        self._meet(self._task.after_backward)
         self._optimizer.step()
+        self._meet(self._task.after_step)
         return loss
+
+    def _meet(self, event: Event | None) -> None:
+        if event:
+            with torch.no_grad():
+                event(self._model, self.steps_taken)
 
     def advance(self, steps: int) -> bool:
         """False if it diverged."""
@@ -74,8 +81,9 @@ class Run:
             share = self._contender.schedule(self.steps_taken / self.steps)
             for group, first_rate in zip(self._optimizer.param_groups, self._rates, strict=True):
                 group["lr"] = first_rate * share
+            loss = self._step_on(batch)
             self.steps_taken += 1
-            if not self._step_on(batch).isfinite():
+            if not loss.isfinite():
                 return False
         return True
 
@@ -85,7 +93,7 @@ class Run:
         if shows_average:
             self._optimizer.eval()
             self._refresh_statistics()
-        loss = self._task.held_out_loss(self._model)
+        loss = self._task.part_at(self.steps_taken).held_out_loss(self._model)
         self._model.train()
         if shows_average:
             self._optimizer.train()
@@ -107,10 +115,24 @@ def train(task: Task, contender: Contender, rate: float, seed: int) -> float:
 
 
 def train_with_stops(task: Task, contender: Contender, rate: float, seed: int) -> dict[str, float]:
-    """Held-out losses of one run, by the ending that the contender's name gets."""
+    """Held-out losses of one run, by the ending that the contender's name gets.
+
+    "-worst-eval" is the largest ratio of the losses with and without `eval`, over the run's tenths.
+    Scoring is slow, so only the first seed has it.
+    """
     run = Run(task, contender, rate, seed)
-    losses = {}
-    for ending, share in {"-quarter": 0.25, "-half": 0.5, "-without-eval": 1, "": 1}.items():
-        is_finite = run.advance(round(share * run.steps) - run.steps_taken)
-        losses[ending] = run.held_out_loss(ending != "-without-eval") if is_finite else math.inf
+    endings = {0.25: "-quarter", 0.5: "-half", 1.0: ""}
+    tenths = {tenth / 10 for tenth in range(1, 11)} if seed == 0 else {1.0}
+    with_eval, without = {}, {}
+    is_finite = True
+    for share in sorted({*endings, *tenths}):
+        is_finite = is_finite and run.advance(round(share * run.steps) - run.steps_taken)
+        if share in tenths:
+            without[share] = run.held_out_loss(with_eval=False) if is_finite else math.inf
+        with_eval[share] = run.held_out_loss() if is_finite else math.inf
+    losses = {ending: with_eval[share] for share, ending in endings.items()}
+    losses["-without-eval"] = without[1.0]
+    if seed == 0:
+        worst = max(with_eval[share] / without[share] for share in tenths)
+        losses["-worst-eval"] = worst if is_finite else math.inf
     return losses
