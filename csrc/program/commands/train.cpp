@@ -173,6 +173,9 @@ int train(TrainSettings settings) {
   if (!settings.resume.empty()) {
     run.resume(settings.resume);
   }
+  if (settings.checkpoint != settings.resume) {
+    run.refuse_later_checkpoint(settings.checkpoint);
+  }
 
   std::signal(SIGINT, on_interrupt);
   std::signal(SIGTERM, on_interrupt);

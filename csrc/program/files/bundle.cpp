@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <array>
 #include <cstring>
+#include <fstream>
 #include <ostream>
 #include <sstream>
 
@@ -99,6 +100,14 @@ Bundle Bundle::read(const std::string& path, const std::string& kind) {
     throw data::FileError(
         path, fmt::format("the {} is cut off or damaged: {}", kind, detail::headline(error)));
   }
+}
+
+bool Bundle::is_of_kind(const std::string& path, const std::string& kind) {
+  const std::string expected = fmt::format("cacute {} ", kind);
+  std::string start(expected.size(), '\0');
+  std::ifstream(path, std::ios::binary)
+      .read(start.data(), static_cast<std::streamsize>(start.size()));
+  return start == expected;
 }
 
 void Bundle::write(const std::string& path, const std::string& kind) const {

@@ -17,6 +17,8 @@ struct Bundle {
 
   /// `kind` is "model" or "checkpoint". Throws `FileError` for any other file.
   static Bundle read(const std::string& path, const std::string& kind);
+  /// Whether it begins as such a file does, of any version.
+  static bool is_of_kind(const std::string& path, const std::string& kind);
   void write(const std::string& path, const std::string& kind) const;
 
   /// Copies a list into tensors of the same shapes.

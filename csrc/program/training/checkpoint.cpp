@@ -1,11 +1,13 @@
 #include <ATen/ATen.h>
 #include <torch/serialize.h>
 
+#include <filesystem>
 #include <sstream>
 
 #include "base/errors.h"
 #include "data/file_error.h"
 #include "libtorch/compat.h"
+#include "program/settings/usage_error.h"
 #include "program/training/run.h"
 
 namespace cacute::cli {
@@ -76,6 +78,19 @@ void Run::save_checkpoint(const std::string& path) {
     checkpoint.tensors["generators"].push_back(generator.get_state());
   }
   checkpoint.write(path, kKind);
+}
+
+void Run::refuse_later_checkpoint(const std::string& path) const {
+  if (!std::filesystem::is_regular_file(path) || !Bundle::is_of_kind(path, kKind)) {
+    return;
+  }
+  const std::int64_t steps = Bundle::read(path, kKind).header.at("tally").at("steps");
+  if (steps > tally_.steps) {
+    throw UsageError(fmt::format(
+        "{0} is a checkpoint after {1} steps, and this run would replace it from step {2}. To go "
+        "on from it, pass --resume {0}. To start anew, remove it or name another file",
+        path, steps, tally_.steps));
+  }
 }
 
 void Run::resume(const std::string& path) {

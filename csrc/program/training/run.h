@@ -41,6 +41,8 @@ class Run {
   void save_checkpoint(const std::string& path);
   /// Throws `FileError` if the checkpoint belongs to another run.
   void resume(const std::string& path);
+  /// Throws `UsageError` if the file is a checkpoint of more steps than this run has taken.
+  void refuse_later_checkpoint(const std::string& path) const;
 
  private:
   /// Everything that must be the same for a checkpoint to continue this run.

@@ -16,13 +16,28 @@ TEST_F(Checkpoint, ResumedRunIsBitForBitTheUnbrokenOne) {
         "--data three.txt --batch-size 2 --set averaging=true",
         "--data images --model mlp --batch-size 10 --optimizer adam"}) {
     const Outcome outcome =
-        shell(fmt::format("cacute train {0} --steps 9 --save whole && "
+        shell(fmt::format("rm -f c && cacute train {0} --steps 9 --save whole && "
                           "cacute train {0} --steps 5 --checkpoint c && "
                           "cacute train {0} --steps 9 --resume c --save resumed",
                           flags));
     EXPECT_EQ(outcome.status, 0) << outcome.err;
     EXPECT_TRUE(contents("resumed") == contents("whole")) << flags;
   }
+}
+
+TEST_F(Checkpoint, ALaterOneIsNotReplaced) {
+  const std::string train = "cacute train --data two.txt --batch-size 2 ";
+  shell(train + "--steps 3 --checkpoint early && " + train + "--steps 8 --checkpoint c");
+  const std::string later = contents("c");
+  for (const char* flags :
+       {"--steps 2 --checkpoint c", "--steps 9 --resume early --checkpoint c"}) {
+    const Outcome outcome = shell(train + flags);
+    EXPECT_NE(outcome.status, 0);
+    EXPECT_THAT(outcome.err, AllOf(HasSubstr("after 8 steps"), HasSubstr("--resume c")));
+    EXPECT_TRUE(contents("c") == later);
+  }
+  EXPECT_EQ(shell(train + "--steps 9 --resume c --checkpoint ./c").status, 0);
+  EXPECT_EQ(shell(train + "--steps 9 --resume c --checkpoint early").status, 0);
 }
 
 TEST_F(Checkpoint, TheModelAndTheSummaryAreOfTheAverage) {
