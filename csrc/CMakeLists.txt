@@ -48,12 +48,12 @@ add_library(cacute STATIC
   libtorch/node_calls.cpp
   methods/averaging/averaging.cpp
   methods/averaging/batch_norm.cpp
-  methods/averaging/outside_changes.cpp
   methods/first_order/adgd.cpp
   methods/first_order/cacuadgd.cpp
   methods/first_order/nesterovls.cpp
   methods/first_order/polyak.cpp
   methods/handover/adamw_archive.cpp
+  methods/handover/adamw_rates.cpp
   methods/handover/adamw_state.cpp
   methods/handover/earlier_rules.cpp
   methods/handover/hand_over.cpp
@@ -94,6 +94,7 @@ add_library(cacute STATIC
   methods/stages/starts.cpp
   methods/step_size/evidence.cpp
   methods/step_size/guess.cpp
+  methods/step_size/loudness.cpp
   methods/step_size/step_size_rule.cpp
   newton/dense_system.cpp
   newton/matrix_free_system.cpp
@@ -161,7 +162,7 @@ if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
 endif()
 
 # The library carries the kernels' source, which NVRTC compiles at run time.
-foreach(file formulas.h grid.cuh launch.h numbers.h operations.h)
+foreach(file edits.h formulas.h grid.cuh launch.h numbers.h operations.h)
   file(READ kernels/${file} text)
   string(APPEND kernel_files "\"kernels/${file}\", ")
   string(APPEND kernel_texts "R\"source(${text})source\", ")

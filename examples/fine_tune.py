@@ -10,6 +10,7 @@ from typing import Any
 
 import cacute
 import torch
+from cacute.transformers import AveragedWeights
 from transformers import (
     AutoModelForCausalLM,
     AutoTokenizer,
@@ -56,11 +57,10 @@ def main(steps: int) -> None:
             eval_dataset=windows[:32],
             # From about 1,000 tokens a batch, (cacute.CaCuSOAP, {}) may repay its cost.
             optimizer_cls_and_kwargs=(cacute.CaCuAdamW, {"averaging": True}),
-            callbacks=[PrintRate()],
+            callbacks=[AveragedWeights(), PrintRate()],
         )
         before = trainer.evaluate()["eval_loss"]
         trainer.train()
-        # This puts the averaged weights into the model, where `save_model` would find them.
         print(f"held-out loss {before:.3f} -> {trainer.evaluate()['eval_loss']:.3f}")
 
 

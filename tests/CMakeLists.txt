@@ -35,12 +35,15 @@ cacute_add_tests(library_tests
   gradients/accumulation_test.cpp
   gradients/differentiator_test.cpp
   jacobians/linearizer_test.cpp
+  kernels/edits_test.cpp
   kernels/numbers_test.cpp
   launchers/grid_test.cpp
   least_squares/damped_system_test.cpp
   libtorch/private_names_test.cpp
   methods/averaging/averaging_test.cpp
+  methods/averaging/user_edits_test.cpp
   methods/bounds_test.cpp
+  methods/handover/adamw_rates_test.cpp
   methods/handover/adamw_test.cpp
   methods/mini_batch/cacuadam_test.cpp
   methods/mini_batch/first_release_test.cpp
@@ -59,6 +62,7 @@ cacute_add_tests(library_tests
   methods/stages/row_updates_test.cpp
   methods/step_size/evidence_test.cpp
   methods/step_size/guess_test.cpp
+  methods/step_size/loudness_test.cpp
   newton/newton_system_test.cpp
   objectives/batches_test.cpp
   objectives/closure_test.cpp

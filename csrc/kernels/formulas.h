@@ -20,52 +20,60 @@ CACUTE_INLINE N seen_gradient(const GradientTerms<S>& terms, const N& gradient, 
   return terms.l2 == 0 ? terms.sign * gradient : terms.sign * gradient + terms.l2 * value;
 }
 
-///     m ← β₁m + rest₁·g     v ← β₂v + rest₂·g²     step = gain·m / (√v + eps)
+///     g = weight·gradient     m ← β₁m + rest₁·g     v ← β₂v + rest₂·g²
+///     step = gain·m / (√v + eps)
 template <typename S>
 struct AdamScalars {
   /// `get` takes a member of the scalars in float64, and returns it as an S.
   template <typename Get>
   static AdamScalars from(const Get& get) {
     using Own = AdamScalars<double>;
-    return {get(&Own::beta1), get(&Own::rest1), get(&Own::beta2),
-            get(&Own::rest2), get(&Own::eps),   get(&Own::gain)};
+    return {get(&Own::beta1), get(&Own::rest1), get(&Own::beta2), get(&Own::rest2),
+            get(&Own::eps),   get(&Own::gain),  get(&Own::weight)};
   }
 
-  S beta1, rest1, beta2, rest2, eps, gain;
+  S beta1, rest1, beta2, rest2, eps, gain, weight;
 };
 
 /// Updates the moments, and returns the step.
 template <typename S, typename N>
 CACUTE_INLINE N adam_step(const AdamScalars<S>& adam, const N& gradient, N& mean, N& square) {
+  const N weighted = adam.weight * gradient;
   mean *= adam.beta1;
-  mean += adam.rest1 * gradient;
+  mean += adam.rest1 * weighted;
   square *= adam.beta2;
-  square += adam.rest2 * gradient * gradient;
+  square += adam.rest2 * weighted * weighted;
   return adam.gain * (mean / (sqrt(square) + adam.eps));
 }
 
+/// A rotation spreads a step over all entries, and those without a gradient must not get a part.
+template <typename N>
+CACUTE_INLINE N where_there_is_gradient(const N& step, const N& gradient) {
+  return choose(gradient != 0.0F, step, 0.0F);
+}
+
 /// Under averaging, the steps move a point z, the average x follows z, and the values y lie between
-/// them. This is the gap y − x, over the lead z − x. Only x and y are stored, so that `eval` can
-/// swap them without rounding.
+/// them. This is the gap y − x, over the lead z − x.
 constexpr double kGapOverLead = 0.35;
 
+///     x, z ← y + keep·(x − y), y + keep·(z − y)
 ///     z ← z − decay·y − step          x ← x + share·(z − x)
 template <typename S>
 struct UpdateScalars {
   template <typename Get>
   static UpdateScalars from(const Get& get) {
     using Own = UpdateScalars<double>;
-    return {get(&Own::shrink), get(&Own::decay), get(&Own::share), get(&Own::next_gap),
-            get(&Own::lead_over_gap)};
+    return {get(&Own::shrink), get(&Own::decay),    get(&Own::share),
+            get(&Own::keep),   get(&Own::next_gap), get(&Own::lead_over_gap)};
   }
 
-  S shrink, decay, share, next_gap, lead_over_gap;
+  S shrink, decay, share, keep, next_gap, lead_over_gap;
 };
 
 /// `one` gives the constants their type.
 template <typename S>
-UpdateScalars<S> update_scalars(const S& shrink, const S& share, const S& one = 1) {
-  return {shrink, one - shrink, share, kGapOverLead * (one - share), one / kGapOverLead};
+UpdateScalars<S> update_scalars(const S& shrink, const S& share, const S& keep, const S& one = 1) {
+  return {shrink, one - shrink, share, keep, kGapOverLead * (one - share), one / kGapOverLead};
 }
 
 template <typename S, typename N>
@@ -75,18 +83,27 @@ CACUTE_INLINE void descend(const UpdateScalars<S>& update, const N& step, N& val
 }
 
 template <typename S, typename N>
-CACUTE_INLINE void descend(const UpdateScalars<S>& update, const N& step, N& value, N& average) {
+CACUTE_INLINE void descend(const UpdateScalars<S>& update, const N& step, N& value, N& gap) {
+  const N kept = update.keep * gap;
   // An infinite value, as in a mask, stays as it is.
-  N lead = finite_or_zero(update.lead_over_gap * (value - average) - update.decay * value);
+  N lead = finite_or_zero(update.lead_over_gap * kept - update.decay * value);
   lead -= step;
-  average += update.share * lead;
-  value = average + update.next_gap * lead;
+  gap = update.next_gap * lead;
+  value = value + (update.share * lead + (gap - kept));
 }
 
 /// What a 16-bit value lacks to the whole one.
 template <typename N>
 CACUTE_INLINE N remainder_of(const N& whole, const N& rounded) {
   return finite_or_zero(whole - rounded);
+}
+
+/// A remainder that would change the value belongs to one that the user has replaced. `round` gives
+/// the nearest 16-bit number.
+template <typename N, typename Round>
+CACUTE_INLINE N whole_of(const N& rounded, const N& remainder, const Round& round) {
+  const N sum = rounded + remainder;
+  return choose(round(sum) == rounded, sum, rounded);
 }
 
 /// CaCuSGD's step. Its size is 0 where the gradient is not finite, which must then stay out.
@@ -109,20 +126,20 @@ CACUTE_INLINE N l2_loss(const S& l2, const N& value) {
   return (l2 / 2) * (value * value);
 }
 
-/// With g the gradient, y the value, y₀ its start, x its average, and y′ what the last step left.
+/// With g the gradient, y the value, y₀ its start, and x its average.
 enum SampleSum : unsigned char {
   kGain,            // g·(y₀ − y)
   kSquareDistance,  // (y₀ − y)²
   kSquareSize,      // y²
-  kGapGain,         // g·(x − y)
-  kSquareGap,       // (x − y)²
-  kSquareChange,    // (y − y′)²
+  kGainOfEval,      // g·(y − x)
+  kConstrained,     // 1 if the user keeps editing it
   kSampleSums
 };
 
 /// A value that is not finite, as in a mask, counts as 0 here and in every sample.
 template <typename N>
-CACUTE_INLINE Terms<N, kGapGain> sample_terms(const N& gradient, const N& value, const N& start) {
+CACUTE_INLINE Terms<N, kGainOfEval> sample_terms(const N& gradient, const N& value,
+                                                 const N& start) {
   const N own = finite_or_zero(value);
   const N back = start - own;
   return {{gradient * back, back * back, own * own}};
@@ -130,12 +147,9 @@ CACUTE_INLINE Terms<N, kGapGain> sample_terms(const N& gradient, const N& value,
 
 template <typename N>
 CACUTE_INLINE Terms<N, kSampleSums> sample_terms(const N& gradient, const N& value, const N& start,
-                                                 const N& average, const N& last) {
-  const Terms<N, kGapGain> first = sample_terms(gradient, value, start);
-  const N own = finite_or_zero(value);
-  const N gap = finite_or_zero(average) - own;
-  const N change = own - last;
-  return {{first.of[0], first.of[1], first.of[2], gradient * gap, gap * gap, change * change}};
+                                                 const N& gap, const N& constrained) {
+  const Terms<N, kGainOfEval> first = sample_terms(gradient, value, start);
+  return {{first.of[0], first.of[1], first.of[2], gradient * gap, constrained}};
 }
 
 }  // namespace cacute::kernels

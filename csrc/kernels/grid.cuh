@@ -8,9 +8,6 @@
 
 namespace cacute::kernels {
 
-/// The loads that a thread has under way, without which it would not keep the memory busy.
-constexpr int kEntriesAtOnce = 4;
-
 template <int kSums>
 __device__ void add_up_threads(const Terms<double, kSums>& own, double* totals) {
   __shared__ double sums[kSums][kBlockThreads];
@@ -50,6 +47,9 @@ __device__ inline int tensor_of_block(const Launch& launch, Index block) {
 /// A block for each `kBlockEntries` entries of each tensor.
 template <typename Op>
 __global__ void __launch_bounds__(kBlockThreads) run_blocks(const Launch launch) {
+  // The loads that a thread has under way, without which it would not keep the memory busy. Many
+  // sums leave registers for fewer.
+  constexpr int kEntriesAtOnce = Op::kSums > 2 ? 2 : 4;
   const Index block = blockIdx.x;
   const int tensor = tensor_of_block(launch, block);
   Op op = static_cast<const Op*>(launch.operations)[tensor];

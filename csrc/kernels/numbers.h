@@ -35,6 +35,24 @@ struct Widening<double> {
 template <typename T>
 using Wide = typename Widening<T>::Type;
 
+/// The largest size that rounds to zero in that type.
+template <typename T>
+constexpr float kRoundsToZero = 0;
+template <>
+inline constexpr float kRoundsToZero<BFloat16> = 0x1p-134F;
+template <>
+inline constexpr float kRoundsToZero<Half> = 0x1p-25F;
+
+/// The integer of so many bytes.
+template <int kBytes>
+struct Bits {
+  using Type = unsigned;
+};
+template <>
+struct Bits<8> {
+  using Type = unsigned long long;
+};
+
 template <typename To, typename From>
 CACUTE_INLINE To same_bits(From from) {
   To to;
@@ -103,6 +121,39 @@ CACUTE_INLINE float finite_or_zero(float x) {
 }
 CACUTE_INLINE double finite_or_zero(double x) {
   return x * 0 == 0 ? x : 0;
+}
+CACUTE_INLINE float abs(float x) {
+  return ::fabsf(x);
+}
+CACUTE_INLINE double abs(double x) {
+  return ::fabs(x);
+}
+/// By bits. GCC would merge a series of `?:` into branches that it cannot vectorise.
+template <typename N, typename Other>
+CACUTE_INLINE N choose(bool condition, N x, Other other) {
+  using Word = typename Bits<sizeof(N)>::Type;
+  const Word mask = Word{0} - static_cast<Word>(condition);
+  return same_bits<N>((same_bits<Word>(x) & mask) |
+                      (same_bits<Word>(static_cast<N>(other)) & ~mask));
+}
+/// The 32 bits that hold the last of the fraction, and those before them.
+CACUTE_INLINE unsigned low_bits(float x) {
+  return same_bits<unsigned>(x);
+}
+CACUTE_INLINE unsigned low_bits(double x) {
+  return static_cast<unsigned>(same_bits<unsigned long long>(x));
+}
+CACUTE_INLINE unsigned high_bits(float /*x*/) {
+  return 0;
+}
+CACUTE_INLINE unsigned high_bits(double x) {
+  return static_cast<unsigned>(same_bits<unsigned long long>(x) >> 32U);
+}
+CACUTE_INLINE float with_last_bit(float x, bool bit) {
+  return same_bits<float>((same_bits<unsigned>(x) & ~1U) | (bit ? 1U : 0U));
+}
+CACUTE_INLINE double with_last_bit(double x, bool bit) {
+  return same_bits<double>((same_bits<unsigned long long>(x) & ~1ULL) | (bit ? 1ULL : 0ULL));
 }
 /// For tensors.
 template <typename N>

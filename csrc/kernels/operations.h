@@ -11,6 +11,7 @@
 //
 // T is the type of the values, and G that of the gradient.
 
+#include "kernels/edits.h"
 #include "kernels/formulas.h"
 
 namespace cacute::kernels {
@@ -33,20 +34,44 @@ struct Values {
   struct Entry {
     W rounded, whole;
   };
+  struct Rounding {
+    CACUTE_INLINE W operator()(W whole) const { return widen(narrow<T>(whole)); }
+  };
 
   CACUTE_INLINE Entry read(Index i) const {
     const W rounded = load(values, i);
-    return {rounded, kIsNarrow ? rounded + load(remainders, i) : rounded};
+    if constexpr (kIsNarrow) {
+      return {rounded, whole_of(rounded, load(remainders, i), Rounding())};
+    } else {
+      return {rounded, rounded};
+    }
   }
   CACUTE_INLINE void write(Index i, W whole) const {
     store(values, i, whole);
     if constexpr (kIsNarrow) {
-      store(remainders, i, remainder_of(whole, widen(narrow<T>(whole))));
+      store(remainders, i, remainder_of(whole, Rounding()(whole)));
     }
   }
 
   T* values;
   W* remainders;
+};
+
+/// What averaging keeps of each entry.
+template <typename W>
+struct Gaps {
+  struct Entry {
+    W gap;
+    unsigned fingerprint;
+  };
+
+  CACUTE_INLINE Entry read(Index i) const { return {load(gaps, i), fingerprints[i]}; }
+  CACUTE_INLINE void write_fingerprint(Index i, unsigned fingerprint) const {
+    fingerprints[i] = static_cast<unsigned short>(fingerprint);
+  }
+
+  W* gaps;
+  unsigned short* fingerprints;
 };
 
 /// How a step reaches the values.
@@ -55,24 +80,32 @@ struct Descent {
   using W = Wide<T>;
   struct Entry {
     typename Values<T>::Entry value;
-    W average;
+    typename Gaps<W>::Entry stored;
   };
 
   CACUTE_INLINE Entry read(Index i) const {
-    return {values.read(i), kAverages ? load(averages, i) : 0};
+    if constexpr (kAverages) {
+      return {values.read(i), gaps.read(i)};
+    } else {
+      return {values.read(i), {}};
+    }
   }
   CACUTE_INLINE void take(Index i, Entry entry, W step) const {
+    W value = entry.value.whole;
     if constexpr (kAverages) {
-      descend(scalars, step, entry.value.whole, entry.average);
-      store(averages, i, entry.average);
+      const bool is_intact = matches(value, entry.stored.fingerprint, kRoundsToZero<T>);
+      W gap = kept_gap(value, entry.stored.gap, is_intact, kRoundsToZero<T>);
+      descend(scalars, step, value, gap);
+      gaps.write_fingerprint(i, seal(value, gap, is_intact, kRoundsToZero<T>));
+      store(gaps.gaps, i, gap);
     } else {
-      descend(scalars, step, entry.value.whole);
+      descend(scalars, step, value);
     }
-    values.write(i, entry.value.whole);
+    values.write(i, value);
   }
 
   Values<T> values;
-  W* averages;
+  Gaps<W> gaps;
   UpdateScalars<W> scalars;
 };
 
@@ -151,24 +184,33 @@ struct SampleMap {
 
 /// The sums of `SampleSum`.
 template <typename T, typename G, bool kAverages>
-struct SumSample : Operation<kAverages ? kSampleSums : kGapGain> {
+struct SumSample : Operation<kAverages ? kSampleSums : kGainOfEval> {
   using W = Wide<T>;
-  using Result = Terms<double, kAverages ? kSampleSums : kGapGain>;
+  using Result = Terms<double, kAverages ? kSampleSums : kGainOfEval>;
   struct Entry {
     typename Values<T>::Entry value;
-    W gradient, start, average, last;
+    W gradient, start;
+    typename Gaps<W>::Entry stored;
   };
 
   CACUTE_INLINE Entry read(Index k) const {
     const Index i = map.entry(k);
     const Index place = map.place(k);
-    return {values.read(i), load(gradients, gradient_is_sample ? place : i), load(starts, place),
-            kAverages ? load(averages, i) : 0, kAverages ? load(lasts, place) : 0};
+    Entry entry{
+        values.read(i), load(gradients, gradient_is_sample ? place : i), load(starts, place), {}};
+    if constexpr (kAverages) {
+      entry.stored = gaps.read(i);
+    }
+    return entry;
   }
   CACUTE_INLINE Result finish(Index /*k*/, Entry entry) const {
     const double seen = seen_gradient(terms, entry.gradient, entry.value.rounded);
     if constexpr (kAverages) {
-      return sample_terms<double>(seen, entry.value.whole, entry.start, entry.average, entry.last);
+      const W value = entry.value.whole;
+      const bool is_intact = matches(value, entry.stored.fingerprint, kRoundsToZero<T>);
+      const bool is_held = is_constrained(value, entry.stored.gap, is_intact, kRoundsToZero<T>);
+      return sample_terms<double>(seen, value, entry.start, choose(is_intact, entry.stored.gap, 0),
+                                  is_held ? 1 : 0);
     } else {
       return sample_terms<double>(seen, entry.value.whole, entry.start);
     }
@@ -180,23 +222,7 @@ struct SumSample : Operation<kAverages ? kSampleSums : kGapGain> {
   bool gradient_is_sample;
   GradientTerms<W> terms;
   const W* starts;
-  const W* averages;
-  const W* lasts;
-};
-
-template <typename T>
-struct CopySample : Operation<0> {
-  using Entry = Wide<T>;
-
-  CACUTE_INLINE Entry read(Index k) const { return values.read(map.entry(k)).whole; }
-  CACUTE_INLINE Result finish(Index k, Entry value) const {
-    store(samples, map.place(k), finite_or_zero(value));
-    return {};
-  }
-
-  SampleMap map;
-  Values<T> values;
-  Wide<T>* samples;
+  Gaps<W> gaps;
 };
 
 /// Adam's direction and the descent along it.
@@ -243,20 +269,23 @@ struct AdamSteps : Operation<0> {
 };
 
 /// The descent alone, by steps that are given.
-template <typename T, bool kAverages>
+template <typename T, typename G, bool kAverages>
 struct Descend : Operation<0> {
   struct Entry {
-    Wide<T> step;
+    Wide<T> step, gradient;
     typename Descent<T, kAverages>::Entry descent;
   };
 
-  CACUTE_INLINE Entry read(Index i) const { return {load(steps, i), descent.read(i)}; }
+  CACUTE_INLINE Entry read(Index i) const {
+    return {load(steps, i), load(gradients, i), descent.read(i)};
+  }
   CACUTE_INLINE Result finish(Index i, Entry entry) const {
-    descent.take(i, entry.descent, entry.step);
+    descent.take(i, entry.descent, where_there_is_gradient(entry.step, entry.gradient));
     return {};
   }
 
   const Wide<T>* steps;
+  const G* gradients;
   Descent<T, kAverages> descent;
 };
 
@@ -285,21 +314,57 @@ struct SgdUpdate : Operation<1> {
   W step_size;
 };
 
-template <typename T>
-struct SwapWithAverage : Operation<0> {
+/// The operations outside a step, which have no gradient.
+template <typename T, int kSumCount>
+struct OnPoints : Operation<kSumCount> {
   struct Entry {
-    Wide<T> value, average;
+    Wide<T> value;
+    typename Gaps<Wide<T>>::Entry stored;
   };
 
-  CACUTE_INLINE Entry read(Index i) const { return {values.read(i).whole, load(averages, i)}; }
-  CACUTE_INLINE Result finish(Index i, Entry entry) const {
-    values.write(i, entry.average);
-    store(averages, i, entry.value);
-    return {};
-  }
+  CACUTE_INLINE Entry read(Index i) const { return {values.read(i).whole, gaps.read(i)}; }
 
   Values<T> values;
-  Wide<T>* averages;
+  Gaps<Wide<T>> gaps;
+  /// The mode that the values are in before the pass.
+  bool holds_average;
+};
+
+/// `eval` or `train`.
+template <typename T>
+struct SwitchPoint : OnPoints<T, 0> {
+  CACUTE_INLINE Terms<double, 0> finish(Index i, typename OnPoints<T, 0>::Entry entry) const {
+    switch_point(!this->holds_average, entry.value, entry.stored.gap, entry.stored.fingerprint,
+                 kRoundsToZero<T>);
+    this->values.write(i, entry.value);
+    this->gaps.write_fingerprint(i, entry.stored.fingerprint);
+    return {};
+  }
+};
+
+/// Counts the entries that hold the average, and those that hold the point of training.
+template <typename T>
+struct CountPoints : OnPoints<T, 2> {
+  CACUTE_INLINE Terms<double, 2> finish(Index /*i*/, typename OnPoints<T, 2>::Entry entry) const {
+    const unsigned fingerprint = entry.stored.fingerprint;
+    const bool is_x =
+        matches_as_average(entry.value, entry.stored.gap, fingerprint, kRoundsToZero<T>);
+    const bool is_y = matches(entry.value, fingerprint, kRoundsToZero<T>);
+    return {{is_x ? 1.0 : 0.0, is_y ? 1.0 : 0.0}};
+  }
+};
+
+/// `gaps` comes with the point that the values do not hold. It leaves them in train mode.
+template <typename T>
+struct TakeGap : OnPoints<T, 0> {
+  CACUTE_INLINE Terms<double, 0> finish(Index i, typename OnPoints<T, 0>::Entry entry) const {
+    Wide<T> gap = entry.stored.gap;
+    const unsigned fingerprint = take_gap(this->holds_average, entry.value, gap, kRoundsToZero<T>);
+    this->values.write(i, entry.value);
+    store(this->gaps.gaps, i, gap);
+    this->gaps.write_fingerprint(i, fingerprint);
+    return {};
+  }
 };
 
 }  // namespace cacute::kernels

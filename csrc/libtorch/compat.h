@@ -30,7 +30,11 @@ inline void foreach_copy(const std::vector<at::Tensor>& targets,
 #endif
 }
 
-/// The 2-norm of each tensor, in one launch. Older releases sum in the tensors' own dtype.
+/// Older releases add up a norm in the tensor's own dtype.
+inline constexpr bool kNormsTakeDtype = TORCH_VERSION_MAJOR > 2 ||
+                                        (TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR >= 4);
+
+/// The 2-norm of each tensor, in one launch.
 inline std::vector<at::Tensor> norm_each(const std::vector<at::Tensor>& tensors,
                                          [[maybe_unused]] at::ScalarType type) {
 #if TORCH_VERSION_MAJOR > 2 || (TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR >= 4)

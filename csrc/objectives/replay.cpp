@@ -1,8 +1,10 @@
 #include "objectives/replay.h"
 
 #include <ATen/ATen.h>
+#include <c10/util/ScopeExit.h>
 
 #include <algorithm>
+#include <array>
 #include <mutex>
 #include <unordered_set>
 #include <utility>
@@ -13,6 +15,24 @@
 #include "vectors/multi_tensor.h"
 
 namespace cacute::detail {
+namespace {
+
+/// A buffer's values before a pass, after it, and after another. If those approach a limit as a
+/// moving average does, the second become that limit.
+void extrapolate(const at::Tensor& start, const at::Tensor& once, const at::Tensor& twice) {
+  const at::ScalarType type = accumulator_type(start.device());
+  const at::Tensor first = once.to(type) - start;
+  const at::Tensor second = twice.to(type) - once;
+  const at::Tensor square = first.square().sum();
+  const at::Tensor ratio = (first * second).sum() / square;
+  const at::Tensor is_geometric = (second - ratio * first).square().sum().le(square * 1e-4);
+  // Stop short by what rounding may add, or a variance near 0 could turn negative.
+  const at::Tensor doubt = 4 * epsilon(once.scalar_type()) / (1 - ratio).square();
+  const at::Tensor settles = is_geometric & ratio.gt(0) & ratio.lt(1) & doubt.lt(0.5);
+  once.copy_(at::where(settles, start + first * (1 - doubt) / (1 - ratio), once.to(type)));
+}
+
+}  // namespace
 
 Replay::Replay(const std::vector<at::Tensor>& parameters, const std::vector<at::Tensor>& buffers,
                std::vector<at::Generator> generators)
@@ -57,6 +77,31 @@ void Replay::rewind() {
     after_first_pass_ = record();
   }
   return_to(*before_);
+}
+
+std::int64_t Replay::settle_buffers(const std::function<void()>& pass) {
+  if (buffers_.empty() || !before_) {
+    return 0;
+  }
+  pass();
+  const Moment once = record();
+  {
+    const std::vector<at::Tensor> start = std::exchange(before_->buffer_values, once.buffer_values);
+    const auto at_end = c10::make_scope_exit([&] { before_->buffer_values = start; });
+    pass();
+  }
+  const Moment twice = record();
+  for (std::size_t kind = 0; kind < buffers_.size(); ++kind) {
+    const auto pieces = [&](const Moment& moment) {
+      return split_like(moment.buffer_values[kind], buffers_[kind]);
+    };
+    const std::array<Tensors, 3> values{pieces(*before_), pieces(once), pieces(twice)};
+    for (std::size_t i = 0; buffers_[kind][0].is_floating_point() && i < values[0].size(); ++i) {
+      extrapolate(values[0][i], values[1][i], values[2][i]);
+    }
+  }
+  after_first_pass_ = once;
+  return 2;
 }
 
 void Replay::finish(const at::Tensor& finite) {

@@ -3,6 +3,8 @@
 #include <ATen/core/Generator.h>
 #include <ATen/core/Tensor.h>
 
+#include <cstdint>
+#include <functional>
 #include <optional>
 #include <vector>
 
@@ -18,6 +20,10 @@ class Replay {
 
   /// Call before each pass over the closures.
   void rewind();
+  /// For a step that has fitted the weights to this batch. `pass` calls the closures at those
+  /// weights, and each buffer that is a moving average will be left at its limit there. Returns the
+  /// number of passes, which is 0 if there are no buffers.
+  std::int64_t settle_buffers(const std::function<void()>& pass);
   /// Ends the step. Where the scalar `finite` is false, the buffers forget the batch.
   void finish(const at::Tensor& finite);
   /// Ends the step as if it had not begun.

@@ -44,9 +44,9 @@ detail::ParameterViews views_with_state(const detail::Groups& groups,
 
 }  // namespace
 
-void Optimizer::Impl::set_mode(Optimizer& optimizer, detail::Mode mode,
-                               const detail::Sharding* sharding) const {
-  if (!optimizer.averages()) {
+void Optimizer::Impl::set_mode(Optimizer& optimizer, detail::Mode wanted,
+                               const detail::Sharding* sharding) {
+  if (mode == wanted || !optimizer.averages()) {
     return;
   }
   // Validation often runs in inference mode, whose tensors a later step could not write.
@@ -57,8 +57,9 @@ void Optimizer::Impl::set_mode(Optimizer& optimizer, detail::Mode mode,
   const detail::StateLayout& layout = optimizer.state_layout();
   detail::ParameterViews views =
       views_with_state(optimizer.param_groups(), layout, states, sharding);
-  optimizer.switch_values(views, mode, sharding);
+  optimizer.switch_values(views, wanted, mode);
   states.keep(views, layout);
+  mode = wanted;
   at::autocast::clear_cache();
 }
 

@@ -2,6 +2,7 @@
 
 #include <ATen/ATen.h>
 #include <ATen/core/grad_mode.h>
+#include <c10/core/InferenceMode.h>
 
 #include <cmath>
 
@@ -66,7 +67,8 @@ at::Tensor Optimizer::step(LossClosure closure) {
         "For an ordinary loop, use CaCuAdamW.",
         method);
   }
-  Impl::refuse_inference_mode(method);
+  // Later steps could not write a state that was made in inference mode.
+  const c10::InferenceMode ordinary_tensors(false);
   ParameterVector parameters = impl_->prepare(*this, has_gradient_with_graph(param_groups())
                                                          ? detail::Members::RequiringGradient
                                                          : detail::Members::AlsoWithGradient);

@@ -64,6 +64,11 @@ Batches watching(const Batches& batches, const detail::Tensors& empty) {
   return copy;
 }
 
+/// Whether a step takes several iterations, and so may end far from its start.
+bool iterates(const OptionSet& options) {
+  return options.has("max_iter") && std::get<std::int64_t>(options.get("max_iter")) > 1;
+}
+
 /// The same on every rank, whatever its share of the batch runs through.
 bool cudnn_may_use_tf32(const ParameterVector& parameters) {
   if (parameters.options().device().is_cpu() || parameters.options().dtype() != at::kFloat) {
@@ -162,6 +167,7 @@ at::Tensor Optimizer::Impl::step_once(Optimizer& optimizer, const Batches& batch
 at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameters,
                                 const Source& source) {
   const OptionSet& options = optimizer.shared_options();
+  set_mode(optimizer, detail::Mode::Train, source.sharding);
   const at::NoGradGuard no_grad;
   const detail::NoAutocastGuard no_autocast;
   const detail::VectorPool::Scope pooling(pool, parameters.size());
@@ -181,7 +187,7 @@ at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameter
     if (optimizer.takes_residuals()) {
       outcome = run_on_residuals(optimizer, parameters, *source.residuals);
     } else if (!optimizer.works_in_place()) {
-      outcome = run_flat_past_tf32(optimizer, parameters, *objective);
+      outcome = run_flat_past_tf32(optimizer, parameters, *objective, source.replay);
     } else if (source.tensors != nullptr && !distributed) {
       outcome = run_in_place(optimizer, parameters, *source.tensors, source);
     } else {
@@ -227,7 +233,7 @@ at::Tensor Optimizer::Impl::run(Optimizer& optimizer, ParameterVector& parameter
 
 Optimizer::Impl::Outcome Optimizer::Impl::run_flat(const Optimizer& optimizer,
                                                    ParameterVector& parameters,
-                                                   Objective& objective) {
+                                                   Objective& objective, detail::Replay* replay) {
   const detail::Groups& groups = optimizer.param_groups();
   const OptionSet& options = optimizer.shared_options();
   detail::Landscape landscape(objective, parameters, detail::rates_of(groups),
@@ -238,12 +244,16 @@ Optimizer::Impl::Outcome Optimizer::Impl::run_flat(const Optimizer& optimizer,
   const at::Tensor x = parameters.read();
 
   Move move;
+  std::int64_t settling_passes = 0;
   try {
     const std::optional<Status> status =
         step.open(landscape.box().project(x), optimizer.opening(step));
     move = status ? Move::stop(*status) : optimizer.advance(step);
     if (move.report.status == Status::Stalled) {
       landscape.edge().throw_if_blocking();
+    }
+    if (replay != nullptr && move.moved() && iterates(options)) {
+      settling_passes = replay->settle_buffers([&] { objective.loss(move.x); });
     }
   } catch (...) {
     draft.undo();
@@ -258,6 +268,7 @@ Optimizer::Impl::Outcome Optimizer::Impl::run_flat(const Optimizer& optimizer,
   move.report.gradient_norm = start.gradient_norm;
   move.report.curvature_source = landscape.curvature_source();
   move.report.evaluations = landscape.evaluations();
+  move.report.evaluations.loss += settling_passes;
   return {move, start.given.loss};
 }
 
@@ -277,6 +288,12 @@ Optimizer::Impl::Outcome Optimizer::Impl::run_on_residuals(
   Move move;
   try {
     move = optimizer.fit(step);
+    if (move.moved() && iterates(optimizer.shared_options())) {
+      move.report.evaluations.loss += closures.replay.settle_buffers([&] {
+        detail::ClosureResiduals(closures, nullptr)
+            .call(move.x.unsqueeze(0), /*needs_graph=*/false);
+      });
+    }
   } catch (...) {
     parameters.write(x);
     throw;
@@ -302,13 +319,14 @@ void Optimizer::Impl::settle(const Move& move, detail::State draft, ParameterVec
 
 Optimizer::Impl::Outcome Optimizer::Impl::run_flat_past_tf32(const Optimizer& optimizer,
                                                              ParameterVector& parameters,
-                                                             Objective& objective) {
+                                                             Objective& objective,
+                                                             detail::Replay* replay) {
   if (!cudnn_may_use_tf32(parameters)) {
-    return run_flat(optimizer, parameters, objective);
+    return run_flat(optimizer, parameters, objective, replay);
   }
   Evaluations spent;
   if (!has_outgrown_tf32) {
-    Outcome first = run_flat(optimizer, parameters, objective);
+    Outcome first = run_flat(optimizer, parameters, objective, replay);
     if (first.move.report.status != Status::Stalled) {
       return first;
     }
@@ -317,7 +335,7 @@ Optimizer::Impl::Outcome Optimizer::Impl::run_flat_past_tf32(const Optimizer& op
     parameters.take_gradients();
   }
   const detail::CudnnWithoutTf32 full_precision;
-  Outcome outcome = run_flat(optimizer, parameters, objective);
+  Outcome outcome = run_flat(optimizer, parameters, objective, replay);
   outcome.move.report.evaluations += spent;
   return outcome;
 }

@@ -70,15 +70,15 @@ struct Optimizer::Impl {
   /// Takes a step, or throws and undoes it.
   at::Tensor run(Optimizer& optimizer, detail::ParameterVector& parameters, const Source& source);
   Outcome run_flat(const Optimizer& optimizer, detail::ParameterVector& parameters,
-                   Objective& objective);
+                   Objective& objective, detail::Replay* replay);
   /// Goes on in full float32 once a search has stalled under cuDNN's TF32.
   Outcome run_flat_past_tf32(const Optimizer& optimizer, detail::ParameterVector& parameters,
-                             Objective& objective);
+                             Objective& objective, detail::Replay* replay);
   Outcome run_on_residuals(const Optimizer& optimizer, detail::ParameterVector& parameters,
                            const detail::ClosureResiduals::Context& closures);
   Outcome run_in_place(Optimizer& optimizer, const detail::ParameterVector& parameters,
                        detail::TensorLoss& loss, const Source& source);
-  void set_mode(Optimizer& optimizer, detail::Mode mode, const detail::Sharding* sharding) const;
+  void set_mode(Optimizer& optimizer, detail::Mode wanted, const detail::Sharding* sharding);
   /// A copy of the state. When parameters have joined or left, only its numbers still hold.
   detail::State state_for(const detail::ParameterVector& parameters) const;
   /// Writes the move, and keeps the draft if there is one.
@@ -89,6 +89,8 @@ struct Optimizer::Impl {
   detail::State state;
   /// Where the parameters' states lie, if not in `torch::optim::Optimizer::state`.
   detail::ParameterStates* lent_states = nullptr;
+  /// Which point the parameters hold under averaging. It is not saved, so it is unknown at first.
+  std::optional<detail::Mode> mode;
   std::vector<detail::ParameterView> kept_views;
   detail::LossScale loss_scale;
   /// The positions of the parameters that the vectors of `state` were learned on.

@@ -98,6 +98,7 @@ void set_saved_options(const Snapshot& snapshot, detail::Groups& groups,
     // The `lr` of an earlier release is in no unit.
     if (options.has("unit_lr") && snapshot.groups[group].options.count("lr") > 0) {
       options.set("unit_lr", 0.0);
+      options.set("unit_lr_rises", false);
     }
     for (const auto& [name, value] : snapshot.groups[group].options) {
       options.set(name, value);
@@ -191,6 +192,7 @@ void Optimizer::restore(const Snapshot& snapshot) {
   // Nothing from here on can fail. Options are set in place, since users hold references to them.
   set_saved_options(present, param_groups(), default_options);
   impl_->known_groups = groups.size();
+  impl_->mode.reset();
   impl_->trained = present.trained;
   impl_->state = std::move(state);
   this->state().clear();

@@ -2,6 +2,7 @@
 
 #include <ATen/ATen.h>
 #include <ATen/core/grad_mode.h>
+#include <c10/core/InferenceMode.h>
 
 #include <utility>
 
@@ -30,6 +31,7 @@ class SetAside {
 
 void Wrapped::step(Optimizer& optimizer, const Sharding* sharding, std::optional<double> loss) {
   TORCH_INTERNAL_ASSERT(optimizer.works_in_place());
+  const c10::InferenceMode ordinary_tensors(false);
   ParameterVector parameters = optimizer.impl_->prepare(
       optimizer, sharding != nullptr ? Members::AlsoEmpty : Members::AlsoWithGradient);
   const double ranks = sharding != nullptr ? static_cast<double>(sharding->ranks) : 1;
@@ -73,6 +75,10 @@ void Wrapped::set_mode(Optimizer& optimizer, Mode mode, const Sharding* sharding
   optimizer.impl_->set_mode(optimizer, mode, sharding);
 }
 
+std::optional<Mode>& Wrapped::mode(Optimizer& optimizer) {
+  return optimizer.impl_->mode;
+}
+
 void Wrapped::leave_statuses_to_caller(Optimizer& optimizer) {
   optimizer.impl_->warned_stalled = true;
   optimizer.impl_->warned_non_finite = true;
@@ -101,7 +107,9 @@ ParameterState Wrapped::blank_state(const Optimizer& optimizer, const at::Tensor
   view.state = CheckedState(layout, FieldValues(layout), {*view.options, 0, part, whole_shape});
   ParameterViews views({view});
   for (const TensorField* field : layout.tensors) {
-    views.state(*field);
+    if (field->content != Content::Loaded) {
+      views.state(*field);
+    }
   }
   ParameterState blank;
   views[0].state.values().write_to(blank, layout);

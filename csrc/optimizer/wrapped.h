@@ -25,8 +25,10 @@ struct Wrapped {
                                    ReducingWrapper& wrapper);
   /// For the following steps of a method that `takes_scaled_loss`.
   static void set_loss_scale(Optimizer& optimizer, LossScale loss_scale);
-  /// `eval` or `train`. With `sharding`, all ranks must call it.
+  /// `eval` or `train`. With `sharding`, the parameters are this rank's parts.
   static void set_mode(Optimizer& optimizer, Mode mode, const Sharding* sharding);
+  /// The mode, if it is known. A wrapper that loads states itself must reset it.
+  static std::optional<Mode>& mode(Optimizer& optimizer);
 
   /// It will not warn of a step that stalls or is not finite.
   static void leave_statuses_to_caller(Optimizer& optimizer);

@@ -35,10 +35,15 @@ kernels::Moments<W> moments_of(const Operands& one) {
   return {memory_of<W>(one.mean), memory_of<W>(one.mean_square), rounded_to<W>(one.adam)};
 }
 
+template <typename W>
+kernels::Gaps<W> gaps_of(const Operands& one) {
+  return {memory_of<W>(one.gap), memory_of<unsigned short>(one.fingerprint)};
+}
+
 template <typename T, bool kAverages>
 kernels::Descent<T, kAverages> descent_of(const Operands& one) {
   using W = kernels::Wide<T>;
-  return {values_of<T>(one), memory_of<W>(one.average), rounded_to<W>(one.update)};
+  return {values_of<T>(one), gaps_of<W>(one), rounded_to<W>(one.update)};
 }
 
 /// Calls `work` with a value of the kernels' type for this dtype.

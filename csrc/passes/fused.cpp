@@ -30,7 +30,7 @@ class FusedPasses {
 
   void run(Pass pass) {
     const Operands& first = batch_.first();
-    const bool averages = first.average.defined();
+    const bool averages = first.gap.defined();
     switch (pass) {
       case Pass::SumSquares:
         return with_flag(first.terms.l2 != 0, [&](auto has_l2) {
@@ -40,8 +40,6 @@ class FusedPasses {
         });
       case Pass::SumSample:
         return averages ? launch(sum_sample<true>) : launch(sum_sample<false>);
-      case Pass::CopySample:
-        return launch(copy_sample);
       case Pass::AdamUpdate:
         return averages ? launch(adam_update<true>) : launch(adam_update<false>);
       case Pass::AdamSteps:
@@ -50,8 +48,12 @@ class FusedPasses {
         return averages ? launch(descend<true>) : launch(descend<false>);
       case Pass::SgdUpdate:
         return launch(sgd_update);
-      case Pass::SwapWithAverage:
-        return launch(swap_with_average);
+      case Pass::SwitchPoint:
+        return launch(on_points<kernels::SwitchPoint<T>>);
+      case Pass::CountPoints:
+        return launch(on_points<kernels::CountPoints<T>>);
+      case Pass::TakeGap:
+        return launch(on_points<kernels::TakeGap<T>>);
     }
   }
 
@@ -104,13 +106,7 @@ class FusedPasses {
             one.gradient_is_sample,
             terms_of<W>(one),
             memory_of<W>(one.start_sample),
-            memory_of<W>(one.average),
-            memory_of<W>(one.last_sample)};
-  }
-
-  static kernels::CopySample<T> copy_sample(const Operands& one) {
-    return {
-        {one.sample.count}, map_of(one.sample), values_of<T>(one), memory_of<W>(one.last_sample)};
+            gaps_of<W>(one)};
   }
 
   template <bool kAverages>
@@ -127,8 +123,11 @@ class FusedPasses {
   }
 
   template <bool kAverages>
-  static kernels::Descend<T, kAverages> descend(const Operands& one) {
-    return {{written(one.value)}, memory_of<W>(one.gradient), descent_of<T, kAverages>(one)};
+  static kernels::Descend<T, G, kAverages> descend(const Operands& one) {
+    return {{written(one.value)},
+            memory_of<W>(one.steps),
+            memory_of<G>(one.gradient),
+            descent_of<T, kAverages>(one)};
   }
 
   static kernels::SgdUpdate<T, G> sgd_update(const Operands& one) {
@@ -136,8 +135,10 @@ class FusedPasses {
             values_of<T>(one),    memory_of<double>(one.step_size), 0};
   }
 
-  static kernels::SwapWithAverage<T> swap_with_average(const Operands& one) {
-    return {{written(one.value)}, values_of<T>(one), memory_of<W>(one.average)};
+  template <typename Op>
+  static Op on_points(const Operands& one) {
+    const kernels::Index count = Op::kSums == 0 ? written(one.value) : one.value.numel();
+    return {{{count}, values_of<T>(one), gaps_of<W>(one), one.holds_average}};
   }
 
   const Batch& batch_;

@@ -30,8 +30,8 @@ bool can_be_fused(const Operands& one) {
   return suits_kernels(value) &&
          (one.gradient_is_sample ? is_plain(one.gradient) : is_like_value(one.gradient)) &&
          is_like_value(one.remainder) && is_like_value(one.mean) &&
-         is_like_value(one.mean_square) && is_like_value(one.average) &&
-         is_plain(one.start_sample) && is_plain(one.last_sample);
+         is_like_value(one.mean_square) && is_like_value(one.gap) &&
+         is_like_value(one.fingerprint) && is_like_value(one.steps) && is_plain(one.start_sample);
 }
 
 at::ScalarType gradient_type(const Operands& one) {
@@ -40,8 +40,8 @@ at::ScalarType gradient_type(const Operands& one) {
 
 auto batch_key(const Operands& one) {
   return std::tuple(can_be_fused(one), one.value.device(), one.value.scalar_type(),
-                    gradient_type(one), one.average.defined(), one.gradient_scale.defined(),
-                    one.terms.l2 != 0);
+                    gradient_type(one), one.gap.defined(), one.holds_average,
+                    one.gradient_scale.defined(), one.terms.l2 != 0);
 }
 
 std::vector<Batch> batches_among(const std::vector<Operands>& all) {

@@ -33,17 +33,20 @@ struct Operands {
   at::Tensor value;
   /// In the value's layout, or in any without gaps if that has some. The gradient has the value's
   /// dtype or the widened one, and the others have the widened one. Only 16-bit values have a
-  /// remainder, and must. Under averaging there is an average.
+  /// remainder, and must. Under averaging there is a gap, and a fingerprint in bfloat16.
   at::Tensor gradient;
   at::Tensor remainder;
   at::Tensor mean;
   at::Tensor mean_square;
-  at::Tensor average;
+  at::Tensor gap;
+  at::Tensor fingerprint;
+  at::Tensor steps;
+  /// For the passes outside a step: whether `value` is in eval mode.
+  bool holds_average = false;
 
   SampleRun sample;
-  /// Contiguous vectors of the widened dtype.
+  /// A contiguous vector of the widened dtype.
   at::Tensor start_sample;
-  at::Tensor last_sample;
   /// Whether `gradient` is such a vector too.
   bool gradient_is_sample = false;
 
@@ -61,15 +64,14 @@ enum class Pass : std::uint8_t {
   /// If there is a `gradient_scale`, it divides the gradient by it, in place.
   SumSquares,
   SumSample,
-  /// Into `last_sample`.
-  CopySample,
   AdamUpdate,
   /// It overwrites `gradient`, which must be the `value` too, with the steps.
   AdamSteps,
-  /// `gradient` holds the steps, in the widened dtype.
   Descend,
   SgdUpdate,
-  SwapWithAverage,
+  SwitchPoint,
+  CountPoints,
+  TakeGap,
 };
 
 /// A pass's sums, which still lie on their devices. Those that it does not take count as 0.

@@ -9,6 +9,7 @@
 
 #include "libtorch/compat.h"
 #include "libtorch/tensor_internals.h"
+#include "passes/entries.h"
 #include "passes/tensor_list.h"
 #include "vectors/algebra.h"
 
@@ -34,7 +35,7 @@ void cut_to_size(const Operands& one, std::vector<Operands>& pieces) {
   for (std::int64_t start = 0; start < size; start += length) {
     Operands piece = one;
     for (at::Tensor* part : {&piece.value, &piece.gradient, &piece.remainder, &piece.mean,
-                             &piece.mean_square, &piece.average}) {
+                             &piece.mean_square, &piece.gap, &piece.fingerprint, &piece.steps}) {
       *part = part->defined() ? part->slice(dim, start, start + length) : *part;
     }
     cut_to_size(piece, pieces);
@@ -63,11 +64,14 @@ class PortablePack {
         return copy_each(list(&Operands::gradient).tensors,
                          adam_steps(list(&Operands::gradient)).tensors);
       case Pass::Descend:
-        return descend(list(&Operands::gradient));
+        return descend(split(kernels::where_there_is_gradient(entries(&Operands::steps),
+                                                              entries(&Operands::gradient))));
       case Pass::SgdUpdate:
         return sums.add(sgd_update(), owners_);
+      case Pass::CountPoints:
+        return sums.add(count_points(), owners_);
       default:
-        return swap_with_average();
+        return change_points(pass);
     }
   }
 
@@ -80,6 +84,16 @@ class PortablePack {
     return {tensors};
   }
   TensorList wide_list(Part part) const { return {widened(list(part).tensors)}; }
+
+  Entries entries(const TensorList& parts) const {
+    return {joined(parts.tensors, list(&Operands::value).tensors)};
+  }
+  Entries entries(Part part) const { return entries(list(part)); }
+  TensorList split(const Entries& all) const {
+    return {split_like(all.tensor, list(&Operands::value).tensors)};
+  }
+  Entries fingerprints() const { return codes_in(entries(&Operands::fingerprint).tensor); }
+  float zero() const { return rounds_to_zero(first().value.scalar_type()); }
 
   template <template <typename> class Scalars>
   Scalars<ScalarList> scalars(Scalars<double> Operands::*own) const {
@@ -95,8 +109,17 @@ class PortablePack {
 
   /// The values themselves, unless they have a remainder.
   TensorList whole_values() const {
-    const TensorList values = wide_list(&Operands::value);
-    return first().remainder.defined() ? values + list(&Operands::remainder) : values;
+    return first().remainder.defined() ? split(whole_entries()) : list(&Operands::value);
+  }
+  Entries whole_entries() const {
+    const Entries values = entries(&Operands::value);
+    return first().remainder.defined()
+               ? Entries{with_remainder(values.tensor, entries(&Operands::remainder).tensor)}
+               : values;
+  }
+
+  void write(Part part, const Entries& all) const {
+    copy_each(list(part).tensors, split(all).tensors);
   }
 
   void write_values(const TensorList& whole) const {
@@ -111,7 +134,9 @@ class PortablePack {
 
   at::Tensor square_norms(const TensorList& list) const {
     const at::ScalarType type = accumulator_type(first().value.device());
-    return at::stack(norm_each(list.tensors, type)).to(type).square();
+    // In float32, the squares of a tiny or a huge gradient would be out of range.
+    const Tensors summed = kNormsTakeDtype ? list.tensors : converted(list.tensors, type);
+    return at::stack(norm_each(summed, type)).square();
   }
 
   at::Tensor sum_squares() const {
@@ -133,14 +158,30 @@ class PortablePack {
   }
 
   void descend(const TensorList& steps) const {
-    TensorList values = whole_values();
-    if (first().average.defined()) {
-      TensorList averages = list(&Operands::average);
-      kernels::descend(scalars(&Operands::update), steps, values, averages);
-    } else {
-      kernels::descend(scalars(&Operands::update), steps, values);
+    if (first().gap.defined()) {
+      return descend_with_gaps(steps);
     }
+    TensorList values = whole_values();
+    kernels::descend(scalars(&Operands::update), steps, values);
     write_values(values);
+  }
+
+  void descend_with_gaps(const TensorList& steps) const {
+    Entries value = whole_entries();
+    const Entries is_intact = kernels::matches(value, fingerprints(), zero());
+    TensorList values = split(value);
+    TensorList gaps = split(kernels::kept_gap(value, entries(&Operands::gap), is_intact, zero()));
+    kernels::descend(scalars(&Operands::update), steps, values, gaps);
+    value = entries(values);
+    Entries gap = entries(gaps);
+    write(&Operands::fingerprint, {stored_form_of(kernels::seal(value, gap, is_intact, zero()))});
+    write(&Operands::gap, gap);
+    write_values(split(value));
+  }
+
+  /// For each piece, how many entries of the mask are set.
+  at::Tensor counts_in(const at::Tensor& mask, const TensorList& models) const {
+    return square_norms({split_like(mask.to(at::kFloat), models.tensors)}).round_();
   }
 
   /// Returns how many values of each piece have changed.
@@ -149,13 +190,30 @@ class PortablePack {
     const TensorList next = values - kernels::sgd_step(first().step_size, seen_gradients());
     const at::Tensor changes = joined(next.tensors).ne(joined(values.tensors, next.tensors));
     write_values(next);
-    return square_norms({split_like(changes.to(at::kFloat), next.tensors)}).round_().unsqueeze(1);
+    return counts_in(changes, next).unsqueeze(1);
   }
 
-  void swap_with_average() const {
-    const Tensors values = multi::mul(whole_values().tensors, 1);
-    write_values(list(&Operands::average));
-    copy_each(list(&Operands::average).tensors, values);
+  at::Tensor count_points() const {
+    const Entries value = whole_entries();
+    const Entries codes = fingerprints();
+    const Entries is_x = kernels::matches_as_average(value, entries(&Operands::gap), codes, zero());
+    const Entries is_y = kernels::matches(value, codes, zero());
+    const TensorList models = list(&Operands::value);
+    return at::stack({counts_in(is_x.tensor, models), counts_in(is_y.tensor, models)}, 1);
+  }
+
+  void change_points(Pass pass) const {
+    Entries value = whole_entries();
+    Entries gap = entries(&Operands::gap);
+    Entries codes = fingerprints();
+    if (pass == Pass::TakeGap) {
+      codes = kernels::take_gap(first().holds_average, value, gap, zero());
+      write(&Operands::gap, gap);
+    } else {
+      kernels::switch_point(!first().holds_average, value, gap, codes, zero());
+    }
+    write(&Operands::fingerprint, {stored_form_of(codes)});
+    write_values(split(value));
   }
 
   std::vector<Operands> pieces_;
@@ -205,17 +263,28 @@ at::Tensor at_sampled_places(const at::Tensor& sample, const SampleRun& run) {
                                                   sample.storage_offset() + run.first_place);
 }
 
-/// The sampled entries of one part of all the operands, as one vector of at least float32.
+/// The sampled entries of one part of all the operands, as one vector.
 at::Tensor gathered(const Batch& batch, Part part) {
   Tensors pieces;
   for (const std::size_t i : batch.indices) {
     const Operands& one = batch.all[i];
-    const bool is_sample = part == &Operands::start_sample || part == &Operands::last_sample ||
-                           (part == &Operands::gradient && one.gradient_is_sample);
+    const bool is_sample =
+        part == &Operands::start_sample || (part == &Operands::gradient && one.gradient_is_sample);
     pieces.push_back(is_sample ? at_sampled_places(one.*part, one.sample)
                                : at_sampled_entries(one.*part, one));
   }
-  return at::cat(pieces).to(widened(pieces[0].scalar_type()));
+  return at::cat(pieces);
+}
+
+at::Tensor gathered_wide(const Batch& batch, Part part) {
+  return widened(Tensors{gathered(batch, part)})[0];
+}
+
+at::Tensor gathered_whole(const Batch& batch) {
+  const at::Tensor values = gathered(batch, &Operands::value);
+  return batch.first().remainder.defined()
+             ? with_remainder(values, gathered(batch, &Operands::remainder))
+             : values;
 }
 
 Tensors split_by_operands(const at::Tensor& sampled, const Batch& batch) {
@@ -250,33 +319,22 @@ at::Tensor sum_sample(const Batch& batch) {
     return TensorList{{vector.to(accumulator_type(vector.device()))}};
   };
   const TensorList gradient = exact(kernels::seen_gradient(
-      first.terms, gathered(batch, &Operands::gradient),
-      first.terms.l2 != 0 ? gathered(batch, &Operands::value) : at::Tensor()));
-  const TensorList value = exact(sampled_values(batch));
+      first.terms, gathered_wide(batch, &Operands::gradient),
+      first.terms.l2 != 0 ? gathered_wide(batch, &Operands::value) : at::Tensor()));
+  const at::Tensor value = gathered_whole(batch);
   const TensorList start = exact(gathered(batch, &Operands::start_sample));
-  if (!first.average.defined()) {
-    return summed_by_operands(kernels::sample_terms(gradient, value, start), batch);
+  if (!first.gap.defined()) {
+    return summed_by_operands(kernels::sample_terms(gradient, exact(value), start), batch);
   }
+  const float zero = rounds_to_zero(first.value.scalar_type());
+  const Entries is_intact =
+      kernels::matches(Entries{value}, codes_in(gathered(batch, &Operands::fingerprint)), zero);
+  const Entries gap{gathered(batch, &Operands::gap)};
+  const Entries is_held = kernels::is_constrained(Entries{value}, gap, is_intact, zero);
   return summed_by_operands(
-      kernels::sample_terms(gradient, value, start, exact(gathered(batch, &Operands::average)),
-                            exact(gathered(batch, &Operands::last_sample))),
+      kernels::sample_terms(gradient, exact(value), start, exact(choose(is_intact, gap, 0).tensor),
+                            exact(is_held.tensor)),
       batch);
-}
-
-void copy_sample(const Batch& batch) {
-  const Tensors values = split_by_operands(sampled_values(batch), batch);
-  Tensors targets;
-  Tensors sources;
-  for (std::size_t k = 0; k < values.size(); ++k) {
-    const Operands& one = batch.all[batch.indices[k]];
-    if (one.sample.places.defined()) {
-      one.last_sample.index_copy_(0, one.sample.places, values[k]);
-    } else {
-      targets.push_back(at_sampled_places(one.last_sample, one.sample));
-      sources.push_back(values[k]);
-    }
-  }
-  copy_each(targets, sources);
 }
 
 /// Those that have a sample, by their terms.
@@ -298,23 +356,19 @@ std::vector<Batch> sampled_among(const Batch& batch) {
 }  // namespace
 
 void run_portable(Pass pass, const Batch& batch, Sums& sums) {
-  if (pass != Pass::SumSample && pass != Pass::CopySample) {
+  if (pass != Pass::SumSample) {
     for (const PortablePack& pack : packs_of(batch)) {
       pack.run(pass, sums);
     }
     return;
   }
   for (const Batch& alike : sampled_among(batch)) {
-    pass == Pass::SumSample ? sums.add(sum_sample(alike), alike.indices) : copy_sample(alike);
+    sums.add(sum_sample(alike), alike.indices);
   }
 }
 
 at::Tensor sampled_values(const Batch& batch) {
-  const at::Tensor values = gathered(batch, &Operands::value);
-  if (batch.first().remainder.defined()) {
-    values.add_(gathered(batch, &Operands::remainder));
-  }
-  return values.nan_to_num_(0.0, 0.0, 0.0);
+  return gathered_whole(batch).nan_to_num_(0.0, 0.0, 0.0);
 }
 
 }  // namespace cacute::detail

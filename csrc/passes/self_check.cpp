@@ -8,6 +8,7 @@
 #include <numeric>
 #include <utility>
 
+#include "passes/entries.h"
 #include "passes/fused.h"
 #include "passes/portable.h"
 #include "vectors/algebra.h"
@@ -21,35 +22,44 @@ struct PassForm {
   bool averages = false;
   bool has_l2 = false;
   bool unscales = false;
+  bool holds_average = false;
 };
 
-constexpr std::array<PassForm, 14> kPassForms{{
+// Each goes on from the one before. Fingerprints are not compared, since a last bit changes them:
+// the next pass shows whether they fit their values. So those without an average come last.
+constexpr std::array<PassForm, 19> kPassForms{{
+    {"SumSample with an average", Pass::SumSample, true},
+    {"CountPoints", Pass::CountPoints, true},
+    {"SwitchPoint", Pass::SwitchPoint, true},
+    {"CountPoints in eval mode", Pass::CountPoints, true},
+    {"SwitchPoint in eval mode", Pass::SwitchPoint, true, false, false, true},
+    {"AdamUpdate with an average", Pass::AdamUpdate, true},
+    {"Descend with an average", Pass::Descend, true},
+    {"TakeGap", Pass::TakeGap, true},
+    {"TakeGap in eval mode", Pass::TakeGap, true, false, false, true},
+    {"SwitchPoint after TakeGap", Pass::SwitchPoint, true},
     {"SumSquares", Pass::SumSquares},
     {"SumSquares with l2", Pass::SumSquares, false, true},
     {"SumSquares with a scale", Pass::SumSquares, false, false, true},
     {"SumSquares with both", Pass::SumSquares, false, true, true},
     {"SumSample", Pass::SumSample, false, true},
-    {"SumSample with an average", Pass::SumSample, true},
-    {"CopySample", Pass::CopySample},
     {"AdamUpdate", Pass::AdamUpdate, false, true},
-    {"AdamUpdate with an average", Pass::AdamUpdate, true},
     {"AdamSteps", Pass::AdamSteps},
     {"Descend", Pass::Descend},
-    {"Descend with an average", Pass::Descend, true},
     {"SgdUpdate", Pass::SgdUpdate, false, true},
-    {"SwapWithAverage", Pass::SwapWithAverage, true},
 }};
 
 std::vector<Operands> in_form(std::vector<Operands> all, const PassForm& form) {
   for (Operands& one : all) {
     one.terms.l2 = form.has_l2 ? one.terms.l2 : 0;
-    one.average = form.averages ? one.average : at::Tensor();
+    one.gap = form.averages ? one.gap : at::Tensor();
+    one.holds_average = form.holds_average;
     one.gradient_scale = form.unscales ? one.gradient_scale : at::Tensor();
     if (form.pass == Pass::AdamSteps) {
       one.gradient = one.value = at::empty_like(one.mean).copy_(one.gradient);
       one.remainder.reset();
     } else if (form.pass == Pass::Descend) {
-      one.gradient = one.mean;
+      one.steps = one.mean;
     }
   }
   return all;
@@ -65,8 +75,7 @@ at::Tensor contents_of(const std::vector<Operands>& all) {
   for (const Operands& one : all) {
     const at::Tensor value = on_host(one.value);
     vectors.push_back(one.remainder.defined() ? value + on_host(one.remainder) : value);
-    for (const at::Tensor* part :
-         {&one.gradient, &one.mean, &one.mean_square, &one.average, &one.last_sample}) {
+    for (const at::Tensor* part : {&one.gradient, &one.mean, &one.mean_square, &one.gap}) {
       if (part->defined()) {
         vectors.push_back(on_host(*part));
       }
@@ -96,26 +105,34 @@ Operands test_operands(const at::Tensor& value, at::ScalarType gradient_type,
     return at::arange(count, at::kDouble).mul_(frequency += 0.7).cos_().mul_(swing).add_(middle);
   };
   const auto like_value = [&](at::ScalarType type, double middle, double swing) {
-    return move(
-        at::empty_like(value, type).copy_(wave(entries, middle, swing).view(value.sizes())));
+    return at::empty_like(value, type).copy_(wave(entries, middle, swing).view(value.sizes()));
   };
+  const auto here_and_there = [&] { return like_value(at::kDouble, 0, 1).gt(0.9); };
   Operands one;
-  one.value = move(value.copy_(wave(entries, 1, 0.5).view(value.sizes())));
-  one.gradient = like_value(gradient_type, 1, 2);
-  one.remainder = wide != value.scalar_type() ? like_value(wide, 0, 1e-4) : at::Tensor();
-  one.mean = like_value(wide, 0.1, 0.2);
-  one.mean_square = like_value(wide, 1, 0.5);
-  one.average = like_value(wide, 2, 0.5);
+  value.copy_(like_value(wide, 1, 0.5).masked_fill_(here_and_there(), 0));
+  one.value = move(value);
+  one.gradient = move(like_value(gradient_type, 1, 2).masked_fill_(here_and_there(), 0));
+  at::Tensor whole = value;
+  if (wide != value.scalar_type()) {
+    const at::Tensor remainder = like_value(wide, 0, 1e-4);
+    whole = with_remainder(value, remainder);
+    one.remainder = move(remainder);
+  }
+  one.mean = move(like_value(wide, 0.1, 0.2));
+  one.mean_square = move(like_value(wide, 1, 0.5));
+  one.gap = move(like_value(wide, -1, 0.25));
+  const Entries before_edits{whole.masked_fill(here_and_there(), 3)};
+  one.fingerprint = move(
+      at::empty_like(value, at::kBFloat16).copy_(stored_form_of(kernels::code_of(before_edits))));
   one.sample = {entries / 3, 1, 3, 1, 2, {}, {}};
   one.start_sample = move(wave(entries, 3, 1).to(wide));
-  one.last_sample = move(wave(entries, 0, 1).to(wide));
   one.gradient_scale = move(at::full({}, 2, at::kFloat));
   one.step_size = move(at::full({}, 0.1, at::kDouble));
   // Each length has scalars of its own, so that a table's rows cannot be mixed up unseen.
   const double own = 0.01 * static_cast<double>(entries % 7);
   one.terms = {-1, 0.25};
-  one.adam = {0.9 - own, 0.1 + own, 0.98, 0.02, 1e-3, 0.05 + own};
-  one.update = kernels::update_scalars(0.99 - own, 0.3 + own);
+  one.adam = {0.9 - own, 0.1 + own, 0.98, 0.02, 1e-3, 0.05 + own, 0.5 + own};
+  one.update = kernels::update_scalars(0.99 - own, 0.3 + own, 0.9 - own);
   return one;
 }
 
@@ -131,7 +148,7 @@ void compare_passes(Grid* grid, const std::vector<Operands>& fused,
     Sums expected_sums(fused.size());
     run_fused(form.pass, {actual, indices}, grid, actual_sums);
     run_portable(form.pass, {expected, indices}, expected_sums);
-    // Some releases of LibTorch add up a norm in the tensor's own dtype.
+    // The sums are taken in another order.
     const double of_sums = 1000 * rounding;
     const double of_entries = 100 * rounding;
     TORCH_CHECK(

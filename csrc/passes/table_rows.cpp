@@ -8,6 +8,7 @@
 #include "launchers/host_loop.h"
 #include "libtorch/tensor_internals.h"
 #include "passes/binding.h"
+#include "passes/entries.h"
 
 namespace cacute::detail {
 namespace {
@@ -28,7 +29,8 @@ struct RowScalars {
       : unspent(compounded(table.adam.beta1, gap - 1)),
         adam(kernels::AdamScalars<S>::from([&](auto member) { return table.adam.*member * one; })),
         update(kernels::update_scalars<S>(compounded(table.update.shrink, gap),
-                                          1 - compounded(1 - table.update.share, gap), one)) {
+                                          1 - compounded(1 - table.update.share, gap),
+                                          compounded(table.update.keep, gap), one)) {
     adam.beta2 = compounded(table.adam.beta2, gap);
     adam.gain = (1 - table.adam.beta1 * unspent) * (table.adam.gain / table.adam.rest1);
   }
@@ -52,7 +54,10 @@ void update_rows_on_host(const Operands& table, const at::Tensor& rows, const at
   const W* gap = gaps.data_ptr<W>();
   const auto each_pointer = [](auto& op, const auto& act) {
     act(op.descent.values.values);
-    for (W** pointer : {&op.descent.values.remainders, &op.descent.averages, &op.moments.means,
+    if constexpr (kAverages) {
+      act(op.descent.gaps.fingerprints);
+    }
+    for (W** pointer : {&op.descent.values.remainders, &op.descent.gaps.gaps, &op.moments.means,
                         &op.moments.squares}) {
       if (*pointer != nullptr) {
         act(*pointer);
@@ -91,11 +96,17 @@ void update_rows_portably(const Operands& table, const at::Tensor& rows, const a
   table.mean_square.index_copy_(0, rows, square);
 
   at::Tensor value = take(table.value);
-  value = table.remainder.defined() ? take(table.remainder).add_(value) : value;
-  if (table.average.defined()) {
-    at::Tensor average = take(table.average);
-    kernels::descend(scalars.update, step, value, average);
-    table.average.index_copy_(0, rows, average);
+  value = table.remainder.defined() ? with_remainder(value, take(table.remainder)) : value;
+  if (table.gap.defined()) {
+    const float zero = rounds_to_zero(table.value.scalar_type());
+    Entries own{value};
+    const Entries is_intact = kernels::matches(own, codes_in(take(table.fingerprint)), zero);
+    Entries gap = kernels::kept_gap(own, Entries{take(table.gap)}, is_intact, zero);
+    kernels::descend(scalars.update, step, own.tensor, gap.tensor);
+    table.fingerprint.index_copy_(0, rows,
+                                  stored_form_of(kernels::seal(own, gap, is_intact, zero)));
+    table.gap.index_copy_(0, rows, gap.tensor);
+    value = own.tensor;
   } else {
     kernels::descend(scalars.update, step, value);
   }
@@ -114,7 +125,7 @@ void update_rows(const Operands& table, const at::Tensor& rows, const at::Tensor
     return;
   }
   with_value_type(table.value.scalar_type(), [&](auto value) {
-    with_flag(table.average.defined(), [&](auto averages) {
+    with_flag(table.gap.defined(), [&](auto averages) {
       update_rows_on_host<decltype(value), decltype(averages)::value>(table, rows.contiguous(),
                                                                       gaps);
     });

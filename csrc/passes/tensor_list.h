@@ -37,8 +37,13 @@ inline TensorList operator-(const TensorList& a, const TensorList& b) {
 inline TensorList operator*(const TensorList& a, const TensorList& b) {
   return {multi::mul(a.tensors, b.tensors)};
 }
+inline bool are_all_one(const ScalarList& list) {
+  return std::all_of(list.begin(), list.end(),
+                     [](const at::Scalar& one) { return one.toDouble() == 1; });
+}
+/// These two give `b` itself for a factor of 1.
 inline TensorList operator*(const ScalarList& a, const TensorList& b) {
-  return {multi::mul(b.tensors, a)};
+  return are_all_one(a) ? b : TensorList{multi::mul(b.tensors, a)};
 }
 inline TensorList operator*(double a, const TensorList& b) {
   return a == 1 ? b : TensorList{multi::mul(b.tensors, a)};
@@ -53,7 +58,7 @@ inline void operator-=(TensorList& a, const TensorList& b) {
   multi::sub_(a.tensors, b.tensors);
 }
 inline void operator*=(TensorList& a, const ScalarList& b) {
-  if (std::any_of(b.begin(), b.end(), [](const at::Scalar& one) { return one.toDouble() != 1; })) {
+  if (!are_all_one(b)) {
     multi::mul_(a.tensors, b);
   }
 }

@@ -60,9 +60,23 @@ void complete(ParameterView& view) {
   }
 }
 
+at::ScalarType split_type(const TensorField& field, const at::Tensor& parameter) {
+  if (field.content == Content::Codes) {
+    return parameter.is_complex() ? at::kFloat : at::kBFloat16;
+  }
+  return widened(parameter.scalar_type());
+}
+
+at::Tensor with_real_entries(const at::Tensor& held, const TensorField& field) {
+  if (field.content == Content::Codes && held.scalar_type() == at::kFloat) {
+    return held.unsqueeze(-1).view(at::kBFloat16);
+  }
+  return held.is_complex() ? at::view_as_real(held) : held;
+}
+
 at::Tensor blank_for(const TensorField& field, const ParameterView& view) {
   return field.placement == Placement::Split
-             ? at::empty_like(view.parameter, widened(view.parameter.scalar_type()))
+             ? at::empty_like(view.parameter, split_type(field, view.parameter))
              : at::empty(field.replicated_shape_for(view.parameter, view.shape(), *view.options),
                          view.value.options().dtype(widened(view.value.scalar_type())));
 }
@@ -71,7 +85,7 @@ at::Tensor blank_for(const TensorField& field, const ParameterView& view) {
 bool is_in_working_form(const at::Tensor& held, const TensorField& field,
                         const ParameterView& view) {
   return field.placement == Placement::Split
-             ? fits(held, view.parameter, widened(view.parameter.scalar_type()))
+             ? fits(held, view.parameter, split_type(field, view.parameter))
              : held.scalar_type() == widened(view.value.scalar_type()) &&
                    held.device() == view.value.device() && held.is_contiguous();
 }
@@ -92,15 +106,6 @@ bool is_packed_before(const ParameterView& a, const ParameterView& b) {
 
 bool is_narrow(const at::Tensor& parameter) {
   return c10::elementSize(c10::toRealValueType(parameter.scalar_type())) < 4;
-}
-
-at::Tensor peek(const ParameterView& view, const TensorField& field) {
-  if (!field.applies_to(view.parameter) || !view.state[field].defined()) {
-    return {};
-  }
-  const at::Tensor& held = view.state[field];
-  return dense_and_real(is_in_working_form(held, field, view) ? held
-                                                              : blank_for(field, view).copy_(held));
 }
 
 ParameterViews::ParameterViews(std::vector<ParameterView> views) : views_(std::move(views)) {
@@ -173,7 +178,7 @@ Tensors ParameterViews::state(const TensorField& field) {
         fresh.push_back(held);
       }
     }
-    real[i] = held.is_complex() ? at::view_as_real(held) : held;
+    real[i] = with_real_entries(held, field);
   }
   zero_each(fresh);
   return real;

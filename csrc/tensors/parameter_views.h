@@ -76,10 +76,6 @@ struct ParameterView {
   double weight() const { return shard != nullptr ? shard->weight : 1; }
 };
 
-/// A split field of the view as real numbers, in the form that `ParameterViews::state` would give
-/// it. The state is not changed. Undefined if it lacks the field.
-at::Tensor peek(const ParameterView& view, const TensorField& field);
-
 /// A run of views that are handled together.
 struct Pack {
   std::size_t first = 0;

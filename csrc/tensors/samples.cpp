@@ -135,22 +135,20 @@ TensorField::Shape sample_shape(at::IntArrayRef real_shape, const OptionSet& /*o
   return {SampleGrid(c10::multiply_integers(real_shape)).count};
 }
 
-SampleProbe::SampleProbe(ParameterViews& views, const Tensors& starts, const Tensors& averages,
-                         const Tensors& last_samples)
+SampleProbe::SampleProbe(ParameterViews& views, const Tensors& starts, const Tensors& gaps,
+                         const Tensors& fingerprints)
     : views_(views) {
   std::vector<Operands> all = probed_operands(views);
   for (std::size_t i = 0; i < all.size(); ++i) {
     Operands& one = all[i];
     one.start_sample = starts[i];
-    if (!averages.empty()) {
-      one.average = averages[i];
-      one.last_sample = last_samples[i];
+    if (!gaps.empty()) {
+      one.gap = gaps[i];
+      one.fingerprint = fingerprints[i];
     }
     if (views[i].named_rows.defined()) {
       one.gradient = sampled_from_named_rows(views[i]);
       one.gradient_is_sample = true;
-    } else if (!one.gradient.defined()) {
-      one.gradient = one.value;
     }
   }
   sums_ = run(Pass::SumSample, all);
@@ -164,7 +162,7 @@ std::vector<Sums::Row> SampleProbe::finish(const std::vector<double>& read) cons
         static_cast<double>(std::max<std::int64_t>(SampleGrid(view.entries).count, 1));
     const double share = static_cast<double>(thinning_of(view)) * view.weight() / count;
     for (int sum = 0; sum < kernels::kSampleSums; ++sum) {
-      const bool is_gain = sum == kernels::kGain || sum == kernels::kGapGain;
+      const bool is_gain = sum == kernels::kGain || sum == kernels::kGainOfEval;
       rows[i][sum] *= is_gain ? share * static_cast<double>(view.entries) : share;
     }
   }
@@ -209,15 +207,6 @@ std::vector<std::vector<double>> SampleReader::finish(const std::vector<double>&
     }
   }
   return samples;
-}
-
-void copy_samples(ParameterViews& views, const Tensors& samples) {
-  std::vector<Operands> all = probed_operands(views);
-  for (std::size_t i = 0; i < all.size(); ++i) {
-    all[i].gradient.reset();
-    all[i].last_sample = samples[i];
-  }
-  run(Pass::CopySample, all);
 }
 
 void set_samples(ParameterViews& views, const TensorField& field,

@@ -27,10 +27,9 @@ TensorField::Shape sample_shape(at::IntArrayRef real_shape, const OptionSet& opt
 /// The sums of `kernels::SampleSum` for each view.
 class SampleProbe {
  public:
-  /// Launches the pass. A view without an average gets 0 for the sums that need one, and one
-  /// without a gradient has no gains that mean anything.
-  SampleProbe(ParameterViews& views, const Tensors& starts, const Tensors& averages = {},
-              const Tensors& last_samples = {});
+  /// Launches the pass. Without averaging, the last two are empty.
+  SampleProbe(ParameterViews& views, const Tensors& starts, const Tensors& gaps,
+              const Tensors& fingerprints);
 
   /// What must be read from the views' home device. It may be undefined.
   at::Tensor unread() const { return sums_.unread(views_.home()); }
@@ -59,9 +58,6 @@ class SampleReader {
   /// The views that `unread_` is about.
   std::vector<std::pair<std::size_t, SampleRun>> unread_runs_;
 };
-
-/// Writes the sampled values of the views, which must be whole, to their `samples`.
-void copy_samples(ParameterViews& views, const Tensors& samples);
 
 /// Puts each sample that is not empty into that field of its view, in a new tensor.
 void set_samples(ParameterViews& views, const TensorField& field,

@@ -52,7 +52,16 @@ enum class Placement : std::uint8_t {
   Replicated,
 };
 
-/// A tensor for each parameter, on its device, of at least float32, and zero at first.
+enum class Content : std::uint8_t {
+  /// In at least float32.
+  Numbers,
+  /// 16 bits for each real entry: a bfloat16, or half of a float32 if the parameter is complex.
+  Codes,
+  /// Numbers that only a load brings, and that the method then converts.
+  Loaded,
+};
+
+/// A tensor for each parameter, on its device, and zero at first.
 struct TensorField {
   using Shape = std::vector<std::int64_t>;
   using ShapeRule = Shape (*)(at::IntArrayRef real_shape, const OptionSet& options);
@@ -61,6 +70,10 @@ struct TensorField {
   static constexpr TensorField like_parameter(const char* name, IfMissing if_missing,
                                               bool (*is_needed)(const at::Tensor&) = nullptr) {
     return {name, Placement::Split, nullptr, if_missing, is_needed};
+  }
+  /// The same, where a missing one is made again.
+  static constexpr TensorField like_parameter(const char* name, Content content) {
+    return {name, Placement::Split, nullptr, IfMissing::Remake, nullptr, content};
   }
   /// Real and contiguous, with a shape that follows from the whole parameter's as real numbers, and
   /// from the method's options.
@@ -88,11 +101,10 @@ struct TensorField {
   IfMissing if_missing;
   /// Null if every parameter has the field.
   bool (*is_needed)(const at::Tensor& parameter);
+  Content content = Content::Numbers;
 };
 
 struct StateLayout {
-  /// The names in the method's own `State`. Every rank has them, and a missing one counts as 0.
-  std::vector<const char*> method_numbers;
   std::vector<const NumberField*> numbers;
   std::vector<const TensorField*> tensors;
 };
@@ -102,7 +114,6 @@ inline StateLayout operator+(StateLayout sum, const StateLayout& part) {
   const auto append = [](auto& list, const auto& more) {
     list.insert(list.end(), more.begin(), more.end());
   };
-  append(sum.method_numbers, part.method_numbers);
   append(sum.numbers, part.numbers);
   append(sum.tensors, part.tensors);
   return sum;

@@ -12,6 +12,7 @@
 #include <cstdint>
 #include <functional>
 #include <memory>
+#include <optional>
 #include <utility>
 #include <vector>
 
@@ -24,7 +25,6 @@ class State;
 class Step;
 struct Move;
 struct ResidualStep;
-struct Sharding;
 struct StateLayout;
 struct Wrapped;
 
@@ -58,9 +58,9 @@ class Optimizer : public torch::optim::Optimizer {
   at::Tensor step(Objective& objective);
 
   /// Under `averaging`, puts the averaged weights into the parameters, to evaluate or save them.
-  /// Weights that were replaced since the last step stay. Without `averaging` it does nothing.
+  /// Entries that were edited since the last step stay. Without `averaging` it does nothing.
   void eval();
-  /// Undoes `eval` exactly. A step before this throws.
+  /// Undoes `eval` exactly. A step does so too, but its gradient was then taken at the average.
   void train();
 
   /// Hides the base's version, which in recent LibTorch replaces the options of a group by the
@@ -71,7 +71,8 @@ class Optimizer : public torch::optim::Optimizer {
   const StepReport& last_step() const;
 
   /// Makes these tensors, such as BatchNorm statistics, advance once a step, however often the
-  /// closure is called. Replaces the earlier list.
+  /// closure is called. A step of several iterations leaves moving averages as they would settle at
+  /// its last weights. Replaces the earlier list.
   void preserve_buffers(std::vector<at::Tensor> buffers);
   /// The same for whichever buffers a module has at each step. Takes its holder, or a pointer.
   template <typename ModulePointer, typename = decltype(std::declval<ModulePointer&>()->buffers())>
@@ -134,7 +135,7 @@ class Optimizer : public torch::optim::Optimizer {
   virtual void migrate(Snapshot& /*snapshot*/) const {}
   /// Gives the parameters the values for this mode. The views have no gradients.
   virtual void switch_values(detail::ParameterViews& /*views*/, detail::Mode /*mode*/,
-                             const detail::Sharding* /*sharding*/) const {}
+                             std::optional<detail::Mode> /*present*/) const {}
   virtual bool averages() const { return false; }
 
   std::unique_ptr<Impl> impl_;

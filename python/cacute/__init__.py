@@ -33,6 +33,7 @@ from cacute._methods import (
 )
 from cacute._optimizer import Optimizer
 from cacute._report import CurvatureSource, Evaluations, Regime, Status, StepReport
+from cacute._saving import average_when_saved
 
 __all__ = [
     "AccCaCuN",
@@ -58,6 +59,7 @@ __all__ = [
     "Regime",
     "Status",
     "StepReport",
+    "average_when_saved",
     "baselines",
     "least_squares",
     "minimize",

@@ -10,20 +10,18 @@ from typing import Any, ClassVar
 import torch
 from torch.optim.optimizer import ParamsT
 
-from cacute import _adamw, _packed, _saved, _torch_private
+from cacute import _adamw, _core, _earlier, _saved, _torch_private
 from cacute._batches import Batches, Closure
 from cacute._optimizer import Optimizer
-from cacute._options import BETA_NAMES, Options, OptionValue, resolved
+from cacute._options import BETA_NAMES, EPS_KEY, Options, OptionValue
 from cacute._types import Entry, Groups, parameters_in
-
-_LARGEST_RATE_OF_ADAMW = 0.01
 
 
 class AdamOptimizer(Optimizer):
     """The base of CaCuSOAP, CaCuAdamW and CaCuAdam."""
 
     _follows_torch: ClassVar[bool] = False
-    """Whether `state_dict` shares its tensors, and a rate meant for AdamW is pointed out."""
+    """Whether `state_dict` shares its tensors."""
 
     def __init__(
         self,
@@ -38,32 +36,23 @@ class AdamOptimizer(Optimizer):
                 f"{type(self).__name__}: as in torch.optim, foreach takes no tensor as lr or betas"
             )
         super().__init__(params, lr, **options | ({} if betas is None else {"betas": betas}))
+        self._adopt_rates_of_adamw()
         if zero := _torch_private.calling_zero_wrapper():
             # Users and trainers hold the wrapper.
             zero.eval, zero.train = self.eval, self.train
             zero.load_state_dict = partial(self._load_through_zero, zero)
-            # It copies its groups' keys to ours before each step, and has yet to get `betas`.
-            for group, name in product((zero.defaults, *zero.param_groups), BETA_NAMES):
+            # It copies its groups' keys to ours before each step, and has yet to get ours.
+            for group, name in product((zero.defaults, *zero.param_groups), (*BETA_NAMES, "eps")):
                 group.pop(name, None)
-            zero.register_step_pre_hook(lambda wrapper, *_: _fold_betas(wrapper.param_groups))
+            zero.register_step_pre_hook(lambda wrapper, *_: _fold_keys(wrapper.param_groups))
             zero.state_dict_for_adamw = lambda: self._for_adamw(
                 zero.state_dict(), zero.param_groups
             )
-        self._warn_of_small_rate(self.param_groups)
 
-    def _warn_of_small_rate(self, groups: Groups) -> None:
-        if not self._follows_torch or any(group.get("unit_lr") for group in groups):
-            return
-        largest = max(
-            float(g.get(key, 0)) for g in groups for key in ("lr", "initial_lr", "max_lr")
-        )
-        if 0 < largest <= _LARGEST_RATE_OF_ADAMW:
-            warnings.warn(
-                f"{type(self).__name__}: lr={largest:g} looks like a rate for AdamW. Here it "
-                "multiplies the step that the optimizer finds, so leave it out, or pass 1. If a "
-                f"trainer owns the rate, pass unit_lr={largest:g} too.",
-                stacklevel=3,
-            )
+    def _adopt_rates_of_adamw(self) -> None:
+        units = _core.units_of_rates(self._method, self.param_groups, float(self.defaults["lr"]))
+        for group, unit in zip(self.param_groups, units, strict=False):
+            group.update(unit_lr=unit or None, unit_lr_rises=True)
 
     def state_dict_for_adamw(self) -> dict[str, Any]:
         """Returns what `torch.optim.AdamW` loads to go on with this run, or `Adam` for CaCuAdam.
@@ -84,19 +73,20 @@ class AdamOptimizer(Optimizer):
     def _load_through_zero(self, zero: Any, state_dict: dict[str, Any]) -> None:
         """The wrapper writes states and groups itself, and never calls `load_state_dict`."""
         loaded = self._in_own_form(state_dict, zero.param_groups)
-        groups = list(map(self._upgraded, loaded["param_groups"]))
-        states = {key: entry and _packed.unpacked(entry) for key, entry in loaded["state"].items()}
+        groups = list(map(self._upgraded, self._with_saved_units(loaded["param_groups"])))
+        states = {key: entry and _earlier.unpacked(entry) for key, entry in loaded["state"].items()}
         self._migrate(
             groups, zero.param_groups, [states.get(k) for g in groups for k in g["params"]], {}
         )
-        present = {"state": states, "param_groups": _saved.without_removed(self._method, groups)}
+        present = {"state": states, "param_groups": _earlier.without_removed(self._method, groups)}
         type(zero).load_state_dict(zero, present)
+        self._core.forget_mode()
 
     def _migrate(
         self, saved_groups: Groups, groups: Groups, entries: list[Entry | None], numbers: Entry
     ) -> None:
         shapes = [[parameter.shape for parameter in group["params"]] for group in groups]
-        _saved.migrate(self._method, saved_groups[: len(shapes)], shapes, entries, numbers)
+        _earlier.migrate(self._method, saved_groups[: len(shapes)], shapes, entries, numbers)
 
     def _with_saved_units(self, saved_groups: Groups) -> Groups:
         if any(group.get("unit_lr") for group in saved_groups):
@@ -108,21 +98,18 @@ class AdamOptimizer(Optimizer):
                 stacklevel=2,
             )
             return [group | {"unit_lr": None} for group in saved_groups]
-        if _saved.GROUP_KEY not in saved_groups[0]:
-            # A flattened checkpoint has lost the keys that this optimizer lacks.
-            self._warn_of_small_rate(saved_groups)
         return saved_groups
 
     def eval(self) -> None:
         """Under `averaging`, puts the averaged weights into the model, to evaluate or save it.
 
-        Weights that were replaced since the last step stay. Without `averaging` it does nothing.
+        Entries that were edited since the last step stay. Without `averaging` it does nothing.
         Where the parameters or their state are sharded, every rank must call it.
         """
         self._set_mode(is_eval=True)
 
     def train(self) -> None:
-        """Undoes `eval` exactly. A step before this raises."""
+        """Undoes `eval` exactly. A step does so too, but its gradient was taken at the average."""
         self._set_mode(is_eval=False)
 
     @_torch_private.hidden_from_dynamo
@@ -136,7 +123,7 @@ class AdamOptimizer(Optimizer):
         elif self._first_group_gave_betas and "betas" not in group:
             # As in torch.optim, one group's `betas` are not another's.
             shared = {"averaging": self.param_groups[0].get("averaging", False)}
-            defaults = resolved(self._method, self._given_options(), None, shared)
+            defaults = _core.resolved_group(self._method, self._given_options(), None, shared)
             for name, value in zip(BETA_NAMES, defaults["betas"], strict=True):
                 group.setdefault(name, value)
         if "unit_lr" in self._given:
@@ -144,16 +131,23 @@ class AdamOptimizer(Optimizer):
         if group.get("unit_lr") and self.defaults["lr"] == (self.defaults.get("unit_lr") or 1):
             group.setdefault("lr", group["unit_lr"])
         super()._complete_group(group)
-        _fold_betas([group])
+        _fold_keys([group])
+        group[_saved.METHOD_KEY] = self._core_name()
 
     def _reconcile(self) -> None:
-        _fold_betas(self.param_groups)
+        _fold_keys(self.param_groups)
 
     def _upgraded(self, saved_group: Options) -> Options:
         """Version 1 has only `beta1` and `beta2`. Later ones had them beside `betas`."""
         group = dict(saved_group)
-        _fold_betas([group])
-        return super()._upgraded(group | {k: v for k, v in saved_group.items() if k == "betas"})
+        _fold_keys([group])
+        group |= {k: v for k, v in saved_group.items() if k == "betas"}
+        return super()._upgraded(group) | {_saved.METHOD_KEY: self._core_name()}
+
+    @classmethod
+    def _core_name(cls) -> str:
+        """That of our class, from which a user's may derive."""
+        return next(one.__name__ for one in cls.__mro__ if "_method" in vars(one))
 
     def _saved_tensor(self, tensor: torch.Tensor) -> torch.Tensor:
         return tensor if self._follows_torch else super()._saved_tensor(tensor)
@@ -171,9 +165,11 @@ class AdamOptimizer(Optimizer):
         self._first_group_gave_betas = getattr(self, "_first_group_gave_betas", False)
 
 
-def _fold_betas(groups: Groups) -> None:
-    """Moves a group's `beta1` and `beta2` into its `betas`."""
+def _fold_keys(groups: Groups) -> None:
+    """Moves a group's `beta1` and `beta2` into its `betas`, and its `eps` to our key."""
     for group in groups:
+        if "eps" in group:
+            group[EPS_KEY] = group.pop("eps")
         if "beta1" in group or "beta2" in group:
             first, second = group.get("betas", (None, None))
             group["betas"] = group.pop("beta1", first), group.pop("beta2", second)

@@ -1,11 +1,10 @@
 """AdamW's `state_dict` in our layout, and back. The core decides the numbers."""
 
-import json
 from typing import Any
 
 import torch
 
-from cacute import _core, _options, _packed, _saved
+from cacute import _core, _earlier, _options, _saved
 from cacute._distributed.dtensors import is_dtensor, placed_like, whole_of
 from cacute._types import Entry, Groups
 
@@ -38,21 +37,19 @@ def taken_over(method: str, groups: Groups, saved: dict[str, Any]) -> dict[str, 
     """The `state_dict` with which an optimizer with these groups goes on."""
     keys = _keys_in(saved)
     entries = {
-        position: _packed.unpacked(entry)
+        position: _earlier.unpacked(entry)
         for position, key in enumerate(keys)
         if (entry := saved.get("state", {}).get(key))
     }
     options, states = _core.taken_over(method, groups, saved["param_groups"], entries)
-    own_names = _options.initial_options(method).keys()
+    own_names = {*_options.initial_options(method), _saved.METHOD_KEY}
     taken = [
         {k: v for k, v in group.items() if k in own_names}
         | {k: v for k, v in theirs.items() if k not in _OPTIONS}
-        | {k: v for k, v in new.items() if k in own_names and (k != "maximize" or v or k in group)}
+        | {k: v for k, v in new.items() if k in own_names}
         | {"betas": (new["beta1"], new["beta2"])}
         for group, theirs, new in zip(groups, saved["param_groups"], options, strict=True)
     ]
-    # This marks it as ours, even if no parameter has a state.
-    taken[0][_saved.GROUP_KEY] = json.dumps({"options": []})
     return {"state": {keys[k]: entry for k, entry in states.items()}, "param_groups": taken}
 
 
@@ -60,15 +57,15 @@ def handed_over(method: str, groups: Groups, saved: dict[str, Any]) -> dict[str,
     """The `state_dict` with which AdamW goes on, from our own."""
     keys = _keys_in(saved)
     entries = {
-        position: _packed.unpacked(saved["state"][key])
+        position: _earlier.unpacked(saved["state"][key])
         for position, key in enumerate(keys)
         if key in saved["state"]
     }
-    own_keys = {*_options.initial_options(method), *_SCHEDULE_KEYS, _saved.GROUP_KEY}
+    own_keys = {*_options.initial_options(method), *_SCHEDULE_KEYS, _saved.METHOD_KEY}
     adamw_groups = [
         {k: v for k, v in group.items() if k not in own_keys} | _FLAGS | new
         for group, new in zip(
-            _saved.without_removed(method, saved["param_groups"]),
+            _earlier.without_removed(method, saved["param_groups"]),
             _core.groups_for_adamw(method, groups, entries),
             strict=True,
         )

@@ -68,7 +68,7 @@ class CaCuSOAP(AdamOptimizer, method="cacusoap"):
 class CaCuAdamW(AdamOptimizer, method="cacuadamw"):
     """AdamW with no rate to tune, in an ordinary loop.
 
-    `lr` multiplies the step that it finds, so leave it at 1. With `averaging`, it needs no
+    `lr` multiplies the step that it finds, so leave it out. With `averaging`, it needs no
     schedule.
     """
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch.optim.optimizer import ParamsT
 
-from cacute import _core, _options, _packed, _saved, _torch_private
+from cacute import _core, _earlier, _options, _saved, _torch_private
 from cacute._arrays import saveable_bound
 from cacute._batches import Batches, Closure
 from cacute._buffers import PreservedBuffers
@@ -45,7 +45,7 @@ class Optimizer(torch.optim.Optimizer):
     def __init__(self, params: ParamsT, lr: float | None = None, **options: OptionValue) -> None:
         given = _options.checked_keywords(type(self).__name__, self._method, options)
         self._given = given | ({} if lr is None else {"lr": lr})
-        self._first_defaults = _options.resolved(self._method, self._given, None, {})
+        self._first_defaults = _core.resolved_group(self._method, self._given, None, {})
         super().__init__(params, dict(self._first_defaults))
         self._connect()
 
@@ -168,7 +168,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def _complete_group(self, group: Options) -> None:
         first = self.param_groups[0] if self.param_groups else None
-        group.update(_options.resolved(self._method, self._given_options(), first, group))
+        group.update(_core.resolved_group(self._method, self._given_options(), first, group))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Adds a group. It takes the method's shared options from the first group."""
@@ -203,18 +203,12 @@ class Optimizer(torch.optim.Optimizer):
         """Returns tensors and plain values only, so it loads with `weights_only=True`."""
         self._reconcile()
         live = self.state
-        saved, group_keys = _saved.entries_to_save(
+        saved = _saved.entries_to_save(
             self._core, self.param_groups, live, self._capabilities, self._saved_tensor
         )
-
-        def add_group_keys(_: torch.optim.Optimizer, state_dict: dict[str, Any]) -> None:
-            state_dict["param_groups"][0].update(group_keys)
-            _saved.fit_to_earlier_checkpoints(self._method, state_dict["param_groups"])
-
         self.state = defaultdict(dict, saved)
         try:
-            with self.register_state_dict_post_hook(add_group_keys, prepend=True):
-                return super().state_dict()
+            return super().state_dict()
         finally:
             self.state = live
 
@@ -247,26 +241,23 @@ class Optimizer(torch.optim.Optimizer):
         def load_into_core(_: torch.optim.Optimizer, loaded: dict[str, Any]) -> dict[str, Any]:
             loaded = self._in_own_form(loaded, self.param_groups)
             saved = loaded.get("state", {})
-            whole = _saved.whole_in(
-                self._core, self.param_groups, list(saved.values()), loaded["param_groups"]
-            )
+            whole = _saved.whole_in(self._core, self.param_groups, loaded)
             if whole is None:
                 raise ValueError(
                     f"{type(self).__name__}: the checkpoint was not saved by a cacute optimizer"
                 )
-            groups = _saved.with_later_options(loaded["param_groups"], whole)
+            groups = _earlier.with_options_of_header(loaded["param_groups"], whole)
             groups = list(map(self._upgraded, self._with_saved_units(groups)))
-            groups[0].pop(_saved.GROUP_KEY, None)
             keys = [key for group in groups for key in group["params"]]
             entries = {
-                position: _packed.unpacked(saved[key])
+                position: _earlier.unpacked(saved[key])
                 for position, key in enumerate(keys)
                 if key in saved
             }
             _saved.check_placements(type(self).__name__, entries, self.param_groups)
             states.update(self._core.load(self.param_groups, whole, groups, entries))
             _saved.restore_layers(self._method, states, entries, self.param_groups, groups)
-            return {"state": {}, "param_groups": _saved.without_removed(self._method, groups)}
+            return {"state": {}, "param_groups": _earlier.without_removed(self._method, groups)}
 
         defaults = dict(self.defaults)
         with (
@@ -275,7 +266,7 @@ class Optimizer(torch.optim.Optimizer):
         ):
             super().load_state_dict(state_dict)
         self.defaults = defaults
-        self._ranks.note_load()
+        self._ranks.note_load(self.param_groups, self.state)
 
     def __getstate__(self) -> dict[str, Any]:
         self._reconcile()
@@ -299,14 +290,17 @@ class Optimizer(torch.optim.Optimizer):
         super().__setstate__({key: value for key, value in state.items() if key != "cacute"})
         if saved is not None:
             self.defaults.pop("differentiable", None)
-            initial = _options.resolved(self._method, {}, None, {})
-            (self.defaults,) = _saved.without_removed(self._method, [self._upgraded(self.defaults)])
+            initial = _core.resolved_group(self._method, {}, None, {})
+            (self.defaults,) = _earlier.without_removed(
+                self._method, [self._upgraded(self.defaults)]
+            )
+            self.defaults.pop(_saved.METHOD_KEY, None)
             self._first_defaults = initial | self.defaults
             self.defaults = dict(self._first_defaults)
             self._given = saved.get("given", dict(self.defaults))
             earlier = list(map(self._upgraded, self.param_groups))
             for group, own in zip(
-                self.param_groups, _saved.without_removed(self._method, earlier), strict=True
+                self.param_groups, _earlier.without_removed(self._method, earlier), strict=True
             ):
                 group.clear()
                 group.update(own)

@@ -15,10 +15,13 @@ Options = dict[str, Any]
 BETA_NAMES = ("beta1", "beta2")
 """Each sets one of a group's `betas`."""
 
-_NONE_BY_DEFAULT = {"scale": float | None, "pretrained": bool | None, "unit_lr": float | None}
-# A distributed checkpoint insists on every key that a group has. So that one from before these
-# options still loads, a group has them only if they are in use.
-_ONLY_IF_USED = {*_NONE_BY_DEFAULT, "averaging", "maximize", "sparse_updates"}
+EPS_KEY = "relative_eps"
+"""A group's key for `eps`. An AdamW that has loaded our groups fails for want of its own, before it
+can take our `lr` for a rate."""
+
+_NONE_BY_DEFAULT = {"pretrained": bool | None} | dict.fromkeys(
+    ["scale", "unit_lr", "max_rate"], float | None
+)
 # Keywords of `torch.optim` that trainers pass by habit. The first two change no result.
 _CHOICES_OF_KERNEL = ("foreach", "fused")
 _TORCH_FLAGS = ("amsgrad", "capturable", "differentiable", "maximize")
@@ -28,25 +31,14 @@ def initial_options(method: str) -> Options:
     return _core.resolved_group(method, {}, None, {})
 
 
-def resolved(method: str, given: Options, first: Options | None, group: Options) -> Options:
-    """The options of a group that joins. `given` has those of the constructor."""
-    initial = initial_options(method)
-    unused = {name: initial[name] for name in _ONLY_IF_USED if initial.get(name, True) is not True}
-    return {
-        name: value
-        for name, value in _core.resolved_group(method, given, first, group).items()
-        if name in given or name not in unused or value != unused[name]
-    }
-
-
 def checked_keywords(name: str, method: str, keywords: Options) -> Options:
     """Those of a constructor, without the ones that ask for nothing."""
+    known = initial_options(method)
     given = {
-        key: value
+        EPS_KEY if key == "eps" and EPS_KEY in known else key: value
         for key, value in keywords.items()
         if key not in _CHOICES_OF_KERNEL and (key not in _TORCH_FLAGS or value)
     }
-    known = initial_options(method)
     # The core refuses these itself, and says what to write.
     refused = {*_core.BOUND_OPTIONS, *_TORCH_FLAGS, *_core.removed_options(method)}
     if unknown := sorted(
@@ -63,6 +55,7 @@ def signature_of(method: str) -> inspect.Signature:
     options = initial_options(method)
     if "betas" in options:
         options |= dict(zip(BETA_NAMES, options["betas"], strict=True))
+        options["eps"] = options.pop(EPS_KEY)
     entries = [inspect.Parameter("params", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
     entries += [_signature_entry(*option) for option in options.items()]
     return inspect.Signature(sorted(entries, key=lambda entry: entry.kind))

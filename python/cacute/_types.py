@@ -14,21 +14,12 @@ LAYERS_KEY = "layers"
 
 
 class StateLayout(NamedTuple):
-    """The names in a mini-batch method's state, as the core declares them."""
+    """The names in a parameter's state under a mini-batch method, as the core declares them."""
 
-    method_numbers: list[str]
-    """These belong to the whole method, and all others to each parameter."""
     split: list[str]
     """Tensors of which a rank has the entries for its own part of the parameter."""
     replicated: list[str]
     """Numbers and tensors that every rank has whole."""
-    optional: list[str]
-    """Those that start at zero if a state lacks them."""
-
-
-def is_in_mode(state: State, is_eval: bool) -> bool:
-    """A quick look, since trainers ask for train mode at every step."""
-    return all(bool(entry.get("holds_average")) == is_eval for entry in state.values() if entry)
 
 
 def parameters_in(groups: Groups) -> list[torch.Tensor]:

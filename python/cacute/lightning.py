@@ -1,37 +1,14 @@
-"""What Lightning needs for an optimizer with `averaging`.
+"""The callback that Lightning finds by itself where cacute is installed.
 
-trainer = lightning.Trainer(callbacks=[cacute.lightning.AveragedWeights()])
+trainer = lightning.Trainer(callbacks=[cacute.lightning.AveragedWeights()])  # anywhere else
 """
 
-from typing import TYPE_CHECKING, Any
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from lightning.pytorch import Callback
+if TYPE_CHECKING or find_spec("lightning"):
+    from cacute_lightning.for_lightning import AveragedWeights
 else:
-    try:
-        from lightning.pytorch import Callback
-    except ImportError:
-        from pytorch_lightning import Callback
+    from cacute_lightning.for_pytorch_lightning import AveragedWeights
 
-
-def _switch(trainer: Any, mode: str) -> None:
-    for optimizer in trainer.optimizers:
-        if hasattr(optimizer, mode):
-            getattr(optimizer, mode)()
-
-
-class AveragedWeights(Callback):
-    """Validates, checkpoints and ends with the averaged weights in the model."""
-
-    def on_train_batch_start(self, trainer: Any, *_: Any) -> None:
-        _switch(trainer, "train")
-
-    def on_validation_start(self, trainer: Any, *_: Any) -> None:
-        _switch(trainer, "eval")
-
-    def on_train_epoch_end(self, trainer: Any, *_: Any) -> None:
-        """Lightning runs `ModelCheckpoint` after the other callbacks."""
-        _switch(trainer, "eval")
-
-    def on_train_end(self, trainer: Any, *_: Any) -> None:
-        _switch(trainer, "eval")
+__all__ = ["AveragedWeights"]

@@ -38,7 +38,7 @@ class Core {
   Core(const std::string& name, const py::list& param_groups)
       : method_(find_method(name)),
         reader_(method_),
-        optimizer_(method_.make(to_groups(method_, param_groups), *method_.make_options())) {
+        optimizer_(method_.make(to_groups(method_, param_groups), *judged_defaults())) {
     release_parameters();
   }
 
@@ -48,6 +48,15 @@ class Core {
   void forget_groups() { reader_.forget(); }
 
  private:
+  /// Python has looked at the rates in its constructor, and a copy must not do so again.
+  std::unique_ptr<OptionSet> judged_defaults() const {
+    std::unique_ptr<OptionSet> defaults = method_.make_options();
+    if (defaults->has("unit_lr")) {
+      defaults->set("unit_lr", 0.0);
+    }
+    return defaults;
+  }
+
   void take_groups(const py::list& param_groups) {
     try {
       reader_.update(optimizer_->param_groups(), param_groups);

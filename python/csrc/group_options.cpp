@@ -12,8 +12,11 @@ namespace cacute {
 namespace {
 
 constexpr std::array kUnservedFlags{"amsgrad", "capturable", "differentiable"};
-constexpr std::array kFlagsOfAdamFamily{"maximize", "unit_lr", "sparse_updates"};
+constexpr std::array kFlagsOfAdamFamily{"maximize", "unit_lr", "max_rate", "sparse_updates"};
+constexpr std::array kNoneByDefault{"scale", "pretrained", "unit_lr", "max_rate"};
 constexpr std::array kBetaNames{"beta1", "beta2"};
+/// A group's key for `eps`. Without that one, an AdamW that has loaded our groups cannot step.
+constexpr const char* kEpsKey = "relative_eps";
 
 void refuse_unserved_keys(const OptionSet& options, const py::dict& group) {
   const auto is_asked = [&](const char* name) {
@@ -44,9 +47,12 @@ std::vector<std::string> names_to_read(const OptionSet& options) {
   return names;
 }
 
-/// A copy with `beta1` and `beta2` in place of `betas`.
-py::dict with_each_beta(const OptionSet& options, const py::dict& group, bool must_agree) {
+/// A copy with the core's names in place of `betas` and `relative_eps`.
+py::dict with_core_names(const OptionSet& options, const py::dict& group, bool must_agree) {
   py::dict copy = group.attr("copy")();
+  if (options.has("eps") && group.contains(kEpsKey)) {
+    copy.attr("setdefault")("eps", copy.attr("pop")(kEpsKey));
+  }
   if (!options.has(kBetaNames[0]) || !group.contains("betas")) {
     return copy;
   }
@@ -68,14 +74,17 @@ py::dict with_each_beta(const OptionSet& options, const py::dict& group, bool mu
 }
 
 /// None stands for the default of an option that has no number by default.
+bool is_none_by_default(const std::string& name) {
+  return std::find(kNoneByDefault.begin(), kNoneByDefault.end(), name) != kNoneByDefault.end();
+}
+
 template <typename TakeValue, typename TakeBounds>
 void read_options(const OptionSet& options, const py::dict& group, const TakeValue& take_value,
                   const TakeBounds& take_bounds) {
-  const py::dict own = with_each_beta(options, group, /*must_agree=*/false);
+  const py::dict own = with_core_names(options, group, /*must_agree=*/false);
   for (const std::string& name : names_to_read(options)) {
     const py::handle value = PyDict_GetItemString(own.ptr(), name.c_str());
-    if (!value ||
-        (value.is_none() && (name == "scale" || name == "pretrained" || name == "unit_lr"))) {
+    if (!value || (value.is_none() && is_none_by_default(name))) {
       continue;
     }
     if (const detail::Tensors bounds = to_entry_bounds(name, value); !bounds.empty()) {
@@ -138,12 +147,12 @@ py::dict resolved_group(const std::string& method, const py::dict& given, const 
   const std::unique_ptr<OptionSet> initial = entry.make_options();
   // As in torch.optim, a group has the constructor's options where it gives none.
   py::dict own;
-  for (const auto& [key, value] : with_each_beta(*initial, given, /*must_agree=*/true)) {
+  for (const auto& [key, value] : with_core_names(*initial, given, /*must_agree=*/true)) {
     if (first.is_none() || initial->scope_of(key.cast<std::string>()) == OptionSet::Scope::Group) {
       own[key] = value;
     }
   }
-  own.attr("update")(with_each_beta(*initial, group, /*must_agree=*/true));
+  own.attr("update")(with_core_names(*initial, group, /*must_agree=*/true));
   const std::unique_ptr<OptionSet> options = to_options(entry, own);
   detail::resolve_options(*options, first.is_none() ? *initial : *to_options(entry, first),
                           first.is_none());
@@ -151,11 +160,14 @@ py::dict resolved_group(const std::string& method, const py::dict& given, const 
   // What the user gave stays the same object, since it may be a tensor that a scheduler writes to.
   py::dict resolved;
   for (const std::string& name : options->names()) {
-    resolved[name.c_str()] = own.attr("get")(name, options->get(name));
+    const bool is_none = is_none_by_default(name) && options->get(name) == initial->get(name);
+    resolved[name.c_str()] =
+        own.attr("get")(name, is_none ? py::none() : py::cast(options->get(name)));
   }
   if (options->has(kBetaNames[0])) {
     const py::object pop = resolved.attr("pop");
     resolved["betas"] = py::make_tuple(pop(kBetaNames[0]), pop(kBetaNames[1]));
+    resolved[kEpsKey] = pop("eps");
   }
   return resolved;
 }
@@ -164,7 +176,7 @@ GroupReader::GroupReader(const MethodEntry& method) : method_(method) {
   std::vector<std::string> names = names_to_read(*method.make_options());
   names.insert(names.end(), kUnservedFlags.begin(), kUnservedFlags.end());
   names.insert(names.end(), kFlagsOfAdamFamily.begin(), kFlagsOfAdamFamily.end());
-  names.emplace_back("betas");
+  names.insert(names.end(), {"betas", kEpsKey});
   keys_.reserve(names.size());
   for (const std::string& name : names) {
     keys_.push_back(py::str(name));

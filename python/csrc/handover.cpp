@@ -25,6 +25,14 @@ detail::StatesByPosition to_states(const Entries& entries) {
   return states;
 }
 
+py::dict to_entries(const detail::StatesByPosition& states) {
+  py::dict entries;
+  for (const auto& [position, state] : states) {
+    entries[py::int_(position)] = to_dict(state);
+  }
+  return entries;
+}
+
 detail::AdamWGroup to_adamw_group(const py::handle& saved) {
   const auto value_of = [&](const char* key) { return saved.attr("get")(key, 0); };
   const auto number = [&](const char* key) { return value_of(key).cast<double>(); };
@@ -56,11 +64,7 @@ py::tuple take_over(const std::string& method, const py::list& param_groups,
   for (const Snapshot::Group& group : snapshot.groups) {
     options.append(group.options);
   }
-  py::dict states;
-  for (const auto& [position, state] : snapshot.parameters) {
-    states[py::int_(position)] = to_dict(state);
-  }
-  return py::make_tuple(options, states);
+  return py::make_tuple(options, to_entries(snapshot.parameters));
 }
 
 py::list adamw_groups(const std::string& method, const py::list& param_groups,
@@ -82,8 +86,19 @@ py::dict adamw_state(const std::string& method, const py::dict& group, const py:
       detail::state_for_adamw(to_parameter_state(entry), *to_options(find_method(method), group)));
 }
 
-/// The numbers of each entry, in the present format. `shapes` has a list for each group.
-py::dict migrated_numbers(const std::string& method, const py::list& saved_groups,
+/// The unit of each group, if their rates were meant for AdamW. Otherwise none.
+std::vector<double> units_of_rates(const std::string& method, const py::list& param_groups,
+                                   double default_lr) {
+  detail::Groups groups = to_groups(find_method(method), param_groups);
+  const std::unique_ptr<OptionSet> defaults = find_method(method).make_options();
+  defaults->set_lr(default_lr);
+  return detail::adopt_rates_of_adamw(groups, *defaults) ? detail::by_group(groups, "unit_lr")
+                                                         : std::vector<double>();
+}
+
+/// The numbers and tensors of each entry, in the present format. `shapes` has a list for each
+/// group.
+py::dict migrated_entries(const std::string& method, const py::list& saved_groups,
                           const py::list& shapes, const Entries& entries,
                           const std::map<std::string, double>& method_numbers) {
   Snapshot snapshot;
@@ -95,18 +110,15 @@ py::dict migrated_numbers(const std::string& method, const py::list& saved_group
   }
   snapshot.parameters = to_states(entries);
   detail::migrate_earlier_rules(snapshot);
-  py::dict numbers;
-  for (const auto& [position, state] : snapshot.parameters) {
-    numbers[py::int_(position)] = state.numbers;
-  }
-  return numbers;
+  return to_entries(snapshot.parameters);
 }
 
 }  // namespace
 
 void add_handover(py::module_& extension) {
   using detail::wrap_pybind_function;
-  extension.def("migrated_numbers", wrap_pybind_function(migrated_numbers));
+  extension.def("migrated_entries", wrap_pybind_function(migrated_entries));
+  extension.def("units_of_rates", wrap_pybind_function(units_of_rates));
   extension.def("taken_over", wrap_pybind_function(take_over));
   extension.def("groups_for_adamw", wrap_pybind_function(adamw_groups));
   extension.def("state_for_adamw", wrap_pybind_function(adamw_state));

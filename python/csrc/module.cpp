@@ -133,6 +133,15 @@ void set_mode(Core& core, const py::list& param_groups, const py::dict& state,
   states.write_back();
 }
 
+bool is_in_mode(Core& core, bool is_eval) {
+  return detail::Wrapped::mode(core.optimizer()) ==
+         (is_eval ? detail::Mode::Eval : detail::Mode::Train);
+}
+
+void forget_mode(Core& core) {
+  detail::Wrapped::mode(core.optimizer()).reset();
+}
+
 void set_loss_scale(Core& core, const std::optional<at::Tensor>& scale,
                     const std::optional<at::Tensor>& overflows) {
   detail::Wrapped::set_loss_scale(core.optimizer(),
@@ -151,21 +160,13 @@ py::dict state_layout(Core& core, const py::list& param_groups) {
   const detail::StateLayout& layout = detail::Wrapped::state_layout(core.optimizer());
   py::list split;
   py::list replicated;
-  py::list optional;
-  const auto enter = [&](const auto& field, py::list& by_placement) {
-    by_placement.append(field.name);
-    if (field.if_missing != detail::IfMissing::Refuse) {
-      optional.append(field.name);
-    }
-  };
   for (const detail::NumberField* field : layout.numbers) {
-    enter(*field, replicated);
+    replicated.append(field->name);
   }
   for (const detail::TensorField* field : layout.tensors) {
-    enter(*field, field->placement == detail::Placement::Split ? split : replicated);
+    (field->placement == detail::Placement::Split ? split : replicated).append(field->name);
   }
-  return py::dict("method_numbers"_a = layout.method_numbers, "split"_a = split,
-                  "replicated"_a = replicated, "optional"_a = optional);
+  return py::dict("split"_a = split, "replicated"_a = replicated);
 }
 
 /// All but the options and the parameters' own states, which Python holds.
@@ -325,6 +326,8 @@ PYBIND11_MODULE(_core, extension) {
       .def("make_gradients", wrap_pybind_function(cacute::make_gradients))
       .def("wrapped_step", wrap_pybind_function(cacute::take_wrapped_step))
       .def("set_mode", wrap_pybind_function(cacute::set_mode))
+      .def("is_in_mode", cacute::is_in_mode)
+      .def("forget_mode", cacute::forget_mode)
       .def("set_loss_scale", wrap_pybind_function(cacute::set_loss_scale))
       .def("blank_state", wrap_pybind_function(cacute::blank_state))
       .def("state_layout", wrap_pybind_function(cacute::state_layout))

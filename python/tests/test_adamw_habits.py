@@ -52,7 +52,7 @@ def test_one_group_may_climb_while_another_falls():
 def test_every_method_takes_the_flags_that_change_nothing_and_refuses_the_others(make):
     flags = dict.fromkeys(["amsgrad", "capturable", "differentiable", "maximize"], False)
     optimizer = make(network().parameters(), foreach=True, fused=None, **flags)
-    assert not optimizer.param_groups[0].keys() & {"foreach", "fused", *flags}
+    assert optimizer.param_groups[0].keys() == make(network().parameters()).param_groups[0].keys()
     takes_maximize = hasattr(optimizer, "state_dict_for_adamw")
     for name in flags.keys() - ({"maximize"} if takes_maximize else set()):
         with pytest.raises(ValueError, match=f"{name} is not supported"):
@@ -196,7 +196,7 @@ def test_an_interrupt_while_the_state_is_written_comes_after_the_whole_step(data
     assert step == [steps_before + 1] * 4
 
 
-@pytest.mark.parametrize("scale", [1e-15, 1e15])
+@pytest.mark.parametrize("scale", [1e-30, 1e-20, 1e30])
 def test_float32_gradients_serve_over_the_range_that_the_manual_states(data, scale):
     plain = network()
     scaled = copy.deepcopy(plain)

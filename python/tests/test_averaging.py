@@ -39,28 +39,28 @@ def test_resumes_bit_for_bit_from_either_mode(averaged, mode, dtype, data):
     assert torch.equal(fit(*unpickled, data, 10), expected)
 
 
-def test_eval_works_in_inference_mode_and_a_step_in_it_raises(averaged, data):
+def test_eval_and_a_step_work_in_inference_mode(averaged, data):
     model, twin = copy.deepcopy(start := network()), start
     optimizer = averaged(model.parameters())
     fit(model, optimizer, data, 20)
+    optimizer.zero_grad()
+    cross_entropy(model(data[0]), data[1]).backward()
     with torch.inference_mode():
         optimizer.eval()
-    with pytest.raises(ValueError, match=r"eval mode.*optimizer\.train\(\)"):
         optimizer.step()
     assert torch.equal(
-        fit(model, optimizer, data, 5), fit(twin, averaged(twin.parameters()), data, 25)
+        fit(model, optimizer, data, 4), fit(twin, averaged(twin.parameters()), data, 25)
     )
 
 
-def test_without_averaging_the_modes_do_nothing_and_no_key_is_added(adam, data):
+def test_without_averaging_the_modes_do_nothing_and_no_state_is_added(adam, data):
     model = network()
     optimizer = adam(model.parameters())
     held = fit(model, optimizer, data, 20)
     optimizer.eval()
     assert torch.equal(flat(model), held)
     optimizer.step()
-    saved = optimizer.state_dict()
-    assert not any("averag" in key for key in [*saved["param_groups"][0], *saved["state"][0]])
+    assert not optimizer.state_dict()["state"][0].keys() & {"gap", "fingerprint", "average_weight"}
 
 
 def test_averaging_may_begin_in_the_middle_of_a_run(data):
@@ -83,18 +83,41 @@ def test_every_group_averages_or_none():
         optimizer.add_param_group({"params": network().parameters(), "averaging": False})
 
 
-def test_a_schedule_to_zero_keeps_the_average(averaged, data):
-    model = network()
-    optimizer = averaged(model.parameters())
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 300)
-    totals = []
-    for _ in range(301):
-        fit(model, optimizer, data, 1)
-        schedule.step()
-        totals.append([state["average_weight"] for state in optimizer.state.values()])
-    assert (torch.tensor(totals).diff(dim=0) >= 0).all()
-    optimizer.eval()
-    assert cross_entropy(model(data[0]), data[1]) < 0.1
+def test_the_first_group_turns_it_on_for_all():
+    first, second = network().parameters(), network().parameters()
+    optimizer = cacute.CaCuAdamW([{"params": first, "averaging": True}, {"params": second}])
+    assert [group["betas"] for group in optimizer.param_groups] == [(0.5, 0.98)] * 2
+
+
+@pytest.mark.parametrize(("taken_in", "written_in"), [("train", "eval"), ("eval", "train")])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+def test_states_taken_in_one_mode_and_written_in_another(
+    averaged, taken_in, written_in, dtype, data
+):
+    model, twin = network().to(dtype), network().to(dtype)
+    optimizer, resumed = averaged(model.parameters()), averaged(twin.parameters())
+    fit(model, optimizer, data, 25)
+    getattr(optimizer, taken_in)()
+    both = model.state_dict(), optimizer.state_dict()
+    getattr(optimizer, written_in)()
+    weights, state = copy.deepcopy(both)
+    resumed.load_state_dict(state)
+    twin.load_state_dict(weights)
+    assert torch.equal(fit(twin, resumed, data, 10), fit(model, optimizer, data, 10))
+
+
+def test_a_model_can_be_told_to_save_its_average(averaged, data):
+    model, twin = copy.deepcopy(start := network()), start
+    optimizer, plain = averaged(model.parameters()), averaged(twin.parameters())
+    cacute.average_when_saved(model, optimizer)
+    for _ in range(3):
+        ordinary_steps(optimizer, lambda: cross_entropy(model(data[0]), data[1]), 10)
+        fit(twin, plain, data, 10)
+        plain.eval()
+        for copied in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+            copied.state_dict()
+            assert not torch.equal(flat(model), flat(twin))
+        torch.testing.assert_close(model.state_dict(), twin.state_dict(), rtol=0, atol=0)
 
 
 def test_update_bn_refreshes_the_statistics_and_leaves_training_alone(data):
@@ -128,23 +151,20 @@ def test_a_failed_decomposition_keeps_the_last_bases(data):
     assert cross_entropy(model(data[0]), data[1]) < before
 
 
-def steps_on_a_matrix(optimizer, steps):
-    (x,) = optimizer.param_groups[0]["params"]
-    for step in steps:
-        x.grad = x.detach() - (torch.arange(12.0, dtype=x.dtype).view(3, 4) ** 2 + step).sin()
-        optimizer.step()
-    return x
-
-
-def soap_on_a_matrix():
-    start = torch.arange(12.0, dtype=torch.float64).view(3, 4).cos()
-    return cacute.CaCuSOAP([start.requires_grad_()])
-
-
-def test_opens_a_state_dict_of_format_version_3_in_eval_mode():
+@pytest.mark.parametrize("weights_first", [False, True])
+def test_opens_a_state_dict_of_format_version_3_in_eval_mode(weights_first):
     saved = torch.load(Path(__file__).parents[2] / "tests/formats/run-cacusoap-v3.pt")
-    loaded = cacute.CaCuSOAP([saved["weights"]])
+    average, earlier = saved["weights"].detach(), saved["optimizer"]["state"][0]
+    x = (average.clone() if weights_first else torch.zeros_like(average)).requires_grad_()
+    loaded = cacute.CaCuSOAP([x])
     loaded.load_state_dict(saved["optimizer"])
-    loaded.train()
-    expected = steps_on_a_matrix(soap_on_a_matrix(), range(30))
-    torch.testing.assert_close(steps_on_a_matrix(loaded, range(20, 30)), expected)
+    x.detach().copy_(average)
+    for mode, expected in [("train", earlier["average"]), ("eval", average)]:
+        getattr(loaded, mode)()
+        torch.testing.assert_close(x, expected, rtol=0, atol=1e-15)
+    state = loaded.state[x]
+    for name in ["step", "exp_avg", "exp_avg_sq", "bases", "statistics", "average_weight"]:
+        torch.testing.assert_close(state[name], earlier[name], rtol=0, atol=0)
+    fresh = cacute.CaCuSOAP([x])
+    fresh.step(x.sum)
+    assert state.keys() == fresh.state[x].keys()

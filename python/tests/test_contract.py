@@ -169,7 +169,35 @@ def test_a_state_loads_into_an_optimizer_whose_groups_were_duplicated(method, op
     loaded.load_state_dict(copy.deepcopy(optimizer.state_dict()))
     saved = copy.deepcopy(optimizer.state_dict())
     loaded.param_groups.extend(loaded.param_groups)
-    assert loaded.state_dict()["param_groups"][-1]["params"] == saved["param_groups"][-1]["params"]
+    assert loaded.state_dict()["param_groups"][-1] == saved["param_groups"][-1]
+
+
+def test_a_saved_group_is_the_live_one(method, options):
+    optimizer = method(parameters(), **options)
+    step_on_noise(optimizer)
+    assert optimizer.state_dict()["param_groups"] == [
+        optimizer.param_groups[0] | {"params": [0, 1, 2]}
+    ]
+
+
+def test_the_defaults_make_another_optimizer(method):
+    first = method(parameters(), eps=1e-5)
+    first.defaults.pop("decoupled_weight_decay", None)
+    assert method(parameters(), **first.defaults).defaults.items() >= first.defaults.items()
+
+
+@pytest.mark.parametrize("ours", [*OURS, cacute.CaCuAdam])
+@pytest.mark.parametrize("steps", [0, 3])
+@pytest.mark.parametrize("kernel", [{}, {"foreach": True}, {"fused": True}], ids=str)
+def test_an_adamw_that_loads_our_state_raises_before_it_changes_a_weight(ours, steps, kernel):
+    params = parameters()
+    optimizer, adamw = ours(params, eps=1e-5), torch.optim.AdamW(params, **kernel)
+    step_on_noise(optimizer, steps)
+    before = copy.deepcopy(params)
+    with pytest.raises(KeyError):
+        adamw.load_state_dict(optimizer.state_dict())
+        step_on_noise(adamw)
+    assert_equal(params, before)
 
 
 @pytest.mark.parametrize("as_step", [float, int, torch.tensor])

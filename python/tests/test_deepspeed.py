@@ -103,13 +103,80 @@ def test_trains_in_bfloat16_with_gradients_summed_in_float32():
 @on_ranks(2)
 def test_soap_trains_and_says_what_it_cannot_do():
     model = network()
-    optimizer = cacute.CaCuSOAP(model.parameters())
-    engine = engine_for(model, optimizer, 2)
+    engine = engine_for(model, cacute.CaCuSOAP(model.parameters()), 2)
     first = loss_of(engine, 0, whole=True).item()
     with pytest.warns(UserWarning, match="those take Adam's direction"):
-        for step in range(60):
-            engine.backward(loss_of(engine, step))
-            engine.step()
-    with pytest.warns(UserWarning, match="eval cannot put the average into the model"):
-        optimizer.eval()
+        run(engine, range(60))
     assert loss_of(engine, 0, whole=True).item() < first / 2
+
+
+def averaged(model):
+    return cacute.CaCuAdamW(model.parameters(), averaging=True)
+
+
+@pytest.mark.parametrize("stage", [1, 2, 3])
+@on_ranks(2)
+def test_eval_reaches_the_model_and_its_files(stage, tmp_path):
+    model, alone = twins(network)
+    optimizer = averaged(model)
+    zero = {"stage": stage, "stage3_gather_16bit_weights_on_model_save": stage == 3}
+    engine = engine_for(model, optimizer, stage, zero_optimization=zero)
+    run(engine, range(30))
+    held = values_in(engine)
+    plain = train(alone, averaged(alone), range(30), whole=True)
+    for one in (optimizer, plain):
+        one.eval()
+    engine.save_16bit_model(tmp_path)
+    engine.save_checkpoint(tmp_path)
+    scored = network()
+    scored.load_state_dict(torch.load(tmp_path / "pytorch_model.bin"))
+    assert (values_of(scored) - values_of(alone)).norm() < 0.02 * (held - values_of(alone)).norm()
+    with torch.no_grad():
+        torch.testing.assert_close(loss_of(engine, 0), loss_of(scored, 0))
+    optimizer.train()
+    assert torch.equal(values_in(engine), held)
+
+    other = network()
+    loaded = averaged(other)
+    resumed = engine_for(other, loaded, stage)
+    resumed.load_checkpoint(tmp_path)
+    loaded.train()
+    for one, its in [(engine, optimizer), (resumed, loaded)]:
+        run(one, range(30, 35))
+        its.eval()
+        run(one, range(35, 38))
+    assert torch.equal(values_in(resumed), values_in(engine))
+
+    deepspeed = importlib.import_module("deepspeed")
+    with deepspeed.zero.GatheredParameters([model[2].weight], modifier_rank=0):
+        model[2].weight.data[::2] = 0
+    optimizer.eval()
+    assert (values_in(engine) == 0).sum() == 35 * 70
+
+
+@pytest.mark.parametrize(("stage", "sums"), [(0, "bf16"), (1, "fp32")])
+@on_ranks(2)
+def test_a_bfloat16_model_can_be_told_to_save_its_average(stage, sums, tmp_path):
+    model = network()
+    optimizer = averaged(model)
+    narrow = {"bf16": {"enabled": True}, "data_types": {"grad_accum_dtype": sums}}
+    engine = engine_for(model, optimizer, stage, **narrow)
+    cacute.average_when_saved(model, optimizer)
+    run(engine, range(30))
+    held = values_of(model)
+    engine.save_16bit_model(tmp_path)
+    dist.barrier()
+    saved = values_of(torch.load(tmp_path / "pytorch_model.bin").values())
+    optimizer.eval()
+    assert torch.equal(saved, values_of(model)) and not torch.equal(saved, held)
+    loss_of(engine, 0)
+    assert torch.equal(values_of(model), held)
+
+    engine.save_checkpoint(tmp_path)
+    other = network()
+    loaded = averaged(other)
+    engine_for(other, loaded, stage, **narrow).load_checkpoint(tmp_path)
+    loaded.train()
+    assert torch.equal(values_of(other), held)
+    loaded.eval()
+    assert torch.equal(values_of(other), saved)

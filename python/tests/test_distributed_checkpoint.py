@@ -4,6 +4,7 @@ import copy
 from pathlib import Path
 
 import cacute
+import cacute.checkpoint
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
@@ -27,9 +28,11 @@ def state_of(model, optimizer, **options):
     return dict(zip(["model_state_dict", "optim_state_dict"], both, strict=True))
 
 
-def load(folder, model, optimizer, **options):
+def load(folder, model, optimizer, is_earlier=False, **options):
     state = state_of(model, optimizer, **options)
-    dcp.load(state, checkpoint_id=folder)
+    dcp.load(
+        state, checkpoint_id=folder, planner=cacute.checkpoint.Planner() if is_earlier else None
+    )
     set_state_dict(model, optimizer, **state, options=StateDictOptions(**options))
 
 
@@ -47,13 +50,14 @@ def fit(model, optimizer, steps):
 
 
 @pytest.mark.parametrize("saved_after", [0, 4])
-def test_every_method_goes_on_bit_for_bit(make, saved_after, tmp_path):
+@pytest.mark.parametrize("with_planner", [False, True])
+def test_every_method_goes_on_bit_for_bit(make, saved_after, with_planner, tmp_path):
     model, twin = small(), small()
     optimizer, resumed = make(model.parameters(), lr=0.5), make(twin.parameters())
     fit(model, optimizer, saved_after)
     optimizer.zero_grad()
     dcp.save(state_of(model, optimizer), checkpoint_id=tmp_path)
-    load(tmp_path, twin, resumed)
+    load(tmp_path, twin, resumed, with_planner)
     assert resumed.param_groups[0]["lr"] == optimizer.param_groups[0]["lr"] == 0.5
     assert torch.equal(fit(twin, resumed, 4), fit(model, optimizer, 4))
 
@@ -67,7 +71,7 @@ def test_a_run_of_format_version_2_goes_on_at_its_pace(is_distributed, tmp_path)
     if is_distributed:
         both = {"model_state_dict": saved["model"], "optim_state_dict": saved["by_name"]}
         dcp.save(both, checkpoint_id=tmp_path)
-        load(tmp_path, model, optimizer)
+        load(tmp_path, model, optimizer, is_earlier=True)
     else:
         model.load_state_dict(saved["model"])
         optimizer.load_state_dict(saved["optimizer"])
@@ -80,6 +84,25 @@ def test_a_run_of_format_version_2_goes_on_at_its_pace(is_distributed, tmp_path)
         assert optimizer.last_step.effective_rates == pytest.approx(
             rates, rel=0.01 if step else 1e-9
         )
+
+
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_the_planner_leaves_another_optimizer_alone_and_takes_over_from_adamw(is_flat, tmp_path):
+    def made(model, method):
+        return [method([model[0].bias]), torch.optim.AdamW(model[2].parameters())]
+
+    model, twin = small(), small()
+    optimizers, resumed = made(model, torch.optim.AdamW), made(twin, cacute.CaCuAdamW)
+    model(torch.ones(3, dtype=torch.float64)).backward()
+    for optimizer in optimizers:
+        optimizer.step()
+    options = {"flatten_optimizer_state_dict": is_flat}
+    dcp.save(state_of(model, optimizers, **options), checkpoint_id=tmp_path)
+    load(tmp_path, twin, resumed, is_earlier=True, **options)
+    assert resumed[0].param_groups[0]["unit_lr"] == 1e-3
+    for theirs, ours in zip(optimizers, resumed, strict=True):
+        for expected, found in zip(theirs.state.values(), ours.state.values(), strict=True):
+            assert torch.equal(found["exp_avg"], expected["exp_avg"])
 
 
 def test_asking_for_the_state_changes_no_step(make):

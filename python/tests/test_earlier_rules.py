@@ -8,9 +8,10 @@ import cacute
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from ranks import on_ranks
+from ranks import fully_shard, on_ranks, values_of
 from test_distributed_checkpoint import load
 from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.optim import ZeroRedundancyOptimizer
 
 FILE = Path(__file__).parents[2] / "tests/formats/runs-cacuadamw-v3.pt"
@@ -72,7 +73,7 @@ def test_it_goes_on_to_within_a_tenth_of_its_old_loss(run, form, tmp_path):
     else:
         both = {"model_state_dict": saved["model"], "optim_state_dict": saved[form]}
         dcp.save(both, checkpoint_id=tmp_path)
-        load(tmp_path, model, optimizer, flatten_optimizer_state_dict=form == "flattened")
+        load(tmp_path, model, optimizer, True, flatten_optimizer_state_dict=form == "flattened")
     for index, parameter in enumerate(model.parameters()):
         for name in ["step", "exp_avg", "exp_avg_sq"]:
             expected = saved["state_dict"]["state"][index][name]
@@ -100,4 +101,45 @@ def test_it_goes_on_under_zero(run):
     model.load_state_dict(saved["model"])
     optimizer = ZeroRedundancyOptimizer(model.parameters(), cacute.CaCuAdamW, **options_of(run))
     optimizer.load_state_dict(saved["zero"])
+    assert_goes_on(model, optimizer, saved)
+
+
+@pytest.mark.parametrize("form", ["distributed", "flattened"])
+@on_ranks(2)
+def test_its_average_loads_into_shards(form, tmp_path):
+    run = "averaged coefficient"
+    saved, model, alone = torch.load(FILE)[run], network(run), network(run)
+    dcp.save(
+        {"model_state_dict": saved["model"], "optim_state_dict": saved[form]},
+        checkpoint_id=tmp_path,
+    )
+    fully_shard(model, init_device_mesh("cpu", (2,)))
+    optimizer, peer = (cacute.CaCuAdamW(m.parameters(), averaging=True) for m in (model, alone))
+    load(tmp_path, model, optimizer, True, flatten_optimizer_state_dict=form == "flattened")
+    alone.load_state_dict(saved["model"])
+    peer.load_state_dict(saved["state_dict"])
+    for mode in ("eval", "train"):
+        for one in (optimizer, peer):
+            getattr(one, mode)()
+        assert torch.equal(values_of(model), values_of(alone))
+    assert not any("average" in state for state in optimizer.state.values())
+
+
+@on_ranks(1)
+def test_zero_loads_though_the_first_parameter_never_had_a_gradient():
+    run = "averaged coefficient"
+    saved, model = torch.load(FILE)[run], network(run)
+    model.load_state_dict(saved["model"])
+    (group,) = saved["zero"]["param_groups"]
+    entries = {key + 1: entry for key, entry in saved["zero"]["state"].items()}
+    unused = nn.Parameter(torch.ones(2))
+    optimizer = ZeroRedundancyOptimizer(
+        [unused, *model.parameters()], cacute.CaCuAdamW, averaging=True
+    )
+    optimizer.load_state_dict(
+        {
+            "state": {0: {"format_version": 3, "numbers": {"steps": 60.0}}} | entries,
+            "param_groups": [group | {"params": [0, *entries]}],
+        }
+    )
     assert_goes_on(model, optimizer, saved)

@@ -173,7 +173,7 @@ def test_moments_that_are_copied_by_hand_are_kept(ordinary, data):
         (lambda p: AdamW(p, lr=0), "set unit_lr"),
         (lambda p: AdamW(p[:2]), r"2 parameter\(s\) in AdamW's state"),
         (lambda p: AdamW([{"params": p[:2]}, {"params": p[2:]}]), "2 parameter group"),
-        (lambda p: AdamW(p[::-1]), "exp_avg"),
+        (lambda p: AdamW(p[::-1]), r"has shape \[2\] in the checkpoint"),
         (torch.optim.Adamax, "not saved by"),
     ],
 )
@@ -184,7 +184,7 @@ def test_a_state_that_cannot_be_taken_changes_nothing(make, cause, data):
     advance(model, optimizer, data, 3)
     with pytest.raises(ValueError, match=cause):
         optimizer.load_state_dict(theirs.state_dict())
-    assert optimizer.param_groups[0]["lr"] == 1 and "unit_lr" not in optimizer.param_groups[0]
+    assert optimizer.param_groups[0]["lr"] == 1 and optimizer.param_groups[0]["unit_lr"] is None
     assert optimizer.state[model[0].weight]["step"] == 3
 
 

@@ -1,4 +1,5 @@
 import copy
+import importlib
 import subprocess
 import sys
 import warnings
@@ -23,7 +24,7 @@ def fresh_accelerate():
     accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
 
 
-def train(folder, method=cacute.CaCuAdamW, resume=None, **arguments):
+def train(folder, method=cacute.CaCuAdamW, resume=None, callbacks=None, **arguments):
     """Teaches a small language model to count."""
     torch.manual_seed(0)
     dropouts = dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], 0.0)
@@ -47,6 +48,7 @@ def train(folder, method=cacute.CaCuAdamW, resume=None, **arguments):
         train_dataset=[{"input_ids": row, "labels": row} for row in rows],
         eval_dataset=[{"input_ids": row, "labels": row.flip(0)} for row in rows[:8]],
         optimizer_cls_and_kwargs=class_and_options,
+        callbacks=callbacks,
     )
     trainer.train(resume)
     return trainer
@@ -100,6 +102,62 @@ def test_trainer_keeps_the_best_model_that_it_has_loaded(averaged, tmp_path):
     trainer = train(tmp_path, averaged, load_best_model_at_end=True, **often)
     assert trainer.state.best_global_step < 40
     assert trainer.evaluate()["eval_loss"] == trainer.state.best_metric
+
+
+def test_trainer_saves_the_average_with_the_callback(averaged, tmp_path):
+    def score_of(model):
+        rows = (torch.arange(16)[:, None] + torch.arange(8)) % 16
+        return model.eval()(rows, labels=rows).loss.item()
+
+    def saved_in(folder):
+        return transformers.GPT2LMHeadModel.from_pretrained(folder, dtype=torch.float64)
+
+    callbacks = [importlib.import_module("cacute.transformers").AveragedWeights()]
+    constant = {"lr_scheduler_type": "constant"}
+    for strategy, step in [("steps", 20), ("epoch", 24)]:
+        folder, saving = tmp_path / strategy, {"save_strategy": strategy, "save_steps": 20}
+        trainer = train(folder, averaged, None, callbacks, **constant, **saving)
+        trainer.save_model(folder / "final")
+        for name, steps in [("final", 40), (f"checkpoint-{step}", step)]:
+            plain = train(folder / "plain", averaged, max_steps=steps, **constant)
+            without = score_of(plain.model)
+            plain.optimizer.eval()
+            assert score_of(saved_in(folder / name)) == score_of(plain.model) != without
+        resumed = train(folder, averaged, str(folder / f"checkpoint-{step}"), callbacks, **constant)
+        assert torch.equal(flat(resumed.model), flat(trainer.model))
+
+
+def test_accelerate_saves_the_average_and_a_new_run_goes_on(averaged, data, tmp_path):
+    def prepared():
+        torch.manual_seed(0)
+        accelerator, model = accelerate.Accelerator(cpu=True), network()
+        model, optimizer = accelerator.prepare(model, averaged(model.parameters()))
+        return accelerator, model, optimizer
+
+    def advance(model, optimizer):
+        ordinary_steps(optimizer, lambda: cross_entropy(model(data[0]), data[1]), 20)
+        return flat(model)
+
+    accelerator, model, optimizer = prepared()
+    cacute.average_when_saved(model, optimizer)
+    held = advance(model, optimizer)
+    accelerator.save_state(tmp_path)
+    optimizer.eval()
+    scored = network()
+    accelerate.load_checkpoint_in_model(scored, str(tmp_path / "model.safetensors"))
+    assert torch.equal(flat(scored), flat(model)) and not torch.equal(flat(scored), held)
+    expected = advance(model, optimizer)
+    # With no hook, the first gradient is taken at the average.
+    _, unbroken, its = prepared()
+    advance(unbroken, its)
+    its.eval()
+    for has_hook, end in [(True, expected), (False, advance(unbroken, its))]:
+        accelerator, twin, resumed = prepared()
+        if has_hook:
+            cacute.average_when_saved(twin, resumed)
+        resumed.train()
+        accelerator.load_state(tmp_path)
+        assert torch.equal(advance(twin, resumed), end)
 
 
 def test_accelerate_passes_the_modes_on(averaged, data):

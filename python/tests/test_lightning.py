@@ -1,4 +1,6 @@
 import importlib
+import subprocess
+import sys
 import warnings
 
 import cacute
@@ -155,14 +157,53 @@ def test_fabric_in_mixed_precision(adam, data):
     assert loss < 0.1
 
 
+def average_of_plain_loop(method, data, steps):
+    module = Module(method)
+    optimizer, batches = module.make_optimizer(), list(DataLoader(TensorDataset(*data), 16))
+    for step in range(steps):
+        ordinary_steps(optimizer, lambda step=step: module.loss(batches[step % 4]), 1)
+    optimizer.eval()
+    return module
+
+
+@pytest.mark.parametrize("package", ["lightning.pytorch", "pytorch_lightning"])
+def test_a_checkpoint_within_an_epoch_has_the_average(package, data, tmp_path):
+    own = pytest.importorskip(package)
+
+    class Plain(own.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.network = Module(None).network
+
+        def training_step(self, batch, _):
+            return cross_entropy(self.network(batch[0]), batch[1])
+
+        def configure_optimizers(self):
+            return cacute.CaCuSOAP(self.parameters())
+
+    saver = own.callbacks.ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=13, save_top_k=-1)
+    trainer = own.Trainer(max_steps=30, accelerator="cpu", logger=False, callbacks=[saver])
+    trainer.fit(Plain(), DataLoader(TensorDataset(*data), 16))
+    scored = Module(None)
+    scored.load_state_dict(torch.load(tmp_path / "step=26.ckpt")["state_dict"])
+    assert scored.loss(data) == average_of_plain_loop(cacute.CaCuSOAP, data, 26).loss(data)
+
+
+def test_a_trainer_that_does_not_use_the_package_does_not_load_it():
+    code = "import sys, lightning; lightning.Trainer(logger=False); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "cacute_lightning" in loaded and "cacute" not in loaded
+
+
 class Validated(Module):
     def validation_step(self, batch, _):
         self.validated_at = flat(self)
 
 
 @pytest.mark.usefixtures("no_warning_of_ours")
-def test_callback_validates_saves_and_ends_with_the_average(averaged, data, tmp_path):
-    callback = importlib.import_module("cacute.lightning").AveragedWeights()
+@pytest.mark.parametrize("is_named", [False, True])
+def test_it_validates_saves_and_ends_with_the_average(averaged, is_named, data, tmp_path):
+    named = [importlib.import_module("cacute.lightning").AveragedWeights()] if is_named else []
     loader = DataLoader(TensorDataset(*data), 16)
 
     def fit_with_callback(epochs, resume=None):
@@ -170,13 +211,12 @@ def test_callback_validates_saves_and_ends_with_the_average(averaged, data, tmp_
         quiet = dict.fromkeys(["logger", "enable_progress_bar", "enable_model_summary"], False)
         saver = lightning.pytorch.callbacks.ModelCheckpoint(tmp_path / str(epochs), "last")
         trainer = lightning.Trainer(
-            max_epochs=epochs, accelerator="cpu", callbacks=[saver, callback], **quiet
+            max_epochs=epochs, accelerator="cpu", callbacks=[saver, *named], **quiet
         )
         trainer.fit(module, loader, loader, ckpt_path=resume)
         return module
 
-    plain = fit(Module(averaged), data, 16, 10)
-    plain.trainer.optimizers[0].eval()
+    plain = average_of_plain_loop(averaged, data, 40)
     whole = fit_with_callback(10)
     assert torch.equal(whole.validated_at, flat(plain)) and torch.equal(flat(whole), flat(plain))
     halfway = fit_with_callback(5)

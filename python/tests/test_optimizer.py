@@ -172,8 +172,12 @@ def test_a_later_version_or_a_cut_vector_is_refused():
 def test_wrong_state_dict_changes_nothing():
     optimizer, twin = cacute.CaCuAdam([start()]), cacute.CaCuAdam([start()])
     assert run(optimizer, 2) == run(twin, 2)
+    shorter = torch.zeros(2, requires_grad=True)
+    of_shorter = cacute.CaCuAdam([shorter], lr=3)
+    of_shorter.step(shorter.sum)
     for other, message in [
-        (cacute.CaCuAdam([torch.zeros(2, requires_grad=True)], lr=3), r"shape \[2\]"),
+        (of_shorter, r"shape \[2\]"),
+        (cacute.CaCuAdamW([start()]), "saved by CaCuAdamW"),
         (cacute.CaCuSGD([start()]), "saved by CaCuSGD"),
         (torch.optim.SGD([start()]), "not saved by a cacute"),
     ]:

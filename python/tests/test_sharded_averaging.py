@@ -1,6 +1,7 @@
 """Averaging and CaCuSOAP on several ranks."""
 
 import copy
+from contextlib import nullcontext
 from functools import partial
 
 import cacute
@@ -16,6 +17,7 @@ from ranks import (
     loss_of,
     of_all_ranks,
     on_ranks,
+    ranks_agree,
     run_on_ranks,
     sharded,
     train,
@@ -68,6 +70,68 @@ def matches_in_both_modes(wrapper, method, make):
 )
 def test_matches_one_process_in_both_modes(wrapper, ranks, method, make):
     run_on_ranks(ranks, matches_in_both_modes, wrapper=wrapper, method=method, make=make)
+
+
+@pytest.mark.parametrize("wrapper", ["fsdp", "zero"])
+@on_ranks(2)
+def test_weights_that_were_loaded_or_pruned_stay(wrapper):
+    model, optimizer = wrap(wrapper, layers(), cacute.CaCuSOAP)
+    train(model, optimizer, range(30))
+    earlier, expected = copy.deepcopy(model.state_dict()), values_of(model)
+    train(model, optimizer, range(30, 50))
+    model.load_state_dict(earlier)
+    for mode in (optimizer.eval, optimizer.train):
+        mode()
+        assert torch.equal(values_of(model), expected)
+    train(model, optimizer, range(50, 60))
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.mul_(parameter > 0)
+    pruned = values_of(model) == 0
+    optimizer.eval()
+    assert torch.equal(values_of(model) == 0, pruned)
+
+
+@pytest.mark.parametrize("wrapper", ["fsdp", "zero"])
+@on_ranks(2)
+def test_a_wild_batch_and_a_step_in_eval_mode_are_as_in_one_process(wrapper):
+    model, alone = twins()
+    model, optimizer = wrap(wrapper, model, ORDINARY["averaged"])
+    for one, its in [(model, optimizer), (alone, ORDINARY["averaged"](in_groups(alone)))]:
+        for step in range(30):
+            its.zero_grad()
+            (loss_of(one, step, whole=one is alone) * (1e30 if step in (0, 20) else 1)).backward()
+            with torch.inference_mode(step % 2 == 0):
+                its.step()
+            if step % 7 == 0:
+                its.eval()
+    assert_matches(model, alone)
+
+
+@pytest.mark.parametrize("is_apart", [False, True])
+@on_ranks(2)
+def test_a_weight_that_two_pipeline_stages_share_stays_equal_or_is_refused(is_apart):
+    tied = nn.Linear(5, 2, bias=False)
+    stage = layers(width=14 if dist.get_rank() == 0 else 200)
+    parts = [[tied.weight], [*stage.parameters()]]
+    optimizers = [cacute.CaCuSOAP(p) for p in (parts if is_apart else [[*parts[0], *parts[1]]])]
+    refusal = pytest.raises(RuntimeError, match=r"parameter 0.*an optimizer of its own")
+    with nullcontext() if is_apart else refusal:
+        for step in range(20):
+            tied.zero_grad()
+            stage.zero_grad()
+            (loss_of(tied, step) + loss_of(stage, step)).backward()
+            dist.all_reduce(tied.weight.grad)
+            for optimizer in optimizers:
+                optimizer.step()
+    assert ranks_agree(tied) == is_apart
+
+
+@on_ranks(2)
+def test_ranks_that_sweep_an_option_from_one_start_are_left_alone():
+    model = layers()
+    train(model, cacute.CaCuSOAP(model.parameters(), lr=1 / (1 + dist.get_rank())), whole=True)
+    assert not ranks_agree(model)
 
 
 @on_ranks(4)
@@ -136,7 +200,7 @@ def test_what_a_step_sends(wrapper):
             optimizer.train()
             own(optimizer).step()
         statistics = [factors] if wrapper == "fsdp" else []
-        assert sent == [("all_reduce", size) for size in [2 + 6 * 10, *statistics]]
+        assert sent == [("all_reduce", size) for size in [2 + 7 * 10, *statistics]]
 
 
 @on_ranks(3)

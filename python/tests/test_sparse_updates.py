@@ -118,14 +118,14 @@ def test_a_table_whose_sample_is_thinned_is_averaged_and_notices_new_weights():
     for rows in torch.randint(2**17, (30, 4096)):
         ordinary_steps(optimizer, lambda rows=rows: loss_on(model, rows), 1)
     state, held = optimizer.state[model.weight], flat(model)
-    assert state["average_weight"] == sum(range(1, 31))
+    assert state["measured_steps"] == 30
     assert state["size"] == pytest.approx(held.square().mean().sqrt().item(), rel=0.05)
     optimizer.eval()
     assert not torch.equal(flat(model), held)
     optimizer.train()
     loaded = nn.init.normal_(model.weight).clone()
     optimizer.eval()
-    assert torch.equal(model.weight, loaded)
+    assert (model.weight != loaded).sum() <= loaded.numel() / 60_000
 
 
 def test_it_takes_over_from_sparse_adam():

@@ -31,9 +31,48 @@ def test_a_schedule_in_the_unit_is_that_schedule_of_the_whole_step(ordinary, dat
     assert torch.equal(flat(model), flat(plain))
 
 
-def test_the_warning_about_a_small_rate_names_it():
-    with pytest.warns(UserWarning, match="pass unit_lr=0.0003"):
-        cacute.CaCuAdamW(network().parameters(), lr=3e-4)
+def test_a_rate_of_adamw_is_taken_as_the_unit_once(ordinary, data):
+    def made(model, **options):
+        groups = [{"params": model[0].parameters()}, {"params": model[2].weight}]
+        groups[1]["lr"] = options.get("lr", 1) / 2
+        return ordinary(groups, **options)
+
+    plain = network()
+    model = copy.deepcopy(plain)
+    with pytest.warns(UserWarning, match="taken as unit_lr") as seen:
+        optimizer = made(model, lr=UNIT)
+    assert len(seen) == 1
+    model, optimizer = copy.deepcopy((model, optimizer))
+    for own, its in ((plain, made(plain)), (model, optimizer)):
+        its.add_param_group({"params": own[2].bias})
+        scheduler = LambdaLR(its, lambda step: min((step + 1) / 500, 1 - step / 32))
+        for _ in range(30):
+            ordinary_steps(its, lambda own=own: cross_entropy(own(data[0]), data[1]), 1)
+            scheduler.step()
+    assert torch.equal(flat(model), flat(plain))
+
+
+def test_a_small_multiplier_keeps_its_meaning_where_it_is_asked_for_or_was_saved(data):
+    model = network()
+    optimizer = cacute.CaCuAdamW(model.parameters(), lr=UNIT, unit_lr=0)
+    with pytest.warns(UserWarning, match="unit_lr"):
+        resumed = cacute.CaCuAdamW(model.parameters(), lr=UNIT)
+        resumed.load_state_dict(optimizer.state_dict())
+    for one in (optimizer, resumed):
+        ordinary_steps(one, lambda: cross_entropy(model(data[0]), data[1]), 30)
+        assert one.last_step.step_size < UNIT / 10
+
+
+def test_max_rate_is_a_ceiling_for_each_group(ordinary, data):
+    model = network()
+    groups = [
+        {"params": model[0].parameters(), "max_rate": 1e-5},
+        {"params": model[2].parameters()},
+    ]
+    optimizer = ordinary(groups, max_rate=1e-4)
+    ordinary_steps(optimizer, lambda: cross_entropy(model(data[0]), data[1]), 30)
+    inherited = 1e-5 if isinstance(optimizer, cacute.CaCuAdam) else 1e-4
+    assert optimizer.last_step.effective_rates == pytest.approx([1e-5, inherited])
 
 
 def test_a_multiplier_beside_a_unit_is_refused(ordinary):

@@ -158,7 +158,7 @@ TEST_P(EveryMethod, DropoutAndBatchNormAdvanceAsAfterOneForwardPass) {
   const Tensor expected_numbers = next_numbers();
 
   start_over();
-  const auto optimizer = make({x});
+  const auto optimizer = make({x}, {{"max_iter", std::int64_t{1}}});
   optimizer->preserve_buffers(normalize->buffers());
   optimizer->step(closure);
   EXPECT_EQ(optimizer->last_step().status, Status::Moved);

@@ -61,5 +61,26 @@ TEST(Replay, CoversADeviceThatHasNoParameter) {
   EXPECT_THAT(noises, ::testing::Each(noises[0]));
 }
 
+TEST(PreservedBuffers, SuitTheWeightsAtWhichSeveralIterationsEnd) {
+  for (const std::string method : {"caculbfgs", "cacubfgs", "caculm"}) {
+    torch::manual_seed(0);
+    const Tensor x = torch::randn({64, 3});
+    torch::nn::Linear linear(3, 2);
+    torch::nn::BatchNorm1d norm(2);
+    torch::nn::Sequential model(linear, norm);
+    const auto optimizer =
+        make_optimizer(method, model->parameters(), {{"max_iter", std::int64_t{10}}});
+    optimizer->preserve_buffers(model);
+    optimizer->step([&] {
+      const Tensor residuals = model->forward(x) - 3 * x.slice(1, 0, 2);
+      return method == "caculm" ? residuals : residuals.square().mean();
+    });
+    const Tensor hidden = linear(x);
+    EXPECT_TRUE(norm->running_mean.allclose(hidden.mean(0), 1e-3, 1e-3)) << method;
+    EXPECT_TRUE(norm->running_var.allclose(hidden.var(at::IntArrayRef{0}), 1e-3, 1e-3)) << method;
+    EXPECT_EQ(norm->num_batches_tracked.item<int>(), 1) << method;
+  }
+}
+
 }  // namespace
 }  // namespace cacute::testing

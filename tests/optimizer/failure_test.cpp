@@ -155,6 +155,20 @@ TEST_P(EveryMethod, Float32AtItsLimitDoesNotFreezeTheRun) {
   EXPECT_TRUE(trains(*optimizer, [&] { return bowl(x - 0.5); }));
 }
 
+TEST_P(Averaging, AnOrdinaryStepRunsInInferenceMode) {
+  const Tensor x = parameter({6, 4});
+  const Tensor twin = parameter({6, 4});
+  const auto optimizer = make({x}, {{"averaging", true}});
+  const auto plain = make({twin}, {{"averaging", true}});
+  for (const bool is_inference : {true, true, false}) {
+    x.mutable_grad() = twin.mutable_grad() = random({6, 4});
+    plain->step();
+    const c10::InferenceMode inference(is_inference);
+    optimizer->step();
+  }
+  EXPECT_TRUE(same_bits(x, twin));
+}
+
 TEST_P(EveryMethodOnHost, InferenceModeIsRefused) {
   const Tensor x = parameter();
   const auto optimizer = make({x});

@@ -212,13 +212,39 @@ TEST(Archive, CaCuAdamOfFormatVersion1GoesOnToWithinATenthOfItsOldLoss) {
   EXPECT_TRUE(all_near({valley(a, b).item<double>()}, {0.181772}, 0.1));
 }
 
+TEST(Archive, CaCuAdamWOfFormatVersion3GoesOnAtItsStepSize) {
+  const Tensor a = torch::linspace(0, 0.5, 3, torch::kDouble).requires_grad_();
+  const Tensor b = a.detach().clone().requires_grad_();
+  const auto loss = [&] { return valley(a, b); };
+  const auto unbroken = make_optimizer("cacuadamw", {a, b}, {{"lr", 0.05}});
+  losses_of(*unbroken, loss, 3);
+  CaCuAdamW loaded({a, b});
+  torch::load(loaded, source_path("formats/optimizer-v3/cacuadamw.pt"));
+  const ParameterState actual = loaded.snapshot().parameters.at(0);
+  const ParameterState expected = unbroken->snapshot().parameters.at(0);
+  EXPECT_EQ(loaded.snapshot().groups[0].options, unbroken->snapshot().groups[0].options);
+  expect_near_values(actual, {{{"start_spread", expected.numbers.at("start_spread")},
+                               {"trust", expected.numbers.at("trust")},
+                               // As the file has them. Its ε followed all tensors' gradients.
+                               {"distance", 3.6931154501280784e-06},
+                               {"gradient_mean_square", 0.16632322457469592}},
+                              expected.tensors});
+  EXPECT_EQ(actual.numbers.size(), expected.numbers.size());
+  const Tensor values = torch::cat({a, b}).detach();
+  unbroken->step(loss);
+  a.detach().copy_(values.slice(0, 0, 3));
+  b.detach().copy_(values.slice(0, 3));
+  loaded.step(loss);
+  EXPECT_TRUE(
+      all_near(loaded.last_step().effective_rates, unbroken->last_step().effective_rates, 1e-6));
+}
+
 TEST(Archive, OpensFormatVersion4) {
   expect_file_to_open("cacuadamw", "optimizer-v4");
   expect_file_to_open("cacusgd", "optimizer-v4");
 }
 
 TEST(Archive, OpensFormatVersion3) {
-  expect_file_to_open("cacuadamw", "optimizer-v3");
   expect_file_to_open("cacusgd", "optimizer-v3");
 }
 

@@ -17,9 +17,9 @@ template <typename T, typename G, typename Visit>
 void visit_operations_on(const Visit& visit) {
   visit_each<SumSquares<T, G, false, false>, SumSquares<T, G, true, false>,
              SumSquares<T, G, false, true>, SumSquares<T, G, true, true>, SumSample<T, G, false>,
-             SumSample<T, G, true>, CopySample<T>, AdamUpdate<T, G, false>, AdamUpdate<T, G, true>,
-             AdamSteps<Wide<T>>, Descend<T, false>, Descend<T, true>, SgdUpdate<T, G>,
-             SwapWithAverage<T>>(visit);
+             SumSample<T, G, true>, AdamUpdate<T, G, false>, AdamUpdate<T, G, true>,
+             AdamSteps<Wide<T>>, Descend<T, G, false>, Descend<T, G, true>, SgdUpdate<T, G>,
+             SwitchPoint<T>, CountPoints<T>, TakeGap<T>>(visit);
 }
 
 /// Calls `visit` with a null pointer to each.

@@ -28,7 +28,9 @@ bool works_in_place(const std::string& method) {
 }
 
 Overrides blind_to_shapes(const std::string& method) {
-  return is_adam(method) ? Overrides{{"scale", 0.4}, {"block_size", std::int64_t{1}}} : Overrides();
+  return is_adam(method)
+             ? Overrides{{"scale", 0.4}, {"eps", 1e-300}, {"block_size", std::int64_t{1}}}
+             : Overrides();
 }
 
 bool has_option(const std::string& method, const std::string& option) {

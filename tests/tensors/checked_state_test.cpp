@@ -39,7 +39,7 @@ class DeclaredState : public ::testing::Test {
   }
 
   const CaCuAdamOptions options_;
-  const detail::StateLayout layout_{{}, {&kCount, &kLater}, {&kMean, &kBasis}};
+  const detail::StateLayout layout_{{&kCount, &kLater}, {&kMean, &kBasis}};
   const Tensor part_ = torch::zeros({2, 3}, torch::kDouble);
   const detail::Shard shard_{{5, 3}, 1, {}};
 };

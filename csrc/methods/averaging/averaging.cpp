@@ -1,31 +1,75 @@
 #include "methods/averaging/averaging.h"
 
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
 #include "kernels/formulas.h"
-#include "methods/averaging/outside_changes.h"
+#include "methods/step_size/guess.h"
+#include "methods/step_size/loudness.h"
+#include "methods/step_size/tally.h"
 
 namespace cacute::detail {
 namespace {
 
-/// A larger share counts as 1. From twice `kGapOverLead` on, weights that a user clips after each
-/// step would make the average swing wider and wider.
+/// With a larger share, the average starts anew. From twice `kGapOverLead` on, weights that a user
+/// clips after each step would make it swing wider and wider.
 constexpr double kLargestShare = 1.5 * kernels::kGapOverLead;
+
+/// The doubt is the share of recent gradients, by their size, that speak against the average.
+constexpr double kStepsOfDoubt = 20;
+/// Noise alone makes it swing, in proportion to its usual level. It must pass so many times that
+/// level and this margin, or else the last of these.
+constexpr double kDoubtOverUsual = 3;
+constexpr double kMarginOfDoubt = 0.04;
+constexpr double kClearDoubt = 0.6;
+/// A stale average fades in each step by so much of the excess.
+constexpr double kFadeOverExcess = 0.6;
+
+/// A vector that is so much quieter than the median layer follows rounding errors, as a bias before
+/// BatchNorm does. Its average would gain nothing, and would not suit the running statistics.
+constexpr double kLoudnessOfNoise = 1e-3;
+
+/// What is left of the average after this step's evidence: 1 unless it is stale.
+double freshness_of(Layer& layer, double eval_gain) {
+  AverageRecord& record = layer.average;
+  if (std::isfinite(eval_gain)) {
+    add_to_tally(record.eval_gain, record.eval_harm, eval_gain, 1 / kStepsOfDoubt);
+  }
+  const double doubt = (1 - agreement_of(record.eval_gain, record.eval_harm)) / 2;
+  const double usual = record.average_weight > 0 ? record.usual_doubt : doubt;
+  const double limit = std::min(kDoubtOverUsual * usual + kMarginOfDoubt, kClearDoubt);
+  if (doubt > limit) {
+    return 1 - kFadeOverExcess * (doubt - limit);
+  }
+  // It rises slowly, or it would follow an average that falls behind by degrees.
+  const double weight =
+      doubt > usual ? 1 / layer.record.step : weight_in_run(layer.record.step - 1);
+  record.usual_doubt = usual + (doubt - usual) * weight;
+  return 1;
+}
 
 }  // namespace
 
-std::vector<double> choose_shares(Layers& layers, const Figures& figures,
-                                  const AdamGroups& groups) {
-  const std::vector<bool> changed = changed_from_outside(layers, figures);
-  std::vector<double> shares(layers.size());
+std::vector<AveragePlan> plan_averages(Layers& layers, const Figures& figures) {
+  const std::vector<double> gains = overall(&LayerFigures::eval_gain, figures);
+  std::vector<AveragePlan> plans(layers.size());
   for (std::size_t i = 0; i < layers.size(); ++i) {
+    Layer& layer = layers[i];
+    AverageRecord& record = layer.average;
+    const double freshness = freshness_of(layer, gains[i]);
     // Later steps are better, and under a schedule the shorter ones add less.
-    const double rate = groups[layers[i].group].rate;
-    const double weight = layers[i].record.step * rate * rate;
-    double& total = layers[i].average.average_weight;
-    total = (changed[i] ? 0 : total) + weight;
-    const bool starts_anew = !layers[i].has_average || weight >= kLargestShare * total;
-    shares[i] = starts_anew ? 1 : weight / total;
+    const double weight = layer.record.step * layer.rate * layer.rate;
+    record.average_weight = freshness * record.average_weight + weight;
+    // A schedule takes the noise out of the values by itself, and at its end they are the better.
+    const double fall =
+        layer.rate / std::max(layer.rate, std::exchange(record.last_rate, layer.rate));
+    const bool is_noise = !is_matrix(layer.shape) && figures[i].loudness < kLoudnessOfNoise;
+    if (weight < kLargestShare * record.average_weight) {
+      plans[i] = {is_noise ? 0 : freshness * fall, weight / record.average_weight};
+    }
   }
-  return shares;
+  return plans;
 }
 
 }  // namespace cacute::detail

@@ -5,13 +5,18 @@
 
 #include <vector>
 
-#include "methods/step_size/adam_settings.h"
 #include "methods/step_size/layer.h"
 
 namespace cacute::detail {
 
-/// How far each average follows z in a step that has been counted. With a share of 1 it starts
-/// anew, as it does if the values were changed from outside.
-std::vector<double> choose_shares(Layers& layers, const Figures& figures, const AdamGroups& groups);
+struct AveragePlan {
+  /// What is left of the gap between the values and their average, before the step.
+  double keep = 0;
+  /// How far the average then follows the point that the steps move.
+  double share = 1;
+};
+
+/// For a step that has been counted.
+std::vector<AveragePlan> plan_averages(Layers& layers, const Figures& figures);
 
 }  // namespace cacute::detail

@@ -69,7 +69,8 @@ double full_rate(const AdamWGroup& group) {
 }
 
 double unit_for(const OptionSet& options, const AdamWGroup& group, double largest_rate) {
-  for (const double unit : {real_option(options, "unit_lr"), full_rate(group), largest_rate}) {
+  const double given = is_on(options, "unit_lr_rises") ? 0 : real_option(options, "unit_lr");
+  for (const double unit : {given, full_rate(group), largest_rate}) {
     if (unit > 0) {
       return unit;
     }
@@ -113,6 +114,7 @@ Snapshot taken_over(const Groups& own, const std::vector<AdamWGroup>& groups,
     Snapshot::Group& taken = snapshot.groups.emplace_back();
     taken.options = {{"lr", group.lr},
                      {"unit_lr", unit_for(options, group, largest_rate)},
+                     {"unit_lr_rises", false},
                      {"beta1", group.beta1},
                      {"beta2", group.beta2},
                      {"weight_decay", group.weight_decay},
@@ -122,7 +124,7 @@ Snapshot taken_over(const Groups& own, const std::vector<AdamWGroup>& groups,
       if (const auto state = states.find(position++); state != states.end()) {
         // Our ε is relative. It starts at AdamW's, and finds its own value as the moments do.
         const double root = root_correction(group.beta2, number_in(state->second, kStepCount));
-        state->second.numbers[kOverallMeanSquare.name] =
+        state->second.numbers[kMeanSquare.name] =
             std::pow(group.eps * root / real_option(options, "eps"), 2);
       }
     }
@@ -164,8 +166,7 @@ std::vector<AdamWGroup> groups_for_adamw(const Groups& own, const StatesByPositi
       const double rate = share * (record.last_move / move_over_step_size(decay, record.size));
       rates[i].add(parameter, rate);
       overall_rate.add(parameter, rate);
-      eps.add(parameter, real_option(options, "eps") *
-                             std::sqrt(number_in(state, kOverallMeanSquare)) /
+      eps.add(parameter, real_option(options, "eps") * std::sqrt(number_in(state, kMeanSquare)) /
                              root_correction(group.beta2, number_in(state, kStepCount)));
     }
     group.eps = eps.value_or(group.eps);
@@ -182,8 +183,18 @@ std::vector<AdamWGroup> groups_for_adamw(const Groups& own, const StatesByPositi
 ParameterState state_for_adamw(const ParameterState& state, const OptionSet& options) {
   const bool has_moments = state.tensors.count(kGradientMean.name) > 0 &&
                            state.tensors.count(kGradientMeanSquare.name) > 0;
-  return has_moments && number_in(state, kStepCount) > 0 ? Bases::unrotated_moments(state, options)
-                                                         : ParameterState();
+  if (!has_moments || number_in(state, kStepCount) == 0) {
+    return {};
+  }
+  ParameterState moments = Bases::unrotated_moments(state, options);
+  if (const double factor = moment_factor_of(record_in(state.numbers, kGradientRecord));
+      factor != 1) {
+    at::Tensor& means = moments.tensors.at(kGradientMean.name);
+    at::Tensor& squares = moments.tensors.at(kGradientMeanSquare.name);
+    means = means.div(factor);
+    squares = squares.div(factor).div_(factor);
+  }
+  return moments;
 }
 
 }  // namespace cacute::detail

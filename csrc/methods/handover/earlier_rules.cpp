@@ -1,5 +1,5 @@
 // Lets a run that an earlier release saved go on at the step sizes that it had. Those are told by
-// what a record holds, since a flattened distributed checkpoint loses its version.
+// what a state holds, since ZeRO and distributed checkpoints may lose its version.
 
 #include <cacute/methods/cacuadam.h>
 
@@ -8,6 +8,7 @@
 #include <algorithm>
 #include <cmath>
 #include <functional>
+#include <optional>
 #include <vector>
 
 #include "base/median.h"
@@ -43,7 +44,7 @@ double saved_number(const Snapshot::Group& group, const char* name) {
 constexpr double kMostGrowth = 1e4;
 
 double growth_of(const SavedLayer& layer) {
-  return std::max(layer.record.size - layer.record.first_size, 0.0);
+  return std::max(layer.record.size - layer.record.start_spread, 0.0);
 }
 
 double added_size(const SavedLayer& matrix, double scale) {
@@ -64,7 +65,7 @@ std::vector<double> earlier_step_sizes(const std::vector<SavedLayer*>& matrices)
   std::vector<double> firsts;
   std::vector<double> factors;
   for (const SavedLayer* matrix : matrices) {
-    if (const double first = matrix->record.first_size; first > 0) {
+    if (const double first = matrix->record.start_spread; first > 0) {
       firsts.push_back(first);
       factors.push_back(1 + added_size(*matrix, first) / first);
     }
@@ -75,7 +76,7 @@ std::vector<double> earlier_step_sizes(const std::vector<SavedLayer*>& matrices)
   std::vector<double> step_sizes;
   step_sizes.reserve(matrices.size());
   for (const SavedLayer* matrix : matrices) {
-    const double first = matrix->record.first_size;
+    const double first = matrix->record.start_spread;
     const double size = first > 0 ? std::max(first + added_size(*matrix, first), common * first)
                                   : std::max(added_size(*matrix, usual), usual);
     step_sizes.push_back(size * earlier_share(*matrix, static_cast<double>(matrices.size())));
@@ -174,6 +175,34 @@ void keep_limited_step_sizes(std::vector<SavedLayer>& layers, double sharpness) 
   }
 }
 
+/// Gives the fields their present names. False if the state has those already.
+bool rename_fields(ParameterState& state) {
+  const auto take = [&](const char* name) {
+    const auto node = state.numbers.extract(name);
+    return node.empty() ? std::nullopt : std::optional(node.mapped());
+  };
+  // ε was relative to the gradients of all layers, and now starts from there.
+  const std::optional<double> mean_square = take("overall_mean_square");
+  if (!mean_square) {
+    return false;
+  }
+  state.numbers[kMeanSquare.name] = *mean_square;
+  state.numbers["start_spread"] = take("first_size").value_or(0);
+  state.numbers["start_offset"] = take("first_offset").value_or(0);
+  const bool holds_average = take("holds_average").value_or(0) != 0;
+  for (const char* name : {"expected_gap", "gap_leeway", "keeps_sample"}) {
+    take(name);
+  }
+  state.tensors.erase("last_sample");
+  auto other_point = state.tensors.extract("average");
+  // With no weight, it belongs to values that were replaced.
+  if (!other_point.empty() && record_in(state.numbers, kAverageRecord).average_weight > 0) {
+    state.tensors[(holds_average ? kLoadedTrainingValues : kLoadedAverage).name] =
+        other_point.mapped();
+  }
+  return true;
+}
+
 }  // namespace
 
 void migrate_earlier_rules(Snapshot& snapshot) {
@@ -183,7 +212,8 @@ void migrate_earlier_rules(Snapshot& snapshot) {
   for (const Snapshot::Group& group : snapshot.groups) {
     for (const std::vector<std::int64_t>& shape : group.shapes) {
       const auto found = snapshot.parameters.find(position++);
-      if (found == snapshot.parameters.end() || number_in(found->second, kStepCount) <= 0) {
+      if (found == snapshot.parameters.end() || !rename_fields(found->second) ||
+          number_in(found->second, kStepCount) <= 0) {
         continue;
       }
       ParameterState& state = found->second;

@@ -2,71 +2,29 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
+#include <functional>
 #include <utility>
 
 #include "methods/stages/row_updates.h"
 #include "passes/table_rows.h"
 
 namespace cacute::detail {
-namespace {
-
-bool is_float64(const ParameterView& view) {
-  return view.value.scalar_type() == at::kDouble;
-}
-
-/// The mean square of all gradients, for each layer. One in large units has a small gradient and
-/// takes long steps, so for it the others' gradients are converted by the ratio of the step sizes.
-std::vector<double> overall_mean_squares(const Figures& figures, const Plan& plan, double entries) {
-  double longest = 0;
-  for (const LayerPlan& layer : plan.layers) {
-    longest = std::max(longest, layer.step_size.longest);
-  }
-  const auto square_ratio = [&](std::size_t i) {
-    return std::pow(plan.layers[i].step_size.longest / longest, 2);
-  };
-  double plain = 0;
-  double at_longest = 0;
-  for (std::size_t i = 0; i < figures.size(); ++i) {
-    plain += figures[i].gradient_square / entries;
-    at_longest += figures[i].gradient_square * square_ratio(i) / entries;
-  }
-  std::vector<double> mean_squares(figures.size());
-  for (std::size_t i = 0; i < figures.size(); ++i) {
-    mean_squares[i] = std::min(plain, at_longest / square_ratio(i));
-  }
-  return mean_squares;
-}
-
-}  // namespace
 
 StateLayout AdamDirection::state_layout() {
-  return {{}, {&kOverallMeanSquare}, {&kGradientMean, &kGradientMeanSquare}};
+  return {{}, {&kGradientMean, &kGradientMeanSquare}};
 }
 
-bool AdamDirection::prepare(const Figures& figures, const Plan& plan) {
-  ParameterViews& views = step_.views();
-  // A square that overflowed would freeze its parameter for good.
-  const double largest = std::all_of(views.begin(), views.end(), is_float64)
-                             ? std::numeric_limits<double>::max()
-                             : std::numeric_limits<float>::max();
-  if (step_.gradient_norm() > std::sqrt(largest)) {
-    return false;
-  }
-  moments_ = {views.state(kGradientMean), views.state(kGradientMeanSquare)};
+void AdamDirection::prepare(const Plan& plan) {
+  moments_ = {step_.views().state(kGradientMean), step_.views().state(kGradientMeanSquare)};
+  plans_.resize(plan.layers.size());
+  std::transform(plan.layers.begin(), plan.layers.end(), plans_.begin(),
+                 std::mem_fn(&LayerPlan::gradient));
+}
 
-  const std::vector<double> mean_squares =
-      overall_mean_squares(figures, plan, static_cast<double>(views.entries()));
-  epsilons_.resize(views.size());
-  for (std::size_t i = 0; i < views.size(); ++i) {
-    const AdamSettings& group = groups_[views[i].group];
-    double& overall = views[i].state[kOverallMeanSquare];
-    overall = group.beta2 * overall + (1 - group.beta2) * mean_squares[i];
-    // Below this, squares underflow, and the root no longer bounds the mean.
-    const double least = is_float64(views[i]) ? 1e-150 : 1e-19;
-    epsilons_[i] = std::max(group.eps * std::sqrt(overall), least);
-  }
-  return true;
+void AdamDirection::carry(std::size_t view, double factor) const {
+  moments_.means[view].mul_(factor);
+  // The factor's square may be out of range.
+  moments_.mean_squares[view].mul_(factor).mul_(factor);
 }
 
 void AdamDirection::move(std::vector<Operands> operands, const std::vector<double>& step_sizes) {
@@ -80,7 +38,10 @@ void AdamDirection::move(std::vector<Operands> operands, const std::vector<doubl
         step_sizes[i] * std::sqrt(1 - std::pow(beta2, age)) / (1 - std::pow(beta1, age));
     operands[i].mean = moments_.means[i];
     operands[i].mean_square = moments_.mean_squares[i];
-    operands[i].adam = {beta1, 1 - beta1, beta2, 1 - beta2, epsilons_[i], gain};
+    operands[i].adam = {beta1, 1 - beta1, beta2, 1 - beta2, plans_[i].eps, gain, plans_[i].weight};
+    if (plans_[i].carry != 1) {
+      carry(i, plans_[i].carry);
+    }
   }
   const std::vector<bool> has_moved = move_rotated(operands);
   std::vector<Operands> others;

@@ -12,8 +12,6 @@ inline constexpr TensorField kGradientMean =
     TensorField::like_parameter("exp_avg", IfMissing::Refuse);
 inline constexpr TensorField kGradientMeanSquare =
     TensorField::like_parameter("exp_avg_sq", IfMissing::Refuse);
-/// The moving average of the mean square over all views, to which ε is relative.
-inline constexpr NumberField kOverallMeanSquare{"overall_mean_square"};
 
 /// With a tensor in each list for each view.
 struct AdamMoments {
@@ -28,7 +26,7 @@ class AdamDirection : public Direction {
 
   AdamDirection(InPlaceStep& step, const AdamGroups& groups) : step_(step), groups_(groups) {}
 
-  bool prepare(const Figures& figures, const Plan& plan) override;
+  void prepare(const Plan& plan) override;
   void move(std::vector<Operands> operands, const std::vector<double>& step_sizes) override;
   std::vector<Tensors> written_state() const override {
     return {moments_.means, moments_.mean_squares};
@@ -37,6 +35,8 @@ class AdamDirection : public Direction {
  protected:
   InPlaceStep& step() const { return step_; }
   const AdamMoments& moments() const { return moments_; }
+  /// Multiplies what a view's state holds of the earlier gradients.
+  virtual void carry(std::size_t view, double factor) const;
 
  private:
   /// Moves the views whose moments are in other coordinates, and tells which those are.
@@ -49,7 +49,7 @@ class AdamDirection : public Direction {
   InPlaceStep& step_;
   const AdamGroups& groups_;
   AdamMoments moments_;
-  std::vector<double> epsilons_;
+  std::vector<GradientPlan> plans_;
 };
 
 }  // namespace cacute::detail

@@ -135,7 +135,7 @@ at::Tensor subtract_gradients(detail::ParameterViews& views, const detail::Tenso
 }  // namespace
 
 const detail::StateLayout& CaCuSGD::state_layout() const {
-  static const detail::StateLayout layout{{}, {}, {&detail::kRemainder}};
+  static const detail::StateLayout layout{{}, {&detail::kRemainder}};
   return layout;
 }
 

@@ -86,7 +86,7 @@ void unrotate(at::Tensor& means, at::Tensor& squares, const at::Tensor& bases,
 }  // namespace
 
 StateLayout Bases::state_layout() {
-  return {{}, {&kBasesAge, &kCuttingRanks}, {&kStatistics, &kBases}};
+  return {{&kBasesAge, &kCuttingRanks}, {&kStatistics, &kBases}};
 }
 
 double Bases::age_of(const ParameterView& view) {

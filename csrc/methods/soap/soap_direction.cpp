@@ -5,6 +5,8 @@
 #include <map>
 #include <utility>
 
+#include "passes/tensor_list.h"
+
 namespace cacute::detail {
 namespace {
 
@@ -37,14 +39,21 @@ std::vector<std::int64_t> turns_to_refresh(const ParameterViews& views, const Ba
 
 }  // namespace
 
-bool SoapDirection::prepare(const Figures& figures, const Plan& plan) {
+void SoapDirection::prepare(const Plan& plan) {
   bases_ = std::make_unique<Bases>(step().views(), step().sharding());
   if (bases_->has_unfit_shard()) {
     TORCH_WARN_ONCE(
         "CaCuSOAP: this wrapper does not split some matrices by whole rows, so those take Adam's "
         "direction. Under fully_shard or ZeroRedundancyOptimizer, all take SOAP's.");
   }
-  return AdamDirection::prepare(figures, plan);
+  AdamDirection::prepare(plan);
+}
+
+void SoapDirection::carry(std::size_t view, double factor) const {
+  AdamDirection::carry(view, factor);
+  if (const at::Tensor& statistics = bases_->statistics()[view]; statistics.defined()) {
+    statistics.mul_(factor).mul_(factor);
+  }
 }
 
 std::vector<bool> SoapDirection::move_rotated(const std::vector<Operands>& operands) {
@@ -62,7 +71,9 @@ std::vector<bool> SoapDirection::move_rotated(const std::vector<Operands>& opera
       continue;
     }
     // The rotated gradients are temporaries, and become the steps.
-    Tensors steps = bases_->forward(pack, views.gradients(pack));
+    const ScalarList weights =
+        multi::scalars(pack.of(operands), [](const Operands& one) { return one.adam.weight; });
+    Tensors steps = bases_->forward(pack, (weights * TensorList{views.gradients(pack)}).tensors);
     bases_->observe(pack, steps);
     std::vector<Operands> of_moments(turned.size());
     for (std::size_t k = 0; k < turned.size(); ++k) {
@@ -71,12 +82,13 @@ std::vector<bool> SoapDirection::move_rotated(const std::vector<Operands>& opera
       of_moments[k].mean = own.mean;
       of_moments[k].mean_square = own.mean_square;
       of_moments[k].adam = own.adam;
+      of_moments[k].adam.weight = 1;
     }
     run(Pass::AdamSteps, std::exchange(of_moments, {}));
     steps = bases_->backward(pack, std::move(steps));
     std::vector<Operands> of_values;
     for (const std::size_t i : turned) {
-      of_values.emplace_back(operands[pack.first + i]).gradient = steps[i];
+      of_values.emplace_back(operands[pack.first + i]).steps = steps[i];
     }
     run(Pass::Descend, of_values);
   }

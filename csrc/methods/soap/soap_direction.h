@@ -20,13 +20,14 @@ class SoapDirection : public AdamDirection {
   SoapDirection(InPlaceStep& step, const AdamGroups& groups, std::int64_t refresh_interval)
       : AdamDirection(step, groups), refresh_interval_(refresh_interval) {}
 
-  bool prepare(const Figures& figures, const Plan& plan) override;
+  void prepare(const Plan& plan) override;
   std::vector<Tensors> written_state() const override;
   /// Refreshes the bases that are due.
   void finish() override;
 
  private:
   std::vector<bool> move_rotated(const std::vector<Operands>& operands) override;
+  void carry(std::size_t view, double factor) const override;
   double age_of(const ParameterView& view) const override;
 
   std::int64_t refresh_interval_;

@@ -2,34 +2,33 @@
 
 #include <algorithm>
 
-#include "methods/averaging/averaging.h"
-#include "methods/averaging/outside_changes.h"
 #include "methods/step_size/evidence.h"
 
 namespace cacute::detail {
 
-Plan decide(const Figures& figures, Layers& layers, const Layers& resting,
-            const AdamGroups& groups) {
+Plan decide(Figures figures, Layers& layers, const Layers& resting, const AdamGroups& groups) {
   Plan plan;
   const Guesses guesses = guess_step_sizes(layers, resting, groups);
   plan.replaced = replaced_from_outside(layers, figures, guesses.by_layer);
   if (!plan.replaced.empty()) {
     return plan;
   }
+  const std::vector<GradientPlan> gradients = limit_gradients(layers, figures, groups);
   const std::vector<StepSize> step_sizes = choose_step_sizes(layers, figures, guesses, groups);
-  const std::vector<double> shares = groups[0].averaging ? choose_shares(layers, figures, groups)
-                                                         : std::vector<double>(layers.size(), 1);
+  const std::vector<AveragePlan> averages = groups[0].averaging
+                                                ? plan_averages(layers, figures)
+                                                : std::vector<AveragePlan>(layers.size());
   plan.layers.reserve(layers.size());
   for (std::size_t i = 0; i < layers.size(); ++i) {
     const double decay = decay_at_size(groups[layers[i].group].decay, layers[i].record.size);
-    plan.layers.push_back({step_sizes[i], decay, shares[i]});
+    plan.layers.push_back({step_sizes[i], decay, gradients[i], averages[i]});
   }
   plan.failure = sign_of_failure(layers, guesses.by_layer);
   return plan;
 }
 
-void note_move(const Plan& plan, double fraction, const Figures& figures, Layers& layers,
-               const AdamGroups& groups, StepReport& report) {
+void note_move(const Plan& plan, double fraction, Layers& layers, const AdamGroups& groups,
+               StepReport& report) {
   report.regime = Regime::Gradient;
   report.step_size = 0;
   report.effective_rates.assign(groups.size(), 0);
@@ -41,8 +40,7 @@ void note_move(const Plan& plan, double fraction, const Figures& figures, Layers
     const LayerPlan done = plan.layers[i].shortened_to(fraction);
     const double step_size = done.step_size.taken;
     layer.record.last_move = step_size * move_over_step_size(group.decay, layer.record.size);
-    layer.record.lr_sum += group.rate;
-    expect_gap(layer.average, figures[i].gap, done.share, step_size);
+    layer.record.lr_sum += layer.rate;
 
     const auto entries = static_cast<double>(layer.entries);
     const double weight = entries / (entries_so_far[layer.group] += entries);

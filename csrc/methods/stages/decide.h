@@ -7,6 +7,8 @@
 #include <string>
 #include <vector>
 
+#include "methods/averaging/averaging.h"
+#include "methods/step_size/loudness.h"
 #include "methods/step_size/step_size_rule.h"
 
 namespace cacute::detail {
@@ -15,15 +17,15 @@ struct LayerPlan {
   StepSize step_size;
   /// The share of the values that the weight decay takes, for each unit of the step size.
   double decay = 0;
-  /// How far the average follows the point that the steps move. With 1 it starts anew.
-  double share = 1;
+  GradientPlan gradient;
+  AveragePlan average;
 
   /// For a step that `stay_finite` has shortened. The pull of the lead is part of the move, and
   /// must shrink with it.
   LayerPlan shortened_to(double fraction) const {
     LayerPlan plan = *this;
     plan.step_size.taken *= fraction;
-    plan.share *= share == 1 ? 1 : fraction;
+    plan.average.share *= average.share == 1 ? 1 : fraction;
     return plan;
   }
 };
@@ -38,11 +40,10 @@ struct Plan {
 };
 
 /// It adds the step to the layers' records, unless some were replaced.
-Plan decide(const Figures& figures, Layers& layers, const Layers& resting,
-            const AdamGroups& groups);
+Plan decide(Figures figures, Layers& layers, const Layers& resting, const AdamGroups& groups);
 
 /// Notes in the records that this fraction of the plan was carried out, and reports it.
-void note_move(const Plan& plan, double fraction, const Figures& figures, Layers& layers,
-               const AdamGroups& groups, StepReport& report);
+void note_move(const Plan& plan, double fraction, Layers& layers, const AdamGroups& groups,
+               StepReport& report);
 
 }  // namespace cacute::detail

@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <vector>
 
-#include "base/errors.h"
 #include "methods/stages/apply.h"
 #include "methods/stages/layer_state.h"
 #include "methods/stages/measure.h"
@@ -16,22 +15,8 @@ bool any_updates_rows(const AdamGroups& groups) {
   return std::any_of(groups.begin(), groups.end(), std::mem_fn(&AdamSettings::sparse_updates));
 }
 
-void refuse_eval_mode(const Layers& layers, const InPlaceStep& step) {
-  if (std::any_of(layers.begin(), layers.end(),
-                  [](const Layer& layer) { return layer.average.holds_average != 0; })) {
-    refuse(
-        "{}: the optimizer is in eval mode, so the model holds the averaged weights. Call "
-        "optimizer.train() before the forward pass, also after loading a checkpoint that was "
-        "saved in eval mode.",
-        options_of(step.groups()[0]).method());
-  }
-}
-
 /// All that follows a move which stands.
 void conclude(InPlaceStep& step, const AdamGroups& groups, Layers& layers, Direction& direction) {
-  if (groups[0].averaging) {
-    keep_last_samples(step.views(), layers, step.sharding());
-  }
   store(layers, groups[0].averaging, step.views());
   step.state().set(kStepsTaken, step.state().number(kStepsTaken, 0) + 1);
   direction.finish();
@@ -43,9 +28,8 @@ void conclude(InPlaceStep& step, const AdamGroups& groups, Layers& layers, Direc
 Move take_stages(InPlaceStep& step, const AdamGroups& groups, Direction& direction) {
   const bool averages = groups[0].averaging;
   step.open(/*curvature_follows=*/false, {groups.begin(), groups.end()});
-  Layers layers = layers_of(step.views(), averages, step.sharding());
+  Layers layers = layers_of(step.views(), averages);
   const Layers resting = resting_layers_of(step.sharding());
-  refuse_eval_mode(layers, step);
 
   auto [status, figures] = measure(step, layers, groups);
   if (status) {
@@ -58,13 +42,11 @@ Move take_stages(InPlaceStep& step, const AdamGroups& groups, Direction& directi
     plan = decide(figures, layers, resting, groups);
   }
   store(layers, averages, step.views());
-  if (!direction.prepare(figures, plan)) {
-    return Move::stop(Status::NonFinite);
-  }
+  direction.prepare(plan);
 
   Move move = apply(plan, step, direction, averages);
   if (move.moved()) {
-    note_move(plan, move.report.step_size, figures, layers, groups, move.report);
+    note_move(plan, move.report.step_size, layers, groups, move.report);
     conclude(step, groups, layers, direction);
     move.failure = plan.failure;
     move.hint = hint_on_sparse_updates(step);
@@ -75,7 +57,7 @@ Move take_stages(InPlaceStep& step, const AdamGroups& groups, Direction& directi
 }  // namespace
 
 DirectedLayout::DirectedLayout(const StateLayout& of_direction) {
-  const StateLayout plain = step_size_layout() + of_direction + StateLayout{{}, {}, {&kRemainder}};
+  const StateLayout plain = step_size_layout() + of_direction + StateLayout{{}, {&kRemainder}};
   const StateLayout averaged = plain + averaging_layout();
   layouts_ = {{{plain, plain + row_update_layout()}, {averaged, averaged + row_update_layout()}}};
 }

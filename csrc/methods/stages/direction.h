@@ -14,8 +14,8 @@ class Direction {
   virtual ~Direction() = default;
 
   /// Comes first, when the gradients are known to be finite and the step has been counted. It may
-  /// change the views' numbers, but not their tensors. False if the gradients are too large for it.
-  virtual bool prepare(const Figures& figures, const Plan& plan) = 0;
+  /// change the views' numbers, but not their tensors.
+  virtual void prepare(const Plan& plan) = 0;
 
   /// Moves the values, and updates its state tensors in the same pass. The operands have the
   /// gradient, and all that `Pass::Descend` needs but the steps.

@@ -1,47 +1,77 @@
-// The swap of the values with their averages.
+// Moves the values to their averages, and back.
 
 #include <cacute/methods/cacuadam.h>
 
-#include <algorithm>
+#include <utility>
 
-#include "methods/averaging/outside_changes.h"
 #include "methods/stages/layer_state.h"
-#include "methods/stages/measure.h"
+#include "tensors/tensor_lists.h"
 
 namespace cacute::detail {
+namespace {
 
-void switch_to(Mode mode, ParameterViews& views, const Sharding* sharding) {
-  const double wanted = mode == Mode::Eval ? 1 : 0;
-  Layers layers = layers_of(views, /*averages=*/true, sharding);
-  const auto is_ready = [&](const Layer& layer) { return layer.average.holds_average == wanted; };
-  if (std::all_of(layers.begin(), layers.end(), is_ready)) {
+std::vector<Operands> operands_with_gaps(ParameterViews& views) {
+  std::vector<Operands> all = views.operands();
+  const Tensors gaps = views.state(kGap);
+  const Tensors fingerprints = views.state(kFingerprint);
+  for (std::size_t i = 0; i < all.size(); ++i) {
+    all[i].gap = gaps[i];
+    all[i].fingerprint = fingerprints[i];
+  }
+  return all;
+}
+
+/// Leaves those views in train mode.
+void take_gaps_from(const TensorField& loaded, ParameterViews& views) {
+  std::vector<std::size_t> chosen;
+  for (std::size_t i = 0; i < views.size(); ++i) {
+    if (CheckedState& state = views[i].state; state[loaded].defined()) {
+      // A copy, since a wrapper may have loaded the caller's own tensor.
+      state[kGap] = std::exchange(state[loaded], {}).clone();
+      chosen.push_back(i);
+    }
+  }
+  if (chosen.empty()) {
     return;
   }
-  const std::vector<bool> changed = changed_from_outside(layers, measure_gaps(views, sharding));
-  std::vector<std::size_t> swapped;
-  for (std::size_t i = 0; i < layers.size(); ++i) {
-    AverageRecord& record = layers[i].average;
-    if (is_ready(layers[i])) {
-      continue;
-    }
-    if (changed[i] || !layers[i].has_average) {
-      record.average_weight = 0;
-      // It belongs to the values that are gone.
-      views[i].state[kRemainder].reset();
-    } else if (record.average_weight > 0) {
-      swapped.push_back(i);
-    }
-    record.holds_average = wanted;
-  }
-  const Tensors averages = views.state(kAverage);
-  const std::vector<Operands> all = views.operands();
+  const std::vector<Operands> all = operands_with_gaps(views);
   std::vector<Operands> operands;
-  for (const std::size_t i : swapped) {
-    operands.emplace_back(all[i]).average = averages[i];
+  for (const std::size_t i : chosen) {
+    operands.emplace_back(all[i]).holds_average = &loaded == &kLoadedTrainingValues;
   }
-  run(Pass::SwapWithAverage, operands);
-  keep_last_samples(views, layers, sharding);
-  store(layers, /*averages=*/true, views);
+  run(Pass::TakeGap, operands);
+}
+
+/// The model and the state may have been saved in different modes, so the fingerprints decide.
+void find_modes(std::vector<Operands>& all, at::Device home) {
+  const Sums sums = run(Pass::CountPoints, all);
+  const std::vector<Sums::Row> counts = sums.by_operands(read_lists({sums.unread(home)})[0]);
+  for (std::size_t i = 0; i < all.size(); ++i) {
+    all[i].holds_average = counts[i][0] > counts[i][1];
+  }
+}
+
+}  // namespace
+
+void switch_to(Mode mode, std::optional<Mode> present, ParameterViews& views) {
+  if (!present) {
+    take_gaps_from(kLoadedAverage, views);
+    take_gaps_from(kLoadedTrainingValues, views);
+  }
+  std::vector<Operands> all = operands_with_gaps(views);
+  for (Operands& one : all) {
+    one.holds_average = present == Mode::Eval;
+  }
+  if (!present) {
+    find_modes(all, views.home());
+  }
+  std::vector<Operands> switched;
+  for (Operands& one : all) {
+    if (one.holds_average != (mode == Mode::Eval)) {
+      switched.push_back(std::move(one));
+    }
+  }
+  run(Pass::SwitchPoint, switched);
 }
 
 }  // namespace cacute::detail

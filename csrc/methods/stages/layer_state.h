@@ -10,11 +10,12 @@
 
 namespace cacute::detail {
 
-inline constexpr std::array<RecordField<StepRecord>, 16> kStepRecord{{
+inline constexpr std::array<RecordField<StepRecord>, 17> kStepRecord{{
     {{"step", IfMissing::Refuse}, &StepRecord::step},
     {{"lr_sum"}, &StepRecord::lr_sum},
-    {{"first_size"}, &StepRecord::first_size},
-    {{"first_offset"}, &StepRecord::first_offset},
+    {{"peak_lr"}, &StepRecord::peak_lr},
+    {{"start_spread"}, &StepRecord::start_spread},
+    {{"start_offset"}, &StepRecord::start_offset},
     {{"came_trained"}, &StepRecord::came_trained},
     {{"start_entries"}, &StepRecord::start_entries},
     {{"gain"}, &StepRecord::gain},
@@ -30,22 +31,34 @@ inline constexpr std::array<RecordField<StepRecord>, 16> kStepRecord{{
 }};
 inline constexpr const NumberField& kStepCount = kStepRecord[0].field;
 
+inline constexpr std::array<RecordField<GradientRecord>, 3> kGradientRecord{{
+    {{"gradient_mean_square"}, &GradientRecord::mean_square},
+    {{"usual_gradient_square"}, &GradientRecord::usual_square},
+    {{"moment_factor"}, &GradientRecord::moment_factor},
+}};
+inline constexpr const NumberField& kMeanSquare = kGradientRecord[0].field;
+
 inline constexpr std::array<RecordField<AverageRecord>, 5> kAverageRecord{{
-    {{"holds_average"}, &AverageRecord::holds_average},
     {{"average_weight"}, &AverageRecord::average_weight},
-    {{"expected_gap"}, &AverageRecord::expected_gap},
-    {{"gap_leeway"}, &AverageRecord::gap_leeway},
-    {{"keeps_sample"}, &AverageRecord::keeps_sample},
+    {{"last_rate"}, &AverageRecord::last_rate},
+    {{"eval_gain"}, &AverageRecord::eval_gain},
+    {{"eval_harm"}, &AverageRecord::eval_harm},
+    {{"usual_doubt"}, &AverageRecord::usual_doubt},
 }};
 
 /// The sampled values at the start. One that was not finite, as in a mask, counts as 0.
 inline constexpr TensorField kStartSample =
     TensorField::replicated("start_sample", sample_shape, IfMissing::Remake);
-/// The point that the parameter does not hold: the average in train mode, and y in eval mode.
-inline constexpr TensorField kAverage = TensorField::like_parameter("average", IfMissing::Remake);
-/// The sampled values as the optimizer last left them.
-inline constexpr TensorField kLastSample =
-    TensorField::replicated("last_sample", sample_shape, IfMissing::Remake);
+/// kernels/edits.h describes these. They are the same in either mode.
+inline constexpr TensorField kGap = TensorField::like_parameter("gap", Content::Numbers);
+inline constexpr TensorField kFingerprint =
+    TensorField::like_parameter("fingerprint", Content::Codes);
+/// Format version 3 has the point that the model did not hold. The weights may be loaded after the
+/// optimizer, so it becomes a gap only when the mode is first asked for.
+inline constexpr TensorField kLoadedAverage =
+    TensorField::like_parameter("average", Content::Loaded);
+inline constexpr TensorField kLoadedTrainingValues =
+    TensorField::like_parameter("training_values", Content::Loaded);
 
 /// How many steps the whole method has taken.
 inline constexpr const char* kStepsTaken = "steps";
@@ -53,14 +66,11 @@ inline constexpr const char* kStepsTaken = "steps";
 StateLayout step_size_layout();
 StateLayout averaging_layout();
 
-/// They refer to the views' shapes. `sharding` may be null.
-Layers layers_of(const ParameterViews& views, bool averages, const Sharding* sharding);
+/// They refer to the views' shapes.
+Layers layers_of(const ParameterViews& views, bool averages);
+/// `sharding` may be null.
 Layers resting_layers_of(const Sharding* sharding);
 /// Writes the records into the views' states.
 void store(const Layers& layers, bool averages, ParameterViews& views);
-
-/// Must follow each write to averaged values. Shards would need a message to keep their copies of a
-/// sample equal, so they keep none, and go by their gaps alone.
-void keep_last_samples(ParameterViews& views, Layers& layers, const Sharding* sharding);
 
 }  // namespace cacute::detail

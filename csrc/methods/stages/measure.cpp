@@ -12,29 +12,29 @@ namespace {
 
 using Lists = std::vector<std::vector<double>>;
 
-/// The lists that the ranks add up. The last is there only under averaging.
-enum SharedList : std::uint8_t { kGains, kSquareDistances, kSquareSizes, kSquareGaps };
-
-SampleProbe probe_with_averages(ParameterViews& views, const TensorField& start) {
-  Tensors averages(views.size());
-  std::transform(views.begin(), views.end(), averages.begin(),
-                 [](const ParameterView& view) { return peek(view, kAverage); });
-  return {views, views.state(start), averages, views.state(kLastSample)};
-}
+/// The lists that the ranks add up. The last two are there only under averaging.
+enum SharedList : std::uint8_t {
+  kGains,
+  kSquareDistances,
+  kSquareSizes,
+  kGainsOfEval,
+  kConstrainedShares
+};
 
 Lists lists_to_share(const std::vector<Sums::Row>& sums, const Layers& layers, bool averages) {
-  Lists lists(averages ? kSquareGaps + 1 : kSquareGaps, std::vector<double>(sums.size()));
+  Lists lists(averages ? kConstrainedShares + 1 : kGainsOfEval, std::vector<double>(sums.size()));
   for (std::size_t i = 0; i < sums.size(); ++i) {
     if (layers[i].has_start) {
       // Measure the gain at z, the point that the steps move. At y, which is near the average, an
       // overshoot hardly shows.
       lists[kGains][i] =
-          sums[i][kernels::kGain] + (1 / kernels::kGapOverLead - 1) * sums[i][kernels::kGapGain];
+          sums[i][kernels::kGain] - (1 / kernels::kGapOverLead - 1) * sums[i][kernels::kGainOfEval];
       lists[kSquareDistances][i] = sums[i][kernels::kSquareDistance];
       lists[kSquareSizes][i] = sums[i][kernels::kSquareSize];
     }
     if (averages) {
-      lists[kSquareGaps][i] = sums[i][kernels::kSquareGap];
+      lists[kGainsOfEval][i] = sums[i][kernels::kGainOfEval];
+      lists[kConstrainedShares][i] = sums[i][kernels::kConstrained];
     }
   }
   return lists;
@@ -55,8 +55,9 @@ Measurement measure(InPlaceStep& step, Layers& layers, const AdamGroups& groups)
   const bool averages = groups[0].averaging;
   step.measure_gradients();
   NewStarts starts(views, layers, step.sharding());
-  const SampleProbe probe = averages ? probe_with_averages(views, kStartSample)
-                                     : SampleProbe(views, views.state(kStartSample));
+  const SampleProbe probe(views, views.state(kStartSample),
+                          averages ? views.state(kGap) : Tensors(),
+                          averages ? views.state(kFingerprint) : Tensors());
   Tensors unread = starts.unread();
   unread.push_back(probe.unread());
   const Lists read = step.read_with(unread);
@@ -82,8 +83,8 @@ Measurement measure(InPlaceStep& step, Layers& layers, const AdamGroups& groups)
                   lists[kGains][i],
                   std::sqrt(lists[kSquareDistances][i]),
                   std::sqrt(lists[kSquareSizes][i]),
-                  averages ? std::sqrt(lists[kSquareGaps][i]) : 0,
-                  std::sqrt(sums[i][kernels::kSquareChange])};
+                  averages ? lists[kGainsOfEval][i] : 0,
+                  averages ? lists[kConstrainedShares][i] : 0};
   }
   starts.record(layers, figures);
   return {std::nullopt, std::move(figures)};
@@ -97,29 +98,14 @@ void start_anew(const std::vector<std::size_t>& chosen, InPlaceStep& step, Layer
     blank.shape = layers[i].shape;
     blank.entries = layers[i].entries;
     blank.group = layers[i].group;
+    blank.is_float64 = layers[i].is_float64;
     layers[i] = blank;
+    figures[i].eval_gain = 0;
   }
   NewStarts starts(step.views(), layers, step.sharding());
   const Lists read = read_lists(starts.unread());
   starts.receive(read[0], read[1]);
   starts.record(layers, figures);
-}
-
-Figures measure_gaps(ParameterViews& views, const Sharding* sharding) {
-  const SampleProbe probe = probe_with_averages(views, kLastSample);
-  const std::vector<Sums::Row> sums = probe.finish(read_lists({probe.unread()})[0]);
-  std::vector<double> square_gaps(sums.size());
-  std::transform(sums.begin(), sums.end(), square_gaps.begin(),
-                 [](const Sums::Row& row) { return row[kernels::kSquareGap]; });
-  if (sharding != nullptr) {
-    square_gaps = over_all_ranks({0, 0, {square_gaps}}, views, *sharding).by_view[0];
-  }
-  Figures figures(sums.size());
-  for (std::size_t i = 0; i < sums.size(); ++i) {
-    figures[i].gap = std::sqrt(square_gaps[i]);
-    figures[i].change = std::sqrt(sums[i][kernels::kSquareChange]);
-  }
-  return figures;
 }
 
 }  // namespace cacute::detail

@@ -24,8 +24,4 @@ Measurement measure(InPlaceStep& step, Layers& layers, const AdamGroups& groups)
 void start_anew(const std::vector<std::size_t>& chosen, InPlaceStep& step, Layers& layers,
                 Figures& figures);
 
-/// Only the gaps and the changes, outside a step. It costs a read, and a message if there are
-/// shards.
-Figures measure_gaps(ParameterViews& views, const Sharding* sharding);
-
 }  // namespace cacute::detail

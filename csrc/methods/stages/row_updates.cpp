@@ -30,7 +30,7 @@ bool moves_by_rows(const ParameterView& view) {
 }  // namespace
 
 StateLayout row_update_layout() {
-  return {{}, {&kStepsByRows}, {&kRowSteps}};
+  return {{&kStepsByRows}, {&kRowSteps}};
 }
 
 at::Tensor row_gaps_of(const ParameterView& view) {

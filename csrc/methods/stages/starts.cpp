@@ -16,9 +16,9 @@
 namespace cacute::detail {
 namespace {
 
-/// A layer from an earlier release may have moved and never been looked at.
+/// A layer that has moved, and was then resized, keeps its judgement.
 bool is_unjudged(const StepRecord& record) {
-  return record.is_new() || (record.start_entries == 0 && record.first_size == 0);
+  return record.is_new() || (record.start_entries == 0 && record.start_spread == 0);
 }
 
 bool is_new_matrix(const Layer& layer) {
@@ -71,8 +71,8 @@ void record_spread(StepRecord& record, const std::vector<double>& sample) {
   const double squares = std::accumulate(
       sample.begin(), sample.end(), 0.0,
       [&](double sum, double x) { return sum + (x - origin - shift) * (x - origin - shift); });
-  record.first_size = std::sqrt(squares / count);
-  record.first_offset = std::abs(origin + shift);
+  record.start_spread = std::sqrt(squares / count);
+  record.start_offset = std::abs(origin + shift);
 }
 
 /// If any layer has a vote, or cannot give one, the split ones are gathered, one at a time, and get

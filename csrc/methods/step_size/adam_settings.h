@@ -19,7 +19,10 @@ struct AdamSettings : GroupSettings {
   double eps = 0;
   double warmup_steps = 0;
   double scale = 0;
+  double lr = 0;
   double unit_lr = 0;
+  bool unit_lr_rises = false;
+  double max_rate = 0;
   std::optional<bool> pretrained;
   /// The same in every group.
   bool averaging = false;
@@ -48,7 +51,10 @@ AdamGroups adam_settings(const Groups& groups) {
     own.eps = options.eps();
     own.warmup_steps = static_cast<double>(options.warmup_steps());
     own.scale = options.scale();
+    own.lr = options.lr();
     own.unit_lr = options.unit_lr();
+    own.unit_lr_rises = options.unit_lr_rises();
+    own.max_rate = options.max_rate();
     own.pretrained = options.pretrained();
     own.averaging = options.averaging();
   }

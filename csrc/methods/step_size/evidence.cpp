@@ -4,6 +4,8 @@
 #include <cmath>
 
 #include "base/median.h"
+#include "methods/step_size/loudness.h"
+#include "methods/step_size/tally.h"
 
 namespace cacute::detail {
 namespace {
@@ -15,8 +17,6 @@ namespace {
 /// bound would soon overflow the weights.
 constexpr double kFirstTrust = 5e-4;
 constexpr double kLeastTrust = kFirstTrust * kFirstTrust;
-/// The averages cover about the last of so many equal parts of a run.
-constexpr double kPartsOfRun = 8;
 /// Trust falls while the agreement is below minus this. Noise has an agreement of 0, and must not
 /// count against a guess: the gradients of networks with BatchNorm are often little else.
 constexpr double kBenefitOfDoubt = 0.6;
@@ -37,16 +37,6 @@ constexpr double kJump = 4;
 /// The decay pulls no harder than on entries of this size. Far from the origin, it would outweigh
 /// every gradient.
 constexpr double kLargestDecayedSize = 25;
-
-void add_to_tally(double& gain, double& harm, double term, double weight) {
-  gain += weight * (std::max(term, 0.0) - gain);
-  harm += weight * (std::max(-term, 0.0) - harm);
-}
-
-/// From −1, if all batches find harm, to 1.
-double agreement_of(double gain, double harm) {
-  return gain + harm > 0 ? (gain - harm) / (gain + harm) : 0;
-}
 
 double overall_agreement(const StepRecord& record) {
   return agreement_of(record.overall_gain, record.overall_harm);
@@ -112,16 +102,13 @@ double first_trust(bool is_informed) {
 }
 
 void weigh_evidence(Layers& layers, const Figures& figures, const std::vector<Guess>& guesses) {
-  double overall = 0;
-  for (const LayerFigures& own : figures) {
-    overall += own.gain;
-  }
+  const std::vector<double> gains = overall(&LayerFigures::gain, figures);
   const double usual = usual_step_size(layers, guesses);
   for (std::size_t i = 0; i < layers.size(); ++i) {
     StepRecord& record = layers[i].record;
     const double steps_before = record.measured_steps++;
     // Values near the largest number say nothing.
-    if (!std::isfinite(overall + figures[i].distance + figures[i].size)) {
+    if (!std::isfinite(gains[i] + figures[i].distance + figures[i].size)) {
       continue;
     }
     record.distance = figures[i].distance;
@@ -129,9 +116,9 @@ void weigh_evidence(Layers& layers, const Figures& figures, const std::vector<Gu
     if (steps_before == 0) {
       continue;
     }
-    const double weight = kPartsOfRun / (kPartsOfRun + steps_before);
+    const double weight = weight_in_run(steps_before);
     add_to_tally(record.gain, record.harm, figures[i].gain, weight);
-    add_to_tally(record.overall_gain, record.overall_harm, overall, weight);
+    add_to_tally(record.overall_gain, record.overall_harm, gains[i], weight);
     move_trust(record, weight);
     if (record.lr_sum < kStepsOfYouth) {
       extend_proof(layers[i], guesses[i], usual);

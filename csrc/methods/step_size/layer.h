@@ -18,10 +18,12 @@ struct StepRecord {
   double step = 0;
   /// Each step counts for its `lr`.
   double lr_sum = 0;
+  /// The largest `lr` that it has stepped with.
+  double peak_lr = 0;
 
   /// The standard deviation of x₀, the size of its mean, and 1 if it looked trained.
-  double first_size = 0;
-  double first_offset = 0;
+  double start_spread = 0;
+  double start_offset = 0;
   double came_trained = 0;
   /// The size of the tensor that the start was taken from.
   double start_entries = 0;
@@ -45,17 +47,27 @@ struct StepRecord {
   double last_move = 0;
 };
 
-/// The same for its average. y is the value in train mode, and x the average.
+/// What it knows of its gradients. Their squares are means over the entries.
+struct GradientRecord {
+  /// The moving average with β₂, and with Adam's bias.
+  double mean_square = 0;
+  /// The same over about the last 50 gradients that were not zero, and with no bias.
+  double usual_square = 0;
+  /// The moments hold the gradients times this power of two. 0 stands for 1.
+  double moment_factor = 0;
+};
+
+/// What it knows of its average. y is the value in train mode, and x the average.
 struct AverageRecord {
-  /// 1 in eval mode.
-  double holds_average = 0;
   /// The sum of the weights of the steps so far.
   double average_weight = 0;
-  /// The root mean square of y − x that the last step has left, and how far off that may be.
-  double expected_gap = 0;
-  double gap_leeway = 0;
-  /// 1 if the last sample is up to date.
-  double keeps_sample = 0;
+  /// What the last step's `lr` multiplied it by.
+  double last_rate = 0;
+  /// The moving averages of the positive and the negative parts of ⟨g, y − x⟩, over all layers.
+  double eval_gain = 0;
+  double eval_harm = 0;
+  /// The harm's share in their sum, as it usually is while the average is not stale.
+  double usual_doubt = 0;
 };
 
 /// A parameter, as a whole and as real numbers.
@@ -63,11 +75,12 @@ struct Layer {
   c10::IntArrayRef shape;
   std::int64_t entries = 0;
   std::size_t group = 0;
-  /// Which of its tensors the state has.
+  bool is_float64 = false;
   bool has_start = false;
-  bool has_average = false;
-  bool has_last_sample = false;
+  /// What its `lr` multiplies this step by.
+  double rate = 1;
   StepRecord record;
+  GradientRecord gradients;
   AverageRecord average;
 };
 
@@ -78,12 +91,16 @@ struct LayerFigures {
   double gradient_square = 0;
   /// ⟨g, x₀ − x⟩: how much the loss would rise on the way back to the start, if it were linear.
   double gain = 0;
-  /// Root mean squares: of x − x₀, of x, of the gap to the average, and of the change since the
-  /// last step's end.
+  /// The root mean squares of x − x₀ and of x.
   double distance = 0;
   double size = 0;
-  double gap = 0;
-  double change = 0;
+  /// How much the loss would fall on the way to the average, if it were linear.
+  double eval_gain = 0;
+  /// The share of the entries that the user edits after each step, and `eval` so passes over.
+  double constrained = 0;
+  /// How much a step of an entry usually changes the loss, over the same in the median layer. This
+  /// one follows from the records.
+  double loudness = 1;
 };
 
 using Figures = std::vector<LayerFigures>;

@@ -14,6 +14,9 @@ constexpr double kAveragedGuessOfNewNetwork = 2.5;
 /// Adapters are guessed as new matrices are, which the model below them bears only under a
 /// schedule. This is a linear schedule's mean.
 constexpr double kAveragedGuessOfAdapters = 0.5;
+/// No average takes the noise out of entries that the user edits after each step, so a layer of
+/// those takes this share of its step.
+constexpr double kShareUnderConstraint = 0.3;
 
 double boldness_under_averaging(ModelKind kind) {
   if (kind == ModelKind::NewNetwork) {
@@ -24,7 +27,7 @@ double boldness_under_averaging(ModelKind kind) {
 
 InitialLayer initial_form_of(const Layer& layer) {
   const StepRecord& record = layer.record;
-  return {layer.shape, record.first_size, record.first_offset, record.came_trained != 0};
+  return {layer.shape, record.start_spread, record.start_offset, record.came_trained != 0};
 }
 
 /// Sets the trust of a layer that has none yet, unless it is to keep a step size from elsewhere.
@@ -42,14 +45,26 @@ void settle_trust(StepRecord& record, const AdamSettings& group, bool is_informe
   }
 }
 
-StepSize step_size_of(const StepRecord& record, const Guess& guess, const AdamSettings& group) {
+/// A unit that was taken from the first `lr` never gives more than the whole step. That `lr` may
+/// have begun a warm-up, to AdamW's rate or to a multiplier of 1.
+double rate_of(const StepRecord& record, const AdamSettings& group) {
+  if (!group.unit_lr_rises || group.unit_lr == 0 || record.peak_lr <= group.unit_lr) {
+    return group.rate;
+  }
+  return rate_for(group.lr, record.peak_lr < kLeastMultiplier ? record.peak_lr : 1);
+}
+
+StepSize step_size_of(const Layer& layer, const LayerFigures& figures, const Guess& guess,
+                      const AdamSettings& group) {
+  const StepRecord& record = layer.record;
   const double ageing = ageing_at(record.step, group.averaging);
-  const double guessed = guess.step_size / ageing;
   const double warmth = record.step / std::max(record.step, group.warmup_steps);
-  return {group.rate * std::max(std::min(record.trust, warmth) * guessed,
-                                warmth * record.proven_step / ageing),
-          std::max(guessed, record.proven_step / ageing),
-          std::max(record.trust, record.proven_step / guess.step_size)};
+  const double guessed = guess.step_size / ageing;
+  const double rate = layer.rate * (1 - (1 - kShareUnderConstraint) * figures.constrained);
+  const double found = rate * std::max(std::min(record.trust, warmth) * guessed,
+                                       warmth * record.proven_step / ageing);
+  const double ceiling = group.max_rate > 0 ? std::min(layer.rate, 1.0) * group.max_rate : found;
+  return {std::min(found, ceiling), std::max(record.trust, record.proven_step / guess.step_size)};
 }
 
 }  // namespace
@@ -84,7 +99,9 @@ std::vector<StepSize> choose_step_sizes(Layers& layers, const Figures& figures,
     const AdamSettings& group = groups[layers[i].group];
     settle_trust(record, group, guesses.are_informed);
     ++record.step;
-    sizes.push_back(step_size_of(record, guesses.by_layer[i], group));
+    record.peak_lr = std::max(record.peak_lr, group.lr);
+    layers[i].rate = rate_of(record, group);
+    sizes.push_back(step_size_of(layers[i], figures[i], guesses.by_layer[i], group));
   }
   return sizes;
 }

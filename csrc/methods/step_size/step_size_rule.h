@@ -23,13 +23,11 @@ Guesses guess_step_sizes(const Layers& layers, const Layers& resting, const Adam
 struct StepSize {
   /// With the `lr` and the warm-up.
   double taken = 0;
-  /// If nothing held it back, and before the `lr`. It tells the layer's units.
-  double longest = 0;
   /// What the gradients have made of the guess.
   double measured_factor = 0;
 };
 
-/// Weighs this step's evidence, and counts the step.
+/// Weighs this step's evidence, counts the step, and sets the layers' rates.
 std::vector<StepSize> choose_step_sizes(Layers& layers, const Figures& figures,
                                         const Guesses& guesses, const AdamGroups& groups);
 

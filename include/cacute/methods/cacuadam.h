@@ -6,6 +6,8 @@
 #include <optional>
 #include <string>
 #include <tuple>
+#include <utility>
+#include <vector>
 
 namespace cacute {
 
@@ -19,6 +21,10 @@ inline constexpr std::array<RemovedOption, 3> kRemovedAdamOptions{{
     {"curvature_interval", "Leave it out, since the curvature is no longer measured."},
 }};
 
+/// No rate for AdamW is so large, and hardly one is over a tenth of this.
+inline constexpr double kLeastMultiplier = 0.1;
+inline constexpr double kLargestRateOfAdamW = 0.01;
+
 }  // namespace detail
 
 /// The options of CaCuAdam and CaCuAdamW, which CaCuSOAP has too.
@@ -30,8 +36,8 @@ class AdamOptions : public Options<Derived> {
   /// Per group. Under `averaging`, which acts as a momentum too, the default is 0.5.
   CACUTE_OPTION(double, beta1, 0.9, Range::half_open(0, 1));
   CACUTE_OPTION(double, beta2, 0.98, Range::half_open(0, 1));
-  /// Per group. Adam's ε, relative to the gradient's root mean square, so that the loss's scale is
-  /// immaterial.
+  /// Per group. Adam's ε, relative to the root mean square of the tensor's gradient, so that the
+  /// loss's scale is immaterial.
   CACUTE_OPTION(double, eps, 1e-6, Range::above(0));
   /// Per group. A parameter's step size rises linearly over its first so many steps.
   CACUTE_OPTION(std::int64_t, warmup_steps, 20, Range::at_least(0));
@@ -43,8 +49,13 @@ class AdamOptions : public Options<Derived> {
   /// model.
   CACUTE_OPTION(bool, averaging, false, Range::any());
   /// Per group. The `lr` that stands for the whole step, where a trainer owns the rate. It is then
-  /// the default of `lr`. 0 means that `lr` is the multiplier itself.
+  /// the default of `lr`. 0 means that `lr` is the multiplier itself. If it is not set, and the
+  /// constructor gets an `lr` as small as AdamW's, that becomes the unit.
   CACUTE_OPTION(double, unit_lr, 0.0, Range::at_least(0));
+  /// Per group. A larger `lr` becomes the unit in turn, as is right for one that was not set.
+  CACUTE_OPTION(bool, unit_lr_rises, false, Range::any());
+  /// Per group. The longest step, as a learning rate of AdamW. 0 sets no ceiling.
+  CACUTE_OPTION(double, max_rate, 0.0, Range::at_least(0));
   /// Per group. Climbs the loss.
   CACUTE_OPTION(bool, maximize, false, Range::any());
   /// Per group. A table with a sparse gradient moves only in the rows that this names.
@@ -75,12 +86,12 @@ class AdamOptions : public Options<Derived> {
   Self& curvature_interval(std::int64_t) = delete;  // Leave it out.
 
   OptionSet::Scope scope_of(std::string_view name) const override {
-    const bool may_differ =
-        name == "beta1" || name == "beta2" || name == "eps" || name == "warmup_steps";
+    const bool may_differ = name == "beta1" || name == "beta2" || name == "eps" ||
+                            name == "warmup_steps" || name == "max_rate";
     if (name == "scale" || name == "pretrained" || name == "maximize" || name == "sparse_updates") {
       return OptionSet::Scope::Group;
     }
-    if (name == "unit_lr") {
+    if (name == "unit_lr" || name == "unit_lr_rises") {
       return OptionSet::Scope::InheritingGroup;
     }
     return may_differ ? Derived::kGroupScope : OptionSet::scope_of(name);
@@ -93,13 +104,16 @@ class AdamOptions : public Options<Derived> {
     if (unit_lr() > 0) {
       settle("lr", unit_lr());
     }
+    if (unit_lr_rises() && this->lr() >= detail::kLeastMultiplier) {
+      unit_lr(0);
+    }
   }
 
   void check_for(std::int64_t /*parameters*/) const override {
-    // No rate for AdamW is so large, and so it must have been meant as a multiplier.
-    const bool is_multiplier = this->lr() >= 0.1 && this->lr() > 30 * unit_lr();
-    TORCH_CHECK_VALUE(unit_lr() == 0 || !is_multiplier, this->method(), ": lr is ", this->lr(),
-                      ", and unit_lr says that ", unit_lr(),
+    const bool is_multiplier =
+        this->lr() >= detail::kLeastMultiplier && this->lr() > 30 * unit_lr();
+    TORCH_CHECK_VALUE(unit_lr() == 0 || unit_lr_rises() || !is_multiplier, this->method(),
+                      ": lr is ", this->lr(), ", and unit_lr says that ", unit_lr(),
                       " is the whole step. Give lr in those units. After loading AdamW's state, "
                       "load its scheduler's too, or make the scheduler anew.");
   }
@@ -120,13 +134,18 @@ class AdamOptions : public Options<Derived> {
 
 namespace detail {
 
-/// Swaps the values with the other point, in each view that is not in this mode yet. Values that
-/// were changed from outside stay, and their average starts anew at the next step.
-void switch_to(Mode mode, ParameterViews& views, const Sharding* sharding);
+/// Moves the entries that were not edited to that mode's point. If the `present` mode is not known,
+/// as after a load, it is found out with one read.
+void switch_to(Mode mode, std::optional<Mode> present, ParameterViews& views);
 
-/// Gives the layers of a run under an earlier rule the step sizes that they had, and drops the
-/// options of that rule. It reads and writes only numbers.
+/// Brings the state of an earlier release into today's names, gives its layers the step sizes that
+/// they had, and drops the options of their rule. It computes nothing from a tensor.
 void migrate_earlier_rules(Snapshot& snapshot);
+
+/// If the constructor's rates were meant for AdamW, makes them the groups' `unit_lr`, and warns.
+/// Returns whether they were.
+bool adopt_rates_of_adamw(std::vector<torch::optim::OptimizerParamGroup>& groups,
+                          const OptionSet& defaults);
 
 /// Whether `torch::optim::AdamW` or `Adam` wrote it, and how a method goes on from there.
 bool is_adamw_archive(torch::serialize::InputArchive& archive);
@@ -136,7 +155,13 @@ void load_adamw_archive(Optimizer& optimizer, torch::serialize::InputArchive& ar
 template <typename MethodOptions>
 class AveragingMethod : public Method<MethodOptions> {
  public:
-  using Method<MethodOptions>::Method;
+  explicit AveragingMethod(const std::vector<torch::optim::OptimizerParamGroup>& groups,
+                           const MethodOptions& defaults = {})
+      : Method<MethodOptions>(groups, defaults) {
+    adopt_rates_of_adamw(this->param_groups(), defaults);
+  }
+  explicit AveragingMethod(std::vector<at::Tensor> parameters, const MethodOptions& defaults = {})
+      : AveragingMethod({torch::optim::OptimizerParamGroup(std::move(parameters))}, defaults) {}
 
   /// Also takes over the run of a `torch::optim::AdamW` or `Adam`, with its moments and its rate.
   void load(torch::serialize::InputArchive& archive) override {
@@ -147,8 +172,8 @@ class AveragingMethod : public Method<MethodOptions> {
   bool works_in_place() const override { return true; }
   void migrate(Snapshot& snapshot) const override { migrate_earlier_rules(snapshot); }
   bool averages() const override { return this->options().averaging(); }
-  void switch_values(ParameterViews& views, Mode mode, const Sharding* sharding) const override {
-    switch_to(mode, views, sharding);
+  void switch_values(ParameterViews& views, Mode mode, std::optional<Mode> present) const override {
+    switch_to(mode, present, views);
   }
 };
 

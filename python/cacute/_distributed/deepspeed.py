@@ -7,8 +7,11 @@ map of it, and tests/test_deepspeed.py tries the names that are used here on the
 import inspect
 import math
 import sys
+import weakref
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import torch
@@ -115,17 +118,87 @@ def _vectors_of(wrapper: Any) -> Iterator[_Vector]:
             yield vector, places, wrapper.real_dp_process_group[index]
 
 
-def calling_deepspeed(state: State) -> dict[torch.Tensor, Sharding]:
-    """The layers of each vector, if DeepSpeed is just now stepping the optimizer of this state."""
+class DeepSpeedWrapper:
+    """What DeepSpeed has put around an optimizer."""
+
+    def __init__(self, wrapper: Any, vectors: list[_Vector]) -> None:
+        self._wrapper = weakref.proxy(wrapper)
+        self.vectors = {vector[0]: _sharding_of(*vector) for vector in vectors}
+        """The layers of each flat vector."""
+
+    @contextmanager
+    def changing_vectors(self) -> Iterator[None]:
+        """Outside a step. The model has a copy of the vectors, which then follows them."""
+        wrapper = self._wrapper
+        is_stage_3 = hasattr(wrapper, "fp32_partitioned_groups_flat")
+        with torch.no_grad():
+            if is_stage_3:
+                wrapper._partition_all_parameters()
+            for vector, held in zip(self.vectors, _parts_of_model(wrapper), strict=True):
+                if held is not None:
+                    _take_edits(vector, held.to(vector.device))
+            yield
+            if is_stage_3:
+                for index in range(len(self.vectors)):
+                    wrapper._reassign_or_swap_out_partitioned_parameters(index)
+                wrapper._post_step(set())
+            else:
+                wrapper.update_lp_params()
+
+
+def _parts_of_model(wrapper: Any) -> list[torch.Tensor | None]:
+    """The model's own entries for each vector. Those that stage 3 keeps on a disk are None."""
+    if hasattr(wrapper, "fp16_partitioned_groups_flat"):
+        return list(wrapper.fp16_partitioned_groups_flat)
+    parts = getattr(wrapper, "parallel_partitioned_bit16_groups", None)
+    by_group = zip(
+        parts or wrapper.bf16_partitioned_groups, wrapper.real_dp_process_group, strict=True
+    )
+    return [own[dist.get_rank(group)] for own, group in by_group]
+
+
+def _take_edits(vector: torch.Tensor, held: torch.Tensor) -> None:
+    vector.copy_(torch.where(held == vector.to(held.dtype), vector, held))
+
+
+def _calling_wrappers(state: State) -> Iterator[Any]:
+    """Whatever of DeepSpeed's is just now calling the optimizer of this state."""
     frame = inspect.currentframe() if "deepspeed" in sys.modules else None
     while frame is not None:
         if frame.f_globals.get("__name__", "").startswith("deepspeed.runtime"):
             wrapper = frame.f_locals.get("self")
-            inner = getattr(wrapper, "optimizer", None)
-            if getattr(inner, "state", None) is state and (found := list(_vectors_of(wrapper))):
-                return {vector[0]: _sharding_of(*vector) for vector in found}
+            if getattr(getattr(wrapper, "optimizer", None), "state", None) is state:
+                yield wrapper
         frame = frame.f_back
-    return {}
+
+
+def calling_deepspeed(state: State) -> DeepSpeedWrapper | None:
+    for wrapper in _calling_wrappers(state):
+        if found := list(_vectors_of(wrapper)):
+            return DeepSpeedWrapper(wrapper, found)
+    return None
+
+
+class MasterWeights:
+    """Without ZeRO, DeepSpeed has the optimizer step on a float32 copy of each 16-bit weight."""
+
+    def __init__(self) -> None:
+        self._pairs: list[tuple[torch.Tensor, torch.Tensor]] = []
+
+    def find(self, state: State) -> None:
+        for wrapper in _calling_wrappers(state):
+            if hasattr(wrapper, "fp32_groups") and hasattr(wrapper, "fp16_groups"):
+                masters, weights = chain(*wrapper.fp32_groups), chain(*wrapper.fp16_groups)
+                self._pairs = list(zip(masters, weights, strict=True))
+
+    @contextmanager
+    def changing(self) -> Iterator[None]:
+        """Outside a step. The model's weights then follow the copies."""
+        for master, held in self._pairs:
+            _take_edits(master.detach(), held.detach())
+        yield
+        for master, held in self._pairs:
+            held.detach().copy_(master.detach())
 
 
 def _sharding_of(

@@ -1,6 +1,6 @@
 """Chooses the strategy for a step, from how the model is wrapped."""
 
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 import torch
@@ -8,14 +8,15 @@ import torch.distributed as dist
 
 from cacute._batches import Batches
 from cacute._distributed import ddp
-from cacute._distributed.deepspeed import calling_deepspeed
+from cacute._distributed.copies import CopiesCheck
+from cacute._distributed.deepspeed import MasterWeights, calling_deepspeed
 from cacute._distributed.strategies.base import Member, Strategy
 from cacute._distributed.strategies.data_parallel import DataParallel
 from cacute._distributed.strategies.sharded import DeepSpeed, Sharded, ZeroRedundancy
 from cacute._distributed.strategies.unwrapped import Alone, ReducedByCore
 from cacute._distributed.wrapping import Wrapping, check_parameters, survey
 from cacute._distributed.zero import Zero
-from cacute._types import LAYERS_KEY, Groups, State, is_in_mode, parameters_in
+from cacute._types import LAYERS_KEY, Groups, State, parameters_in
 
 
 class Ranks:
@@ -34,6 +35,8 @@ class Ranks:
         self._surveyed: object = None
         self._strategy: Strategy = Alone(member)
         self._is_distributed_by_user = False
+        self._copies = CopiesCheck(member.name)
+        self._masters = MasterWeights()
         self._hooks_until_step = ddp.explain_graphs(parameters_in(groups)) if _is_running() else []
 
     def distribute(self, groups: Groups, state: State, group: "dist.ProcessGroup | None") -> None:
@@ -56,32 +59,51 @@ class Ranks:
         self._member.loss_scale = scale, overflows
         self._member.core.set_loss_scale(scale, overflows)
 
-    def note_load(self) -> None:
+    def note_load(self, groups: Groups, state: State) -> None:
+        # DeepSpeed can be found only while it calls, and `eval` may come before a step.
+        self._masters.find(state)
         if self._zero:
             self._zero.note_load()
+        elif _is_running() and _has_layers(state):
+            self._survey(groups, state)
 
     def step(self, groups: Groups, state: State, batches: Batches) -> Any:
         while self._hooks_until_step:
             self._hooks_until_step.pop().remove()
+        core = self._member.core
+        must_switch = groups[0].get("averaging") and state and not core.is_in_mode(False)
         if not _is_running():
-            return self._member.core.step(groups, state, batches, None)
+            if must_switch:
+                core.set_mode(groups, state, None, False)
+            return core.step(groups, state, batches, None)
+        if must_switch:
+            self._strategy_for(groups, state).switch(self._wrapping, groups, state, False)
         while True:
             with suppress(ddp.WrappedMeanwhile):
-                return self._strategy_for(groups, state).step(
-                    self._wrapping, groups, state, batches
-                )
+                strategy = self._strategy_for(groups, state)
+                with self._watching_copies():
+                    return strategy.step(self._wrapping, groups, state, batches)
+
+    def _watching_copies(self) -> AbstractContextManager[None]:
+        member = self._member
+        is_safe = member.may_drift or self._is_distributed_by_user or self._wrapping.spans_world()
+        if is_safe or not member.capabilities.steps_without_closure:
+            return nullcontext()
+        return self._copies.around_step(self._wrapping.parameters)
 
     def set_mode(self, groups: Groups, state: State, is_eval: bool) -> None:
         # Under ZeRO, a rank may have no state of its own.
-        if not self._zero and is_in_mode(state, is_eval):
+        if self._member.core.is_in_mode(is_eval) or not (state or self._zero):
             return
-        if any(LAYERS_KEY in entry for entry in state.values()):
-            self._member.warn_once(
-                "DeepSpeed keeps the model's weights apart from the optimizer's, so eval cannot "
-                "put the average into the model. End the run with a falling schedule instead"
+        if _has_layers(state) and not self._wrapping.deepspeed:
+            raise RuntimeError(
+                f"{self._member.name}: this state is of a run under DeepSpeed. Load it with the "
+                "engine's load_checkpoint, or take a step first."
             )
-        elif _is_running():
-            self._strategy_for(groups, state).set_mode(self._wrapping, groups, state, is_eval)
+        if _is_running():
+            strategy = self._strategy_for(groups, state)
+            with self._masters.changing():
+                strategy.set_mode(self._wrapping, groups, state, is_eval)
         else:
             self._member.core.set_mode(groups, state, None, is_eval)
 
@@ -92,30 +114,35 @@ class Ranks:
         return self._strategy
 
     def _survey(self, groups: Groups, state: State) -> None:
-        known = self._wrapping.flat_vectors
-        if known and all(parameter in known for parameter in parameters_in(groups)):
+        known = self._wrapping.deepspeed
+        if known and all(parameter in known.vectors for parameter in parameters_in(groups)):
             return
         # Models are wrapped after their optimizers are made, and trainers swap parameters.
         parameters = self._zero.parameters() if self._zero else parameters_in(groups)
         key = ddp.count_made(), len(groups), list(map(id, parameters))
         if key != self._surveyed:
             check_parameters(self._member.name, parameters, self._member.capabilities)
-            vectors = calling_deepspeed(state) if self._member.capabilities.takes_shards else {}
+            self._masters.find(state)
+            found = calling_deepspeed(state) if self._member.capabilities.takes_shards else None
             self._wrapping = (
-                Wrapping(list(vectors), flat_vectors=vectors)
-                if vectors
+                Wrapping(list(found.vectors), deepspeed=found)
+                if found
                 else survey(groups, self._zero, search=self._surveyed is None)
             )
             self._surveyed = key
 
     def _kind_of_strategy(self) -> type[Strategy]:
-        if self._wrapping.flat_vectors:
+        if self._wrapping.deepspeed:
             return DeepSpeed
         if self._wrapping.sharding:
             return ZeroRedundancy if self._zero else Sharded
         if self._is_distributed_by_user:
             return ReducedByCore
         return DataParallel if self._wrapping.wrappers else Alone
+
+
+def _has_layers(state: State) -> bool:
+    return any(LAYERS_KEY in entry for entry in state.values())
 
 
 def _is_running() -> bool:

@@ -69,11 +69,7 @@ class Sharding:
             core.wrapped_step(local_groups, states, self, loss)
 
     def set_mode(self, core: _core.Core, groups: Groups, state: State, is_eval: bool) -> None:
-        # Tensors that are made in inference mode could not be stepped on.
-        with (
-            torch.inference_mode(False),
-            self._parts(core, groups, state) as (local_groups, states),
-        ):
+        with self._parts(core, groups, state) as (local_groups, states):
             core.set_mode(local_groups, states, self, is_eval)
 
     @contextmanager
@@ -84,7 +80,8 @@ class Sharding:
         layout = StateLayout(**core.state_layout(groups))
         # A parameter that is listed twice has one part.
         once = {shard.parameter: shard for shard in self.shards}
-        with torch.no_grad(), deferred_interrupt():
+        # Tensors that are made in inference mode could not be stepped on.
+        with torch.inference_mode(False), torch.no_grad(), deferred_interrupt():
             parts = {parameter: shard.part() for parameter, shard in once.items()}
             states = {parts[p]: shard.borrow_state(state, layout) for p, shard in once.items()}
             local_groups = [

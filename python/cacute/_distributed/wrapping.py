@@ -8,6 +8,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from cacute import _core, _torch_private
 from cacute._distributed import ddp
+from cacute._distributed.deepspeed import DeepSpeedWrapper
 from cacute._distributed.dtensors import dtensor_sharding, is_dtensor
 from cacute._distributed.shards import Sharding
 from cacute._distributed.zero import Zero
@@ -20,8 +21,7 @@ class Wrapping:
     """Under ZeRO, those of all ranks."""
     sharding: Sharding | None = None
     zero: Zero | None = None
-    flat_vectors: dict[torch.Tensor, Sharding] = field(default_factory=dict)
-    """Under DeepSpeed, the layers of each."""
+    deepspeed: DeepSpeedWrapper | None = None
     wrappers: list[DistributedDataParallel] = field(default_factory=list)
     unreduced: set[torch.Tensor] = field(default_factory=set)
     """Under DDP, those whose gradients may differ between its ranks."""
@@ -32,6 +32,13 @@ class Wrapping:
     def process_group(self) -> "dist.ProcessGroup":
         group: dist.ProcessGroup = self.wrappers[0].process_group
         return group
+
+    def spans_world(self) -> bool:
+        """Whether every rank trains these same layers, as far as the wrapper shows."""
+        if self.deepspeed:
+            return True
+        ranks = self.process_group.size() if self.wrappers else 1
+        return (self.sharding.ranks if self.sharding else ranks) == dist.get_world_size()
 
     def with_graph(self) -> list[torch.Tensor]:
         """The parameters whose gradients have a graph."""

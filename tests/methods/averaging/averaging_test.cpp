@@ -41,8 +41,13 @@ TEST_P(Averaging, FollowsScheduleFreesThreeSequences) {
   for (int step = 1; step <= 40; ++step) {
     const double lr = step < 20 ? 1 : 0.5;
     optimizer->param_groups()[0].options().set_lr(lr);
-    x.mutable_grad() = random({5});
+    // It speaks for the average, which so never fades.
+    x.mutable_grad() = random({5}) / 100 + (held - average).sign();
     optimizer->step();
+    if (step == 20) {
+      average = held + lr * (average - held);
+      fast = held + lr * (fast - held);
+    }
     fast = fast - optimizer->last_step().step_size * (x.grad().sign() + decay * held);
     total += step * lr * lr;
     const double share = step <= 2 ? 1 : step * lr * lr / total;
@@ -74,44 +79,67 @@ TEST_P(Averaging, ARoundTripLeavesTrainingUnchanged) {
   }
 }
 
-TEST_P(Averaging, AStepInEvalModeIsRefusedAndChangesNothing) {
+TEST_P(Averaging, AStepInEvalModeReturnsToTraining) {
   const Tensor x = parameter({6, 4});
+  const Tensor twin = parameter({6, 4});
   const auto optimizer = make({x}, averaged());
+  const auto undisturbed = make({twin}, averaged());
   noisy_steps(*optimizer, x, 0, 20);
+  noisy_steps(*undisturbed, twin, 0, 20);
+  x.mutable_grad() = twin.mutable_grad() = random({6, 4});
   optimizer->eval();
-  const Tensor before = copy_of(x);
-  const Snapshot state = optimizer->snapshot();
-  EXPECT_THAT(error_of([&] { optimizer->step(); }), HasSubstr("Call optimizer.train()"));
-  EXPECT_THAT(error_of([&] { optimizer->step([&] { return bowl(x); }); }), HasSubstr("eval mode"));
-  EXPECT_TRUE(same_bits(x, before));
-  EXPECT_TRUE(same_state(optimizer->snapshot(), state));
+  optimizer->step();
+  undisturbed->step();
+  optimizer->eval();
+  optimizer->step([&] { return bowl(x); });
+  undisturbed->step([&] { return bowl(twin); });
+  EXPECT_TRUE(same_bits(x, twin));
 }
 
-TEST_P(Averaging, ResumesBitForBitFromEitherMode) {
-  for (const bool is_eval : {false, true}) {
-    const Tensor x = parameter({6, 4}, torch::kBFloat16);
+TEST_P(Averaging, ResumesBitForBitWhicheverModeEachPartWasSavedIn) {
+  for (const auto& [type, state_is_eval, model_is_eval] :
+       {std::tuple(torch::kBFloat16, false, false),
+        {torch::kBFloat16, true, true},
+        {torch::kFloat, false, true},
+        {torch::kFloat, true, false}}) {
+    const Tensor x = parameter({6, 4}, type);
     const auto optimizer = make({x}, averaged());
     noisy_steps(*optimizer, x, 0, 23);
-    if (is_eval) {
-      optimizer->eval();
-    }
+    state_is_eval ? optimizer->eval() : optimizer->train();
     std::stringstream file;
     torch::save(*optimizer, file);
-    const Tensor twin = copy_of(x).requires_grad_();
+    model_is_eval ? optimizer->eval() : optimizer->train();
+    const Tensor twin = torch::zeros_like(x).requires_grad_();
     const auto resumed = make({twin});
+    resumed->train();
     torch::load(*resumed, file, torch::Device(torch::kCPU));
+    twin.detach().copy_(x);
     for (const auto& [one, values] : {std::pair(optimizer.get(), x), {resumed.get(), twin}}) {
       one->train();
       noisy_steps(*one, values, 23, 40);
       one->eval();
     }
-    EXPECT_TRUE(same_bits(x, twin)) << is_eval;
+    EXPECT_TRUE(same_bits(x, twin)) << type << state_is_eval << model_is_eval;
   }
+}
+
+TEST_P(Averaging, TheAverageFollowsANewTarget) {
+  const Tensor x = parameter({10, 10});
+  const auto optimizer = make({x}, averaged());
+  noisy_steps(*optimizer, x, 0, device().is_cpu() ? 3000 : 300);
+  for (int step = 0; step < 150; ++step) {
+    x.mutable_grad() = x.detach() + 1 + random({10, 10});
+    optimizer->step();
+  }
+  const auto error = [&] { return (x + 1).square().mean().item<double>(); };
+  const double without = error();
+  optimizer->eval();
+  EXPECT_LT(error(), 1.1 * without);
 }
 
 TEST_P(Averaging, WeightsThatWereLoadedStayInEitherMode) {
   for (const bool is_eval : {false, true}) {
-    const Tensor x = parameter({30, 20}, torch::kBFloat16);
+    const Tensor x = parameter({30, 20}, torch::kFloat);
     const auto optimizer = make({x}, averaged());
     noisy_steps(*optimizer, x, 0, 40);
     optimizer->eval();
@@ -168,17 +196,19 @@ TEST_P(Averaging, TheAverageOfClippedWeightsStaysAtTheirBound) {
 }
 
 TEST_P(Averaging, AMaskOfInfinitiesStaysAsItIs) {
-  const Tensor x = parameter({4, 4});
-  x.detach()[0][1].fill_(-Range::kInfinity);
-  Overrides options = averaged();
-  options["weight_decay"] = method() == "cacuadam" ? 0.0 : 0.01;
-  const auto optimizer = make({x}, options);
-  const auto loss = [&] { return x.softmax(1).square().sum(); };
-  const auto first = loss().item<double>();
-  ordinary_steps(*optimizer, loss, 40);
-  optimizer->eval();
-  EXPECT_EQ(x[0][1].item<double>(), -Range::kInfinity);
-  EXPECT_LT(loss().item<double>(), first);
+  for (const auto& [type, averaging] :
+       {std::pair(torch::kDouble, true), {torch::kBFloat16, true}, {torch::kBFloat16, false}}) {
+    const Tensor x = parameter({4, 4}, type);
+    x.detach()[0][1].fill_(-Range::kInfinity);
+    const auto optimizer = make(
+        {x}, {{"averaging", averaging}, {"weight_decay", method() == "cacuadam" ? 0.0 : 0.01}});
+    const auto loss = [&] { return x.to(torch::kDouble).softmax(1).square().sum(); };
+    const auto first = loss().item<double>();
+    ordinary_steps(*optimizer, loss, 40);
+    optimizer->eval();
+    EXPECT_EQ(x[0][1].item<double>(), -Range::kInfinity) << type;
+    EXPECT_LT(loss().item<double>(), first) << type;
+  }
 }
 
 TEST_P(Averaging, EndsNearerThanAConstantRateEvenWithoutEval) {
@@ -264,6 +294,10 @@ TEST(AveragingOptions, HalveTheMomentumUnlessItIsGiven) {
   EXPECT_EQ(beta1_of(CaCuAdamW(x, CaCuAdamWOptions().averaging(true))), 0.5);
   EXPECT_EQ(beta1_of(CaCuAdamW(x, CaCuAdamWOptions().averaging(true).beta1(0.9))), 0.9);
   EXPECT_EQ(beta1_of(CaCuSOAP(x)), 0.5);
+  const CaCuAdamW in_groups(
+      {torch::optim::OptimizerParamGroup{x, CaCuAdamWOptions().averaging(true).clone()},
+       torch::optim::OptimizerParamGroup({torch::ones({2})})});
+  EXPECT_EQ(std::get<double>(in_groups.snapshot().groups[1].options.at("beta1")), 0.5);
   EXPECT_EQ(beta1_of(CaCuSOAP(x, CaCuSOAPOptions().averaging(false))), 0.9);
 }
 

@@ -54,24 +54,25 @@ TEST_P(Averaging, RunGoesFromAdamWAndBackWithoutAJump) {
       adamw, [&] { return bowl(theirs); }, 40);
   const Tensor x = twin_of(theirs, device());
   const Closure loss = [&] { return bowl(x); };
-  const auto never_rises = [&](torch::optim::Optimizer& optimizer) {
+  const auto never_rises = [&](torch::optim::Optimizer& optimizer, int steps) {
     const auto before = loss().item<double>();
-    for (int step = 0; step < 30; ++step) {
+    for (int step = 0; step < steps; ++step) {
       ordinary_steps(optimizer, loss, 1);
       EXPECT_LT(loss().item<double>(), before);
     }
   };
   const auto optimizer = make({x}, {{"averaging", true}});
   through_archive(adamw, *optimizer);
-  never_rises(*optimizer);
+  // A few steps later it swings past the optimum, and would hand over a momentum that leads uphill.
+  never_rises(*optimizer, 20);
 
   optimizer->eval();
   auto successor = adamw_over({x}, 1);
   hand_over(*optimizer, successor);
-  never_rises(successor);
+  never_rises(successor, 30);
   ASSERT_EQ(successor.state().size(), 1);
   EXPECT_EQ(static_cast<torch::optim::AdamWParamState&>(*successor.state().begin()->second).step(),
-            100);
+            90);
 }
 
 TEST(Handover, AdamsArchiveLoadsAndWhatDoesNotFitChangesNothing) {

@@ -11,18 +11,18 @@ class Decide : public ::testing::Test {
   Decide() {
     layers_[0].shape = shape_;
     layers_[0].entries = 100;
-    layers_[0].has_start = layers_[0].has_average = true;
-    layers_[0].record.first_size = layers_[0].record.size = 2;
+    layers_[0].has_start = true;
+    layers_[0].record.start_spread = layers_[0].record.size = 2;
   }
 
   /// With each step's move going wholly into the distance.
-  detail::LayerPlan after(int steps, double gain) {
+  detail::LayerPlan after(int steps, double gain, double eval_gain = 1) {
     detail::Plan plan;
     for (int step = 0; step < steps; ++step) {
       const detail::StepRecord& last = layers_[0].record;
-      const detail::Figures figures{{1, gain, last.distance + last.last_move / 100, 2}};
+      const detail::Figures figures{{1, gain, last.distance + last.last_move / 100, 2, eval_gain}};
       plan = decide(figures, layers_, {}, groups_);
-      note_move(plan, 1, figures, layers_, groups_, report_);
+      note_move(plan, 1, layers_, groups_, report_);
     }
     return plan.layers.at(0);
   }
@@ -48,8 +48,38 @@ TEST_F(Decide, GainsRaiseTheTrustToOneAndHarmLowersIt) {
 
 TEST_F(Decide, SharesWeighEachStepByItsNumber) {
   groups_[0].averaging = true;
-  EXPECT_EQ(after(2, 1).share, 1);
-  EXPECT_DOUBLE_EQ(after(2, 1).share, 4.0 / (1 + 2 + 3 + 4));
+  EXPECT_EQ(after(2, 1).average.share, 1);
+  EXPECT_DOUBLE_EQ(after(2, 1).average.share, 4.0 / (1 + 2 + 3 + 4));
+}
+
+TEST_F(Decide, TheAverageFadesWhileTheGradientsSpeakAgainstIt) {
+  groups_[0].averaging = true;
+  EXPECT_EQ(after(1000, 1).average.keep, 1);
+  const detail::AveragePlan stale = after(60, 1, -1).average;
+  EXPECT_LT(stale.keep, 0.6);
+  EXPECT_GT(stale.share, 0.3);
+  // The doubt falls by a twentieth in each step, and passes its margin in the 62nd.
+  EXPECT_LT(after(61, 1).average.keep, 1);
+  EXPECT_EQ(after(1, 1).average.keep, 1);
+}
+
+TEST_F(Decide, TheGapClosesAsAScheduleLowersTheRate) {
+  groups_[0].averaging = true;
+  after(100, 1);
+  groups_[0].rate = 0.25;
+  EXPECT_EQ(after(1, 1).average.keep, 0.25);
+  groups_[0].rate = 0.5;
+  EXPECT_EQ(after(1, 1).average.keep, 1);
+}
+
+TEST_F(Decide, MaxRateIsACeilingThatAScheduleLowers) {
+  groups_[0].max_rate = 1e-3;
+  EXPECT_LT(after(1, 1).step_size.taken, 1e-3);
+  EXPECT_EQ(after(60, 1).step_size.taken, 1e-3);
+  groups_[0].rate = 0.5;
+  EXPECT_EQ(after(1, 1).step_size.taken, 5e-4);
+  groups_[0].rate = 2;
+  EXPECT_EQ(after(1, 1).step_size.taken, 1e-3);
 }
 
 TEST_F(Decide, AJumpIsReportedAndNothingIsLearnedFromIt) {

@@ -19,16 +19,13 @@ class SignDirection : public detail::Direction {
  public:
   explicit SignDirection(detail::ParameterViews& views) : views_(views) {}
 
-  bool prepare(const detail::Figures& /*figures*/, const detail::Plan& /*plan*/) override {
-    row_sums_ = views_.state(kRowSums);
-    return true;
-  }
+  void prepare(const detail::Plan& /*plan*/) override { row_sums_ = views_.state(kRowSums); }
 
   void move(std::vector<detail::Operands> operands,
             const std::vector<double>& step_sizes) override {
     for (std::size_t i = 0; i < operands.size(); ++i) {
       row_sums_[i].add_(operands[i].gradient.sum(1));
-      operands[i].gradient = operands[i].gradient.sign() * step_sizes[i];
+      operands[i].steps = operands[i].gradient.sign() * step_sizes[i];
     }
     run(detail::Pass::Descend, operands);
   }
@@ -48,7 +45,7 @@ class SignMethod : public Method<CaCuAdamWOptions> {
   bool works_in_place() const override { return true; }
 
   const detail::StateLayout& state_layout() const override {
-    static const detail::DirectedLayout layout({{}, {}, {&kRowSums}});
+    static const detail::DirectedLayout layout({{}, {&kRowSums}});
     return layout.of(detail::adam_settings<OptionsType>(param_groups()));
   }
 

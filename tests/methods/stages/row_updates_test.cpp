@@ -58,7 +58,7 @@ TEST(RowUpdates, SampleOfNamedRowsIsThatOfTheWholeGradient) {
   torch::manual_seed(0);
   const torch::NoGradGuard no_grad;
   const CaCuAdamWOptions options;
-  const detail::StateLayout layout{{}, {}, {&detail::kRemainder}};
+  const detail::StateLayout layout{{}, {&detail::kRemainder}};
   for (const std::vector<std::int64_t>& shape :
        {std::vector<std::int64_t>{7, 3}, {5000, 4}, {40, 900}, {300, 5, 6}}) {
     const Tensor table = torch::randn(shape, torch::kDouble);
@@ -74,7 +74,7 @@ TEST(RowUpdates, SampleOfNamedRowsIsThatOfTheWholeGradient) {
         detail::take_named_rows(view);
       }
       detail::ParameterViews views({view});
-      const detail::SampleProbe probe(views, {start});
+      const detail::SampleProbe probe(views, {start}, {}, {});
       return probe.finish(detail::to_doubles(probe.unread()))[0][kernels::kGain];
     };
     EXPECT_NEAR(gain_of(gradient.to_sparse(1)), gain_of(gradient), 1e-8);

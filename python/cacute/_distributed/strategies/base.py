@@ -64,6 +64,11 @@ class Strategy(ABC):
         """Returns what `Optimizer.step` does."""
 
     def set_mode(self, wrapping: Wrapping, groups: Groups, state: State, is_eval: bool) -> None:
+        """`switch`, and then what the wrapper does after a step to show the model its weights."""
+        self.switch(wrapping, groups, state, is_eval)
+
+    def switch(self, wrapping: Wrapping, groups: Groups, state: State, is_eval: bool) -> None:
+        """Changes the mode of the values that this rank steps on."""
         self._member.core.set_mode(groups, state, None, is_eval)
 
     def _step_past_ddp(
