@@ -65,7 +65,8 @@ TEST(PreservedBuffers, SuitTheWeightsAtWhichSeveralIterationsEnd) {
   for (const std::string method : {"caculbfgs", "cacubfgs", "caculm"}) {
     torch::manual_seed(0);
     const Tensor x = torch::randn({64, 3});
-    torch::nn::Linear linear(3, 2);
+    // The loss would not depend on a bias here.
+    torch::nn::Linear linear(torch::nn::LinearOptions(3, 2).bias(false));
     torch::nn::BatchNorm1d norm(2);
     torch::nn::Sequential model(linear, norm);
     const auto optimizer =

@@ -39,7 +39,7 @@ TEST(RatesOfAdamW, BecomeTheUnitAndMultipliersDoNot) {
 TEST(RatesOfAdamW, NeverGiveMoreThanTheWholeStep) {
   const Warnings warnings;
   const auto trained = [](const std::vector<double>& rates) {
-    const Tensor x = torch::linspace(0, 0.5, 6, torch::kDouble).requires_grad_();
+    Tensor x = torch::linspace(0, 0.5, 6, torch::kDouble).requires_grad_();
     CaCuSOAP optimizer({x}, rates[0]);
     for (const double rate : rates) {
       optimizer.param_groups()[0].options().set_lr(rate);
