@@ -20,9 +20,9 @@ constexpr unsigned kNoFingerprint = 0;
 template <typename N>
 CACUTE_INLINE auto code_of(const N& value) {
   constexpr unsigned kGolden = 0x61c88647U;
-  constexpr unsigned kWord = 0xffffffffU;
-  const auto bits = (low_bits(value) + high_bits(value) * kGolden) & kWord;
-  const auto hash = ((bits * kGolden) & kWord) >> 16U;
+  const auto bits = low_bits(value) + high_bits(value) * kGolden;
+  // The mask is for tensors, whose integers have a sign.
+  const auto hash = ((bits * kGolden) >> 16U) & 0xffffU;
   // Squeeze the bits after the sign, to keep clear of the lowest and the highest exponent.
   return hash - ((hash >> 6U) & 0x1ffU) + 0x80U;
 }

@@ -108,6 +108,15 @@ CACUTE_INLINE void store(T* memory, Index i, Wide<T> x) {
   memory[i] = narrow<T>(x);
 }
 
+template <typename T>
+CACUTE_INLINE unsigned load_bits(const T* memory, Index i) {
+  return memory[i];
+}
+template <typename T>
+CACUTE_INLINE void store_bits(T* memory, Index i, unsigned bits) {
+  memory[i] = static_cast<T>(bits);
+}
+
 // What the formulas need of a number, beside its operators.
 
 CACUTE_INLINE float sqrt(float x) {

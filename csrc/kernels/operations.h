@@ -65,9 +65,9 @@ struct Gaps {
     unsigned fingerprint;
   };
 
-  CACUTE_INLINE Entry read(Index i) const { return {load(gaps, i), fingerprints[i]}; }
+  CACUTE_INLINE Entry read(Index i) const { return {load(gaps, i), load_bits(fingerprints, i)}; }
   CACUTE_INLINE void write_fingerprint(Index i, unsigned fingerprint) const {
-    fingerprints[i] = static_cast<unsigned short>(fingerprint);
+    store_bits(fingerprints, i, fingerprint);
   }
 
   W* gaps;

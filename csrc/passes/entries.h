@@ -1,7 +1,7 @@
 #pragma once
 
 // A tensor as the numbers of kernels/edits.h, which choose and look at bits. No multi-tensor
-// operation does that, so lists are joined first. Integers are int64.
+// operation does that, so lists are joined first. Integers are int32, and wrap around.
 
 #include <ATen/ATen.h>
 
@@ -39,12 +39,10 @@ CACUTE_ENTRIES_OPERATOR(-, sub)
 CACUTE_ENTRIES_OPERATOR(*, mul)
 CACUTE_ENTRIES_OPERATOR(&, bitwise_and)
 CACUTE_ENTRIES_OPERATOR(|, bitwise_or)
-CACUTE_ENTRIES_OPERATOR(^, bitwise_xor)
 CACUTE_ENTRIES_OPERATOR(>>, bitwise_right_shift)
 CACUTE_ENTRIES_OPERATOR(==, eq)
 CACUTE_ENTRIES_OPERATOR(!=, ne)
 CACUTE_ENTRIES_OPERATOR(>, gt)
-CACUTE_ENTRIES_OPERATOR(>=, ge)
 
 #undef CACUTE_ENTRIES_OPERATOR
 
@@ -63,11 +61,11 @@ inline Entries as_integers(const Entries& x) {
   return {x.tensor.view(x.tensor.scalar_type() == at::kDouble ? at::kLong : at::kInt)};
 }
 inline Entries low_bits(const Entries& x) {
-  return Entries{as_integers(x).tensor.to(at::kLong)} & 0xffffffffU;
+  return {as_integers(x).tensor.to(at::kInt)};
 }
 inline Entries high_bits(const Entries& x) {
-  return x.tensor.scalar_type() == at::kDouble ? as_integers(x) >> 32
-                                               : Entries{x.tensor.new_zeros({}, at::kLong)};
+  return {x.tensor.scalar_type() == at::kDouble ? (as_integers(x) >> 32).tensor.to(at::kInt)
+                                                : x.tensor.new_zeros({}, at::kInt)};
 }
 inline Entries with_last_bit(const Entries& x, const Entries& bit) {
   return {((as_integers(x) & -2) | bit).tensor.view(x.tensor.scalar_type())};
@@ -75,10 +73,10 @@ inline Entries with_last_bit(const Entries& x, const Entries& bit) {
 
 /// Between fingerprints and the bfloat16 that holds them.
 inline Entries codes_in(const at::Tensor& fingerprints) {
-  return Entries{fingerprints.view(at::kShort).to(at::kLong)} & 0xffffU;
+  return Entries{fingerprints.view(at::kShort).to(at::kInt)} & 0xffffU;
 }
 inline at::Tensor stored_form_of(const Entries& codes) {
-  return ((codes ^ 0x8000U) - 0x8000U).tensor.to(at::kShort).view(at::kBFloat16);
+  return codes.tensor.to(at::kShort).view(at::kBFloat16);
 }
 
 inline float rounds_to_zero(at::ScalarType type) {

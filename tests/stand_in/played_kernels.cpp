@@ -22,6 +22,16 @@ CACUTE_INLINE void store<float>(float* memory, Index i, float x) {
   testing::played_threads.bytes += sizeof(float);
   memory[i] = x;
 }
+template <>
+CACUTE_INLINE unsigned load_bits<unsigned short>(const unsigned short* memory, Index i) {
+  testing::played_threads.bytes += sizeof(*memory);
+  return memory[i];
+}
+template <>
+CACUTE_INLINE void store_bits<unsigned short>(unsigned short* memory, Index i, unsigned bits) {
+  testing::played_threads.bytes += sizeof(*memory);
+  memory[i] = static_cast<unsigned short>(bits);
+}
 
 }  // namespace cacute::kernels
 
