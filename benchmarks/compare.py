@@ -12,7 +12,17 @@ import loop_cost
 import sparse_tables
 import transformer_cost
 import wrapper_cost
-from fits import batches, bundle, cutest, cutest_residuals, nist, nist_residuals, physics
+from fits import (
+    batches,
+    bundle,
+    cutest,
+    cutest_residuals,
+    everyday,
+    nist,
+    nist_residuals,
+    physics,
+    scipy_suite,
+)
 from harness import Harness
 from untuned import comparisons as untuned
 
@@ -25,6 +35,9 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "cutest-bounds": cutest.bounded,
     "nist-least-squares": nist_residuals.compare,
     "cutest-least-squares": cutest_residuals.compare,
+    "everyday": everyday.compare,
+    "small-fits": everyday.small_fits,
+    "scipy-suite": scipy_suite.compare,
     "batches": batches.compare,
     "physics-least-squares": physics.least_squares,
     "bundle": bundle.compare,
@@ -56,6 +69,7 @@ CHORES: dict[str, Callable[[Harness], None]] = {
     "disturbed-tuning": untuned.try_rule_when_disturbed,
     "handover-tuning": handover.try_rule,
     "cutest-tuning": cutest_residuals.try_rule,
+    "everyday-tuning": everyday.try_rule,
     "physics-tuning": physics.try_least_squares,
     "adam-peers": untuned.remake_peers,
 }

@@ -1,13 +1,18 @@
 add_library(cacute STATIC
   base/options.cpp
   base/report.cpp
+  fitting/attempts.cpp
+  fitting/batch_rows.cpp
   fitting/caculm.cpp
   fitting/endings.cpp
+  fitting/fit_errors.cpp
+  fitting/fit_problems.cpp
   fitting/least_squares.cpp
   fitting/minimize.cpp
+  fitting/new_starts.cpp
   fitting/scalar_loss.cpp
+  fitting/scalar_surface.cpp
   fitting/user_function.cpp
-  fitting/verdict.cpp
   gradients/accumulation.cpp
   gradients/backward_watch.cpp
   gradients/differentiator.cpp
@@ -19,11 +24,11 @@ add_library(cacute STATIC
   gradients/product_reducer.cpp
   jacobians/block_jacobian.cpp
   jacobians/closure_residuals.cpp
+  jacobians/derivative_check.cpp
   jacobians/finite_differences.cpp
   jacobians/graph_views.cpp
   jacobians/jacobian.cpp
   jacobians/linearizer.cpp
-  jacobians/per_fit.cpp
   jacobians/recorder.cpp
   jacobians/recording.cpp
   jacobians/residual_function.cpp
@@ -108,6 +113,11 @@ add_library(cacute STATIC
   objectives/given_gradients.cpp
   objectives/objective_loss.cpp
   objectives/replay.cpp
+  optimality/clear_minimum.cpp
+  optimality/lost_parameters.cpp
+  optimality/residual_surface.cpp
+  optimality/surroundings.cpp
+  optimality/verdict.cpp
   optimizer/archive.cpp
   optimizer/groups.cpp
   optimizer/in_place_step.cpp
@@ -126,6 +136,9 @@ add_library(cacute STATIC
   passes/portable.cpp
   passes/self_check.cpp
   passes/table_rows.cpp
+  probes/ladder.cpp
+  probes/remainders.cpp
+  probes/step_search.cpp
   search/cubic_model.cpp
   search/cubic_search.cpp
   search/directional_derivatives.cpp
@@ -146,6 +159,7 @@ add_library(cacute STATIC
   vectors/host_copy.cpp
   vectors/multi_tensor.cpp
   vectors/parameter_vector.cpp
+  vectors/per_fit.cpp
   vectors/reading.cpp
   vectors/rows.cpp
   vectors/vector_pool.cpp

@@ -69,6 +69,7 @@ cacute_add_tests(library_tests
   objectives/distributed_test.cpp
   objectives/domain_test.cpp
   objectives/replay_test.cpp
+  optimality/verdict_test.cpp
   optimizer/device_test.cpp
   optimizer/failure_test.cpp
   optimizer/groups_test.cpp
@@ -78,6 +79,7 @@ cacute_add_tests(library_tests
   optimizer/tf32_test.cpp
   optimizer/wrapped_test.cpp
   passes/passes_test.cpp
+  probes/probes_test.cpp
   search/cubic_model_test.cpp
   support/suites.cpp
   tensors/checked_state_test.cpp

@@ -29,7 +29,8 @@ def digits_of(found: Vector, certified: Vector) -> float:
 
 
 def _ours(fit: Regression) -> Vector:
-    return cacute.least_squares(fit.residuals, fit.start).x.numpy()
+    found: Vector = cacute.least_squares(fit.residuals, fit.start).x.numpy()
+    return found
 
 
 def _jacobians_of(fit: Regression) -> list[Callable[[torch.Tensor], torch.Tensor]]:

@@ -19,17 +19,12 @@ at::Tensor row_of_weights(const detail::GroupWeights& weights, double neutral,
                                                               : weights.times(at::ones_like(x));
 }
 
-Status status_without_move(detail::Reason reason) {
-  switch (reason) {
-    case detail::Reason::SmallGradient:
-    case detail::Reason::Flat:
-      return Status::Converged;
-    case detail::Reason::LossNotFinite:
-    case detail::Reason::DerivativeNotFinite:
-      return Status::NonFinite;
-    default:
-      return Status::Stalled;
+Status status_without_move(const detail::FitState& fit_state, double tolerance_grad) {
+  const detail::Reason reason = fit_state.ending()->reason;
+  if (reason == detail::Reason::LossNotFinite || reason == detail::Reason::DerivativeNotFinite) {
+    return Status::NonFinite;
   }
+  return fit_state.survey().gradient_norm <= tolerance_grad ? Status::Converged : Status::Stalled;
 }
 
 }  // namespace
@@ -66,10 +61,11 @@ detail::Move CaCuLM::fit(detail::ResidualStep& step) const {
   criteria.gtol = options().tolerance_grad();
   criteria.max_iterations = options().max_iter();
   criteria.must_lower_loss = true;
-  detail::LevenbergMarquardt solver(
-      problem, criteria, x,
-      {detail::ColumnScales::from(state.tensors), state.number("damping", 0),
-       row_of_weights(step.learning_rates, 1, x)});
+  detail::LevenbergMarquardt solver(problem, criteria, x,
+                                    {detail::ColumnScales::from(state.tensors),
+                                     state.number("damping", 0),
+                                     row_of_weights(step.learning_rates, 1, x),
+                                     {}});
   const detail::FitState& fit_state = solver.states().front();
 
   detail::Move move;
@@ -88,8 +84,9 @@ detail::Move CaCuLM::fit(detail::ResidualStep& step) const {
     solver.round();
   }
   move.report.evaluations = problem.recorder().evaluations();
+  move.report.slow_operation = routes.obstacle.value_or("");
   if (fit_state.iterations() == 0) {
-    const Status status = status_without_move(fit_state.ending()->reason);
+    const Status status = status_without_move(fit_state, criteria.gtol);
     if (status == Status::Stalled) {
       problem.recorder().edge().throw_if_blocking();
     }

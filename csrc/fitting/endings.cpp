@@ -1,5 +1,8 @@
 #include "fitting/endings.h"
 
+#include <fmt/ranges.h>
+
+#include <algorithm>
 #include <array>
 #include <cmath>
 #include <ostream>
@@ -19,6 +22,21 @@ std::ostream& operator<<(std::ostream& stream, FitStatus status) {
 }
 
 namespace detail {
+namespace {
+
+std::string names_of(const std::vector<std::int64_t>& parameters) {
+  constexpr std::size_t kMostNames = 8;
+  const auto end =
+      parameters.begin() + static_cast<std::ptrdiff_t>(std::min(parameters.size(), kMostNames));
+  return fmt::format("x[{}]{}", fmt::join(parameters.begin(), end, "], x["),
+                     end == parameters.end() ? "" : " and more");
+}
+
+}  // namespace
+
+void warn_through_libtorch(const std::string& message) {
+  TORCH_WARN(message);
+}
 
 Criteria criteria_of(const FitOptions& options, double default_ftol, std::int64_t default_max_iter,
                      const char* caller) {
@@ -47,10 +65,14 @@ FitStatus status_of(const Ending& ending) {
     case Reason::SmallGradient:
     case Reason::SmallDecrease:
     case Reason::SmallStep:
+    case Reason::NoDescent:
       return FitStatus::Converged;
+    case Reason::Settled:
+    case Reason::Drifting:
+    case Reason::Improvable:
     case Reason::Stuck:
-    case Reason::Saddle:
-    case Reason::Flat:
+    case Reason::Died:
+    case Reason::Merged:
       return FitStatus::Stalled;
     case Reason::RanAway:
       return FitStatus::Unbounded;
@@ -67,7 +89,7 @@ FitStatus status_of(const Ending& ending) {
 }
 
 std::string message_of(const Ending& ending) {
-  const auto [reason, value, threshold] = ending;
+  const auto& [reason, value, threshold, parameters] = ending;
   switch (reason) {
     case Reason::SmallGradient:
       return fmt::format("Converged: the gradient's norm is {:.2g}, within {:.2g}.", value,
@@ -76,24 +98,39 @@ std::string message_of(const Ending& ending) {
       return fmt::format("Converged: the loss can fall by only {:.2g}, within {:.2g}.", value,
                          threshold);
     case Reason::SmallStep:
-      return fmt::format("Converged: the last step was {:.2g} long, within {:.2g}.", value,
-                         threshold);
+      return fmt::format("Converged: a Newton step would be only {:.2g} long, within {:.2g}.",
+                         value, threshold);
+    case Reason::NoDescent:
+      return fmt::format(
+          "Converged: the loss rises in every direction, and falls nowhere by {:.2g}.", threshold);
+    case Reason::Settled:
+    case Reason::Drifting:
+    case Reason::Improvable:
+      return fmt::format(
+          "Stalled: the loss still falls, by {:.2g} at the last try, but the steps do not get far. "
+          "It may be running away in {}. Start elsewhere, or set bounds.",
+          value, names_of(parameters));
     case Reason::Stuck:
       return fmt::format(
           "Stalled: no step lowers the loss, though its derivatives promise {:.2g}, above {:.2g}. "
-          "The function may have a kink, noise or the edge of its domain here, or a wrong "
-          "derivative.",
+          "The function has a kink, a jump or the edge of its domain here.",
           value, threshold);
-    case Reason::Saddle:
-      return "Stalled: the gradient vanishes, but at a saddle or a maximum. Start elsewhere.";
-    case Reason::Flat:
-      return "Stalled: the residuals respond to no parameter here, as on a plateau. Start "
-             "elsewhere.";
+    case Reason::Died:
+      return fmt::format(
+          "Stalled: the loss does not respond to {} here, though it does elsewhere. A parameter "
+          "has "
+          "run away, or its term has died. Start elsewhere, set bounds, or drop the term.",
+          names_of(parameters));
+    case Reason::Merged:
+      return fmt::format(
+          "Stalled: the loss is level along a valley of {} here, though not elsewhere. They have "
+          "run "
+          "away together, or their terms have merged. Start elsewhere, set bounds, or drop a term.",
+          names_of(parameters));
     case Reason::RanAway:
       return fmt::format(
-          "Unbounded: the loss has fallen to {:.3g} at a point of size {:.3g}, and has no minimum "
-          "on the way.",
-          value, threshold);
+          "Unbounded: the loss has fallen to {:.3g} as {} has run away to a size of {:.3g}.", value,
+          names_of(parameters), threshold);
     case Reason::NoIterationsLeft:
       return fmt::format("Exhausted: it has not converged within max_iter, {:.0f} iterations.",
                          value);
@@ -108,6 +145,32 @@ std::string message_of(const Ending& ending) {
       break;
   }
   return "Stopped by the callback.";
+}
+
+bool is_failure(FitStatus status) {
+  return status != FitStatus::Converged && status != FitStatus::Stopped;
+}
+
+void tell_ending(const Ending& ending, const FitOptions& options, const char* caller,
+                 FitResult& result) {
+  result.status = status_of(ending);
+  result.converged = result.status == FitStatus::Converged;
+  result.message = message_of(ending);
+  show_progress(options, result.message);
+  if (is_failure(result.status)) {
+    warn(options, caller, result.message);
+  }
+}
+
+void warn(const FitOptions& options, const char* caller, const std::string& message) {
+  if (options.warn) {
+    options.warn(fmt::format("{}: {}", caller, message));
+  }
+}
+
+void warn_of_wrong_derivative(const FitOptions& options, const char* caller) {
+  warn(options, caller,
+       "jac does not agree with how the function changes, so the fit went on by differences.");
 }
 
 void show_progress(const FitOptions& options, const std::string& line) {

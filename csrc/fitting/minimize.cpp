@@ -11,9 +11,10 @@
 #include "base/bound_options.h"
 #include "base/errors.h"
 #include "fitting/endings.h"
-#include "fitting/verdict.h"
+#include "fitting/scalar_surface.h"
 #include "least_squares/covariance.h"
 #include "least_squares/sum_of_squares.h"
+#include "optimality/verdict.h"
 #include "optimizer/wrapped.h"
 #include "vectors/algebra.h"
 
@@ -21,6 +22,8 @@ namespace cacute::detail {
 namespace {
 
 constexpr std::int64_t kMostMinimizeIterations = 10'000;
+/// From so many iterations on, a verdict may help a fit along.
+constexpr std::int64_t kLongMinimization = 500;
 /// Between these sizes a dense estimate of the Hessian pays. With fewer parameters, the history of
 /// CaCuLBFGS holds as much.
 constexpr std::int64_t kLeastForDense = 50;
@@ -54,7 +57,8 @@ class Minimization {
         parameter_(limits_.project(form_.rows())[0]
                        .to(c10::toRealValueType(form_.type()), false, /*copy=*/true)
                        .requires_grad_()),
-        optimizer_(make_optimizer()) {}
+        optimizer_(make_optimizer()),
+        has_given_gradient_(gradient != nullptr) {}
 
   FitResult run() {
     const at::NoGradGuard no_grad;
@@ -63,28 +67,65 @@ class Minimization {
     first_size_ = read(l2_norm(x_));
     result_.loss = result_.initial_loss = read(loss_.loss(x_));
     loss_.set_budget(criteria_.max_evaluations);
-    std::optional<Ending> ending;
-    try {
-      while (!ending) {
-        ending = iterate();
-      }
-    } catch (const BudgetSpent&) {
-      ending = {Reason::NoEvaluationsLeft, static_cast<double>(loss_.calls())};
+    Ending ending = attempt();
+    if (ending.reason == Reason::Died || ending.reason == Reason::Merged) {
+      ending = retry(ending);
     }
     result_.evaluations = loss_.calls();
     loss_.set_budget(std::numeric_limits<std::int64_t>::max());
     result_.x = form_.to_user(x_.unsqueeze(0));
-    result_.status = status_of(*ending);
-    result_.converged = result_.status == FitStatus::Converged;
-    result_.message = message_of(*ending);
-    show_progress(options_, result_.message);
-    if (options_.covariance) {
-      estimate_covariance();
+    estimate_covariance(ending);
+    if (has_given_gradient_ && loss_.has_wrong_gradient()) {
+      warn_of_wrong_derivative(options_, form_.caller());
     }
+    tell_ending(ending, options_, form_.caller(), result_);
     return result_;
   }
 
  private:
+  Ending attempt() {
+    std::optional<Ending> ending;
+    verdicts_ = 0;
+    try {
+      if (std::isfinite(result_.loss)) {
+        loss_.replaces_gradient(x_);
+      }
+      while (!ending) {
+        ending = iterate();
+      }
+    } catch (const BudgetSpent&) {
+      return {Reason::NoEvaluationsLeft, static_cast<double>(loss_.calls())};
+    }
+    return *ending;
+  }
+
+  /// From where the parameters that have died count again. It is undone if it does no better.
+  Ending retry(const Ending& failure) {
+    const at::Tensor earlier_x = x_;
+    const double earlier_loss = result_.loss;
+    try {
+      jump();
+      Ending ending = attempt();
+      if (result_.loss < earlier_loss) {
+        return ending;
+      }
+    } catch (const BudgetSpent&) {
+      // The earlier end stands.
+    }
+    x_ = earlier_x;
+    result_.loss = earlier_loss;
+    return failure;
+  }
+
+  /// Starts the method anew at `next_`.
+  void jump() {
+    parameter_.copy_(next_);
+    const at::Tensor x = present_x();
+    result_.loss = loss_.try_at(x, x_);
+    x_ = x;
+    optimizer_ = make_optimizer();
+  }
+
   std::unique_ptr<Optimizer> make_optimizer() const {
     const MethodEntry& method = method_for(form_, limits_, options_.method);
     const std::unique_ptr<OptionSet> chosen = method.make_options();
@@ -130,7 +171,7 @@ class Minimization {
     optimizer_->step(loss_);
     const StepReport& report = optimizer_->last_step();
     if (report.status != Status::Moved) {
-      return ending_in_place(report);
+      return ending_in_place();
     }
     const at::Tensor x = present_x();
     const double loss = std::isnan(report.next_loss) ? read(loss_.loss(x)) : report.next_loss;
@@ -144,59 +185,81 @@ class Minimization {
                                                 {}})) {
       return Ending{Reason::Stopped};
     }
-    if (size > kRunawayGrowth * (1 + first_size_)) {
-      return Ending{Reason::RanAway, loss, size};
+    if (has_run_away(size, first_size_, loss_.epsilon())) {
+      return runaway_at(x_, loss);
     }
-    if (criteria_.xtol > 0 && length <= criteria_.xtol * size) {
-      return Ending{Reason::SmallStep, length, criteria_.xtol * size};
-    }
-    return has_levelled_off(decrease) ? ending_if_optimal() : std::nullopt;
+    const bool may_have_ended = is_worth_a_verdict(decrease) || length <= criteria_.xtol * size;
+    return may_have_ended ? ending_on_the_way(decrease) : std::nullopt;
   }
 
-  bool has_levelled_off(double decrease) const {
+  /// The first loss only helps to say when to ask. It has no part in the answer.
+  bool is_worth_a_verdict(double decrease) const {
     const double epsilon = loss_.epsilon();
-    return std::abs(decrease) <= std::max(criteria_.ftol, epsilon) * std::abs(result_.loss) +
-                                     epsilon * epsilon * std::abs(result_.initial_loss);
+    return std::abs(decrease) <= std::max(criteria_.ftol, epsilon) * std::abs(result_.loss) ||
+           std::abs(result_.loss) <= epsilon * epsilon * std::abs(result_.initial_loss) ||
+           (result_.iterations >= kLongMinimization && form_.size() <= kMostExaminedParameters);
   }
 
-  Ending verdict() { return verdict_at(loss_, x_, limits_, criteria_.ftol, result_.initial_loss); }
+  Ending verdict() {
+    if (!judged_x_.defined() && loss_.replaces_gradient(x_)) {
+      optimizer_ = make_optimizer();
+    }
+    ScalarSurface surface(loss_, x_, limits_);
+    Verdicts verdicts = check_optimality(surface, criteria_);
+    hessian_ = surface.hessian();
+    judged_x_ = x_;
+    next_ = verdicts.next[0];
+    return std::move(verdicts.endings[0]);
+  }
 
-  std::optional<Ending> ending_if_optimal() {
+  std::optional<Ending> ending_on_the_way(double last_decrease) {
     if (result_.iterations < next_test_) {
       return std::nullopt;
     }
     // The test is dear, so each that fails puts the next off for longer.
-    next_test_ = result_.iterations + (pause_ *= 2);
-    const Ending ending = verdict();
-    return ending.reason == Reason::SmallDecrease ? std::optional(ending) : std::nullopt;
+    next_test_ = result_.iterations + std::max(pause_ *= 2, result_.iterations / 4);
+    Ending ending = verdict();
+    // A jump loses what the method has learned, so it must gain much more than a step.
+    if (ending.reason == Reason::Improvable &&
+        ending.value > std::min(10 * last_decrease, 0.9 * std::abs(result_.loss))) {
+      jump();
+    }
+    const bool may_go_on = ending.reason == Reason::Improvable || ending.reason == Reason::Stuck;
+    return may_go_on ? std::nullopt : std::optional(std::move(ending));
   }
 
-  Ending ending_in_place(const StepReport& report) {
-    if (report.status == Status::NonFinite) {
-      return {Reason::DerivativeNotFinite};
+  std::optional<Ending> ending_in_place() {
+    const bool is_bottomless = loss_.has_seen_minus_infinity();
+    Ending ending = verdict();
+    if (ending.reason == Reason::Improvable && ++verdicts_ < kMostVerdicts) {
+      jump();
+      return std::nullopt;
     }
-    const Ending ending = verdict();
-    if (ending.reason == Reason::Stuck && report.status == Status::Converged) {
-      return {Reason::SmallGradient, report.gradient_norm, criteria_.gtol};
-    }
-    if (ending.reason == Reason::Stuck && loss_.has_seen_minus_infinity()) {
-      return {Reason::RanAway, result_.loss, read(l2_norm(x_))};
-    }
-    return ending;
+    const bool is_stuck = ending.reason == Reason::Improvable || ending.reason == Reason::Stuck;
+    return is_stuck && is_bottomless ? runaway_at(x_, result_.loss) : ending;
   }
 
-  void estimate_covariance() {
-    const auto [hessian, precision] =
-        loss_.hessian_within(x_, SumOfSquares::most_entries(options_.max_memory));
-    if (!hessian.defined()) {
-      refuse("minimize: the covariance of {} parameters would pass max_memory", form_.size());
+  void estimate_covariance(const Ending& ending) {
+    const std::int64_t n = form_.size();
+    const std::int64_t most_entries = SumOfSquares::most_entries(options_.max_memory);
+    if (options_.covariance && n * n > most_entries) {
+      refuse("minimize: the covariance of {} parameters would pass max_memory", n);
     }
-    const at::Tensor is_fixed = limits_.exist() ? limits_.lower.eq(limits_.upper)
-                                                : at::zeros_like(x_, at::kBool).unsqueeze(0);
-    const Spectrum spectrum = spectrum_of_symmetric(
-        hessian.masked_fill(is_fixed.unsqueeze(1) | is_fixed.unsqueeze(2), 0), precision);
-    const at::Tensor covariance =
-        covariance_from(spectrum, at::ones({1, 1}, hessian.options()), is_fixed);
+    if (!options_.covariance && (n > kMostExaminedParameters || n * n > most_entries)) {
+      return;
+    }
+    at::Tensor covariance = at::full({1, n, n}, StepReport::kUnknown, at::kDouble);
+    const bool may_call = options_.covariance || ending.reason != Reason::NoEvaluationsLeft;
+    if (std::isfinite(result_.loss) && may_call) {
+      const bool is_known = hessian_.is_matrix() && judged_x_.is_same(x_);
+      const at::Tensor is_fixed =
+          limits_.exist() ? limits_.lower.eq(limits_.upper).cpu() : at::zeros({1, n}, at::kBool);
+      covariance = covariance_from(
+          spectrum_of_hessian(is_known ? hessian_ : loss_.hessian_within(x_, most_entries),
+                              is_fixed),
+          at::ones({1, 1}, at::kDouble), is_fixed);
+    }
+    covariance = beside(covariance, form_.rows());
     result_.covariance = covariance[0].to(parameter_.scalar_type());
     result_.standard_errors = form_.to_user_as_real(covariance.diagonal(0, 1, 2).sqrt());
   }
@@ -208,8 +271,14 @@ class Minimization {
   ScalarLoss loss_;
   at::Tensor parameter_;
   std::unique_ptr<Optimizer> optimizer_;
+  bool has_given_gradient_;
   /// The point that `result_.loss` belongs to.
   at::Tensor x_;
+  /// The last verdict's point and Hessian, and where it says to go on.
+  at::Tensor judged_x_;
+  Jacobian hessian_;
+  at::Tensor next_;
+  int verdicts_ = 0;
   double first_size_ = 0;
   std::int64_t next_test_ = 0;
   std::int64_t pause_ = 1;

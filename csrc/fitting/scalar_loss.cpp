@@ -9,7 +9,9 @@
 
 #include "base/errors.h"
 #include "gradients/failures.h"
+#include "jacobians/derivative_check.h"
 #include "jacobians/linearizer.h"
+#include "optimality/verdict.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -70,9 +72,14 @@ const at::Tensor& ScalarLoss::row_of(const at::Tensor& x) {
   return last_row_;
 }
 
+at::Tensor ScalarLoss::differences_at(const at::Tensor& row) {
+  FiniteDifferences probes(losses_, row, losses_.at(row, /*needs_graph=*/false).residuals());
+  return probes.columns(all_fits(row.size(1))).columns.view({1, -1});
+}
+
 Call ScalarLoss::gradient_at(const at::Tensor& row, bool needs_graph) {
   ResidualFunction& function = losses_.function();
-  if (function.has_jacobian()) {
+  if (function.has_jacobian() && !has_wrong_gradient_) {
     const at::Tensor given = function.jacobian(row);
     if (!given.defined() || real_size(given) != row.numel()) {
       refuse("minimize: the gradient must have the {} entries of x, got {}", row.numel(),
@@ -80,15 +87,11 @@ Call ScalarLoss::gradient_at(const at::Tensor& row, bool needs_graph) {
     }
     return {dense_and_real(given), {}, {}};
   }
-  Recording& recording = losses_.at(row, /*needs_graph=*/true);
-  if (!recording.has_graph()) {
-    const FiniteDifferences probes(losses_, row, recording.residuals(), at::full_like(row, 1e-3));
-    Tensors entries;
-    for (std::int64_t j = 0; j < row.size(1); ++j) {
-      entries.push_back(probes.column(j));
-    }
+  Recording& recording = losses_.at(row, !is_by_differences_);
+  is_by_differences_ = is_by_differences_ || !recording.has_graph();
+  if (is_by_differences_) {
     gradients_.note_epsilon(std::pow(epsilon(), 2.0 / 3));
-    return {at::cat(entries, 1), {}, {}};
+    return {differences_at(row), {}, {}};
   }
   losses_.note_epsilon(recording.survey().epsilon);
   Call call = recording.call();
@@ -112,14 +115,22 @@ at::Tensor ScalarLoss::loss(const at::Tensor& x) {
   if (last_answer_) {
     return last_answer_->loss;
   }
-  const Call& call = losses_.at(row, !losses_.function().has_jacobian()).call();
+  const Call& call =
+      losses_.at(row, !is_by_differences_ && !losses_.function().has_jacobian()).call();
   return call.output.detach().reshape({}).to(x.device(), call.output.scalar_type(), false, true);
 }
 
 Evaluation ScalarLoss::evaluate(const at::Tensor& x) {
   const at::Tensor value = loss(x);
   if (!last_answer_) {
-    last_answer_ = {value, gradient_at(last_row_, false).output.to(x.options()).reshape({-1})};
+    at::Tensor gradient = gradient_at(last_row_, false).output;
+    // A formula gives NaN where it multiplies zero by an infinite slope, as that of a norm does at
+    // 0.
+    if (x.numel() <= kMostExaminedParameters && std::isnan(read(gradient.sum())) &&
+        std::isfinite(read(value))) {
+      gradient = differences_at(last_row_);
+    }
+    last_answer_ = {value, gradient.to(x.options()).reshape({-1})};
   }
   return {value, last_answer_->gradient.clone()};
 }
@@ -139,27 +150,69 @@ at::Tensor ScalarLoss::hessian_product(const at::Tensor& x, const at::Tensor& v)
   }
   has_second_derivative_ = false;
   const at::Tensor gradient = evaluate(x).gradient.to(row.options()).unsqueeze(0);
-  return FiniteDifferences(gradients_, row, gradient, at::full_like(row, 1e-3))
-      .times(direction)[0]
-      .to(v.options());
+  return FiniteDifferences(gradients_, row, gradient).times(direction)[0].to(v.options());
 }
 
-std::pair<at::Tensor, double> ScalarLoss::hessian_within(const at::Tensor& x,
-                                                         std::int64_t most_entries) {
+double ScalarLoss::try_at(const at::Tensor& x, const at::Tensor& origin) {
+  const auto as_row = [](const at::Tensor& point) {
+    return point.to(accumulator_type(point.device())).unsqueeze(0);
+  };
+  return read(losses_.try_at(as_row(x), as_row(origin), /*needs_graph=*/false));
+}
+
+Jacobian ScalarLoss::hessian_within(const at::Tensor& x, std::int64_t most_entries) {
   if (x.numel() * x.numel() > most_entries) {
     return {};
   }
-  // This finds out whether there is a second derivative.
+  // These find out which derivatives there are.
+  evaluate(x);
+  const at::Tensor row = row_of(x);
+  if (is_by_differences_) {
+    losses_.forget_steps();
+    return FiniteDifferences(losses_, row, losses_.at(row, false).residuals()).hessian();
+  }
   hessian_product(x, at::ones_like(x));
   Routes routes;
   routes.prefers_matrix = true;
   routes.has_derivative = has_second_derivative_;
   routes.missing = x.numel();
-  const at::Tensor row = row_of(x);
-  const Jacobian jacobian = Linearizer(gradients_, routes, {most_entries, false}).at(row, [&] {
-    return at::full_like(row, 1e-3);
-  });
-  return {(jacobian.columns + jacobian.columns.mT()) / 2, jacobian.precision};
+  routes.obstacle.emplace();
+  const Jacobian jacobian = Linearizer(gradients_, routes, {most_entries, false}).at(row);
+  return Jacobian::of_matrix((jacobian.columns + jacobian.columns.mT()) / 2,
+                             jacobian.precisions()[0]);
+}
+
+// At a minimum, a gradient of the wrong size is 0 too, so the check is made beside x.
+bool ScalarLoss::replaces_gradient(const at::Tensor& x) {
+  // Each gradient by differences takes two calls for each parameter.
+  constexpr std::int64_t kMostForDifferences = 2000;
+  if (is_by_differences_) {
+    return false;
+  }
+  const at::Tensor nearby = point_beside(losses_, row_of(x));
+  const at::Tensor value = losses_.try_at(nearby, last_row_, !losses_.function().has_jacobian());
+  if (!std::isfinite(read(value))) {
+    return false;
+  }
+  const at::Tensor gradient =
+      gradient_at(nearby, false).output.to(nearby.options()).reshape({1, -1, 1});
+  if (is_by_differences_ ||
+      !disagrees_with_function(losses_, nearby, value, Jacobian::of_matrix(gradient, epsilon()))) {
+    return false;
+  }
+  if (x.numel() > kMostForDifferences) {
+    refuse(
+        "minimize: the gradient does not agree with how the function changes, and {} parameters "
+        "are "
+        "too many for differences. {}",
+        x.numel(),
+        losses_.function().has_jacobian() ? "Mend jac"
+                                          : "Look for a detach, an item or a call outside torch");
+  }
+  has_wrong_gradient_ = is_by_differences_ = true;
+  has_second_derivative_ = false;
+  last_answer_.reset();
+  return true;
 }
 
 }  // namespace cacute::detail

@@ -6,6 +6,7 @@
 #include <optional>
 
 #include "fitting/user_function.h"
+#include "jacobians/jacobian.h"
 #include "jacobians/recorder.h"
 
 namespace cacute::detail {
@@ -27,8 +28,15 @@ class ScalarLoss : public Objective {
   at::Tensor loss(const at::Tensor& x) override;
   at::Tensor hessian_product(const at::Tensor& x, const at::Tensor& v) override;
 
-  /// The Hessian as [1, n, n], with the relative error of its entries. Undefined past the limit.
-  std::pair<at::Tensor, double> hessian_within(const at::Tensor& x, std::int64_t most_entries);
+  /// The loss at a probe from `origin`. NaN outside the domain.
+  double try_at(const at::Tensor& x, const at::Tensor& origin);
+  /// As [1, n, n]. Past the limit it is no matrix.
+  Jacobian hessian_within(const at::Tensor& x, std::int64_t most_entries);
+
+  /// Checks the gradient against the function near x. If it is wrong, differences replace it from
+  /// now on, and this returns true.
+  bool replaces_gradient(const at::Tensor& x);
+  bool has_wrong_gradient() const { return has_wrong_gradient_; }
 
   /// A call past so many throws `BudgetSpent`.
   void set_budget(std::int64_t calls) { budget_ = calls; }
@@ -43,12 +51,15 @@ class ScalarLoss : public Objective {
   at::Tensor checked_call(const FitFunction& loss, const at::Tensor& x);
   /// x as one fit's row. It is the same tensor for as long as x has the same values.
   const at::Tensor& row_of(const at::Tensor& x);
+  at::Tensor differences_at(const at::Tensor& row);
   Call gradient_at(const at::Tensor& row, bool needs_graph);
 
   std::int64_t budget_ = std::numeric_limits<std::int64_t>::max();
   std::int64_t calls_ = 0;
   bool has_seen_minus_infinity_ = false;
   bool has_second_derivative_ = true;
+  bool has_wrong_gradient_ = false;
+  bool is_by_differences_ = false;
   Recorder losses_;
   /// The gradient as a function, whose Jacobian is the Hessian.
   Recorder gradients_;

@@ -6,10 +6,12 @@
 #include <c10/core/InferenceMode.h>
 #include <fmt/ranges.h>
 
+#include <algorithm>
 #include <utility>
 
 #include "base/errors.h"
 #include "gradients/failures.h"
+#include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 #include "vectors/entry_bounds.h"
 
@@ -63,6 +65,11 @@ at::Tensor StartForm::to_user_as_real(const at::Tensor& rows) const {
   if (start_.is_complex()) {
     shape.push_back(2);
   }
+  if (c10::toRealValueType(type()) == at::kDouble && is_plain_float64(rows)) {
+    at::Tensor copy = undispatched_empty(shape, at::kDouble);
+    std::copy_n(rows.data_ptr<double>(), rows.numel(), copy.data_ptr<double>());
+    return copy;
+  }
   return rows.reshape(shape).to(c10::toRealValueType(type()), false, /*copy=*/true,
                                 at::MemoryFormat::Contiguous);
 }
@@ -99,9 +106,9 @@ at::Tensor UserFunction::run(const BatchFunction& code, const at::Tensor& x) con
 }
 
 Call UserFunction::call_once(const at::Tensor& x, bool with_graph) const {
-  const at::Tensor leaf = shared_->form.to_user(x).requires_grad_(with_graph);
+  const at::Tensor leaf = shared_->form.to_user(x).set_requires_grad(with_graph);
   const at::Tensor output = run(shared_->function, leaf);
-  return {with_graph ? output : output.detach(), {leaf}, {0}};
+  return {with_graph || !output.requires_grad() ? output : output.detach(), {leaf}, {0}};
 }
 
 Call UserFunction::call(const at::Tensor& x, bool needs_graph) {

@@ -2,22 +2,29 @@
 
 #include <ATen/ATen.h>
 
+#include <algorithm>
 #include <cmath>
 #include <utility>
-
-#include "jacobians/per_fit.h"
 
 namespace cacute::detail {
 
 Jacobian Jacobian::of_matrix(const at::Tensor& columns, double precision) {
   const at::Tensor packed = columns.contiguous();
-  const at::Tensor rows = packed.view({-1, columns.size(2)});
-  const at::Tensor norms = rows.is_cpu() ? as_column(row_norms(rows), rows) : rows.norm(2, 1);
-  return {packed, norms.view({columns.size(0), -1}), {}, {}, precision};
+  return {packed, lengths_of_columns(packed), {}, {}, precision};
 }
 
 Jacobian Jacobian::of_products(Product times, Product transposed_times, double precision) {
   return {{}, {}, std::move(times), std::move(transposed_times), precision};
+}
+
+PerFit Jacobian::precisions() const {
+  // The estimates err on the high side.
+  constexpr double kCaution = 5;
+  PerFit all(is_matrix() ? columns.size(0) : 1, precision);
+  for (std::size_t fit = 0; fit < errors.size(); ++fit) {
+    all[fit] = std::max(precision, errors[fit] / kCaution);
+  }
+  return all;
 }
 
 at::Tensor Jacobian::column_norms(const at::Tensor& residuals) const {

@@ -4,6 +4,8 @@
 
 #include <functional>
 
+#include "vectors/per_fit.h"
+
 namespace cacute::detail {
 
 /// The Jacobian J of each fit: a matrix, or for one fit a pair of products.
@@ -14,6 +16,8 @@ struct Jacobian {
   static Jacobian of_products(Product times, Product transposed_times, double precision);
 
   bool is_matrix() const { return columns.defined(); }
+  /// For each fit, `precision` or what `errors` show beyond it.
+  PerFit precisions() const;
   /// The length of each column, as [fits, n]. Unless they are known it is an estimate, for which
   /// the residuals lend their shape.
   at::Tensor column_norms(const at::Tensor& residuals) const;
@@ -26,6 +30,10 @@ struct Jacobian {
   Product transposed_times;
   /// The relative error of its entries.
   double precision = 0;
+  /// From differences: for each fit, an estimate of that error in its worst column. Else empty.
+  PerFit errors = {};
+  /// Set for forward differences, which may steer a fit but not end it.
+  bool is_rough = false;
 };
 
 /// For each column of a Jacobian with these `norms`, whether its product with a `probe_vector`

@@ -9,6 +9,7 @@
 
 #include "base/errors.h"
 #include "gradients/failures.h"
+#include "jacobians/derivative_check.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -29,6 +30,12 @@ bool can_differentiate(const Work& work) {
     return false;
   }
   return true;
+}
+
+/// A start of ones or zeros hides many mistakes, which the second Jacobian shows. A branch may be
+/// reached only later.
+bool is_due_for_check(std::int64_t count) {
+  return count <= 2 || count == 16 || count % 64 == 0;
 }
 
 at::Tensor unit_rows(const at::Tensor& like, std::int64_t entry) {
@@ -70,11 +77,38 @@ bool Linearizer::needs_graph() const {
   return routes_.has_derivative && !recorder_.function().has_jacobian();
 }
 
-Jacobian Linearizer::at(const at::Tensor& x, LeastSizes least_sizes) {
+bool Linearizer::uses_given() const {
+  return recorder_.function().has_jacobian() && !routes_.has_wrong_derivative;
+}
+
+Jacobian Linearizer::at(const at::Tensor& x, Quality quality) {
   ++recorder_.evaluations().hessian;
+  Jacobian jacobian = unchecked_at(x, quality == Quality::Rough);
+  const bool is_due = is_due_for_check(++routes_.jacobians) || quality == Quality::Checked;
+  if (!routes_.has_checks || !is_due || !(uses_given() || routes_.has_derivative) ||
+      !disagrees(jacobian) || checks_.has_been_wrong()) {
+    return jacobian;
+  }
+  // On a kink, no derivative is right.
+  const at::Tensor nearby = point_beside(recorder_, x);
+  if (read(recorder_.try_at(nearby, x, needs_graph()).isfinite().any()) != 0) {
+    jacobian = unchecked_at(nearby, false);
+    if (disagrees(jacobian)) {
+      routes_.has_wrong_derivative = true;
+      routes_.has_derivative = false;
+    }
+  }
+  return unchecked_at(x, false);
+}
+
+bool Linearizer::disagrees(const Jacobian& jacobian) {
+  const at::Tensor residuals = uses_given() ? recording().residuals() : residuals_;
+  return disagrees_with_function(recorder_, x_, residuals, jacobian);
+}
+
+Jacobian Linearizer::unchecked_at(const at::Tensor& x, bool may_be_rough) {
   x_ = x;
-  least_sizes_ = std::move(least_sizes);
-  if (recorder_.function().has_jacobian()) {
+  if (uses_given()) {
     return given();
   }
   residuals_ = recording().residuals();
@@ -84,7 +118,7 @@ Jacobian Linearizer::at(const at::Tensor& x, LeastSizes least_sizes) {
     }
   }
   routes_.has_derivative = false;
-  return by_differences();
+  return by_differences(may_be_rough);
 }
 
 Jacobian Linearizer::given() {
@@ -123,6 +157,10 @@ std::optional<Jacobian> Linearizer::by_autograd() {
     PartialJacobian partial = by_rows();
     const auto missing = static_cast<std::int64_t>(partial.missing.size());
     const std::int64_t count = residuals_.size(1);
+    if (missing > 0 && !routes_.obstacle) {
+      routes_.obstacle.emplace();
+      can_differentiate([&] { routes_.obstacle = obstacle_in(recording(), partial.missing); });
+    }
     if (std::min(missing, count) > kCheapPasses && x_.size(0) == 1 && !routes_.prefers_matrix) {
       jacobian = as_products();
       return;
@@ -207,31 +245,38 @@ void Linearizer::mend_columns(Jacobian& jacobian) {
                        : checks_.any(norms.eq(0) | ~norms.isfinite()))) {
     return;
   }
-  const FiniteDifferences probes = differences();
+  FiniteDifferences probes = differences();
   at::Tensor is_wrong = norms.isfinite().logical_not();
   if (const at::Tensor is_zero = norms.eq(0); read(is_zero.any()) != 0) {
     is_wrong = is_wrong | (is_zero & as_column(probes.response_to(is_zero), norms).gt(0));
   }
-  for (const std::int64_t j : places_of_marks(is_wrong.any(0))) {
-    const at::Tensor column = jacobian.columns.select(1, j);
-    column.copy_(at::where(is_wrong.narrow(1, j, 1), probes.column(j), column));
+  const std::vector<std::int64_t> entries = places_of_marks(is_wrong.any(0));
+  if (entries.empty()) {
+    return;
   }
+  const at::Tensor index = as_index(entries, norms);
+  jacobian.columns.index_copy_(
+      1, index,
+      at::where(is_wrong.index_select(1, index).unsqueeze(2), probes.columns(entries).columns,
+                jacobian.columns.index_select(1, index)));
   jacobian = Jacobian::of_matrix(jacobian.columns, jacobian.precision);
 }
 
-Jacobian Linearizer::by_differences() {
+Jacobian Linearizer::by_differences(bool may_be_rough) {
   if (!matrix_fits()) {
     refuse(
-        "{}: autograd cannot differentiate the function, and a Jacobian of {} by {} from "
-        "differences would pass max_memory. Write the function in torch, or raise max_memory",
-        recorder_.function().caller(), residuals_.size(1), x_.size(1));
+        "{}: {}, and a Jacobian of {} by {} from differences would pass max_memory. {}, or raise "
+        "max_memory",
+        recorder_.function().caller(),
+        routes_.has_wrong_derivative ? "the derivative does not agree with the function"
+                                     : "autograd cannot differentiate the function",
+        residuals_.size(1), x_.size(1),
+        recorder_.function().has_jacobian() ? "Mend the Jacobian"
+                                            : "Write the function in torch alone");
   }
-  const FiniteDifferences probes = differences();
-  Tensors columns;
-  for (std::int64_t j = 0; j < x_.size(1); ++j) {
-    columns.push_back(probes.column(j));
-  }
-  return Jacobian::of_matrix(at::stack(columns, 1), std::pow(recorder_.epsilon(), 2.0 / 3));
+  FiniteDifferences probes = differences();
+  const Jacobian rough = may_be_rough ? probes.rough_columns() : Jacobian();
+  return rough.is_matrix() ? rough : probes.columns(all_fits(x_.size(1)));
 }
 
 Jacobian Linearizer::autograd_products() {

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <cstdint>
-#include <functional>
 #include <map>
 #include <optional>
 #include <string>
@@ -31,6 +30,14 @@ struct Routes {
   Grouping grouping = Grouping::ByPiece;
   /// The columns that the sweeps left out with that grouping. −1 before the first.
   std::int64_t missing = -1;
+  /// The operation that they could not follow, once they have left some out.
+  std::optional<std::string> obstacle;
+
+  /// Whether Jacobians are checked against the function, and how many there have been.
+  bool has_checks = false;
+  std::int64_t jacobians = 0;
+  /// Set once a check has failed. Differences then replace autograd, or the user's Jacobian.
+  bool has_wrong_derivative = false;
 };
 
 /// Gets a function's Jacobian by the cheapest route that is right.
@@ -42,24 +49,33 @@ class Linearizer {
     /// Whether the caller adds so many rows.
     bool has_row_for_each_entry;
   };
-  /// Gives what `FiniteDifferences` takes, which is seldom needed.
-  using LeastSizes = std::function<at::Tensor()>;
+  enum class Quality : std::uint8_t {
+    /// Differences may be forward ones, which serve far from the optimum.
+    Rough,
+    Usual,
+    /// Checked against the function, if the routes have checks.
+    Checked,
+  };
 
   Linearizer(Recorder& recorder, Routes& routes, Room room)
       : recorder_(recorder), routes_(routes), room_(room) {}
 
   /// Whether a call should keep its graph, for a Jacobian at the same point.
   bool needs_graph() const;
-  /// `least_sizes` may be empty. Products refer to this object, until the next call.
-  Jacobian at(const at::Tensor& x, LeastSizes least_sizes);
+  /// Products refer to this object, until the next call.
+  Jacobian at(const at::Tensor& x, Quality quality = Quality::Usual);
   /// Those that it makes of a Jacobian.
   RareChecks& checks() { return checks_; }
 
  private:
+  Jacobian unchecked_at(const at::Tensor& x, bool may_be_rough);
+  bool uses_given() const;
+  /// For the last one.
+  bool disagrees(const Jacobian& jacobian);
   Jacobian given();
   /// Empty if the function turns out to have no derivative.
   std::optional<Jacobian> by_autograd();
-  Jacobian by_differences();
+  Jacobian by_differences(bool may_be_rough);
   Jacobian as_products();
   Jacobian autograd_products();
 
@@ -70,9 +86,7 @@ class Linearizer {
   void mend_columns(Jacobian& jacobian);
 
   Recording& recording() { return recorder_.at(x_, needs_graph()); }
-  FiniteDifferences differences() {
-    return {recorder_, x_, residuals_, least_sizes_ ? least_sizes_() : at::Tensor()};
-  }
+  FiniteDifferences differences() { return {recorder_, x_, residuals_}; }
   at::Tensor pull(const at::Tensor& u);
   /// Undefined without a second derivative.
   at::Tensor push(const at::Tensor& v);
@@ -85,7 +99,6 @@ class Linearizer {
   RareChecks checks_;
   at::Tensor x_;
   at::Tensor residuals_;
-  LeastSizes least_sizes_;
 };
 
 }  // namespace cacute::detail

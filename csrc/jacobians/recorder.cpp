@@ -11,7 +11,7 @@ Recording& Recorder::at(const at::Tensor& x, bool needs_graph) {
   if (last_ && last_->x().is_same(x) && (last_needed_graph_ || !needs_graph)) {
     return *last_;
   }
-  return keep(x, call(x, needs_graph), needs_graph);
+  return record(x, call(x, needs_graph), needs_graph);
 }
 
 Call Recorder::call(const at::Tensor& x, bool needs_graph) {
@@ -20,7 +20,7 @@ Call Recorder::call(const at::Tensor& x, bool needs_graph) {
   return function_->call(x, needs_graph);
 }
 
-Recording& Recorder::keep(const at::Tensor& x, Call call, bool needs_graph) {
+Recording& Recorder::record(const at::Tensor& x, Call call, bool needs_graph) {
   const std::int64_t count = call.output.numel() / x.size(0);
   if (count_ != 0 && count != count_) {
     refuse(
@@ -38,7 +38,7 @@ at::Tensor Recorder::try_at(const at::Tensor& x, const at::Tensor& origin, bool 
   const std::exception_ptr error =
       domain_error_of([&] { answer = call(x, needs_graph); }, [&] { call(origin, needs_graph); });
   if (!error) {
-    return keep(x, std::move(*answer), needs_graph).residuals();
+    return record(x, std::move(*answer), needs_graph).residuals();
   }
   if (x.size(0) == 1) {
     edge_.note_error(error);
@@ -60,6 +60,22 @@ Recorder Recorder::of(const Fits& fits) const {
   part.epsilon_ = epsilon_;
   part.count_ = count_;
   return part;
+}
+
+void Recorder::keep(const Fits& fits) {
+  Recorder part = of(fits);
+  for (const auto& [place, step] : steps_) {
+    const auto row = std::lower_bound(fits.begin(), fits.end(), place.first);
+    if (row != fits.end() && *row == place.first) {
+      part.note_step(row - fits.begin(), place.second, step);
+    }
+  }
+  *this = std::move(part);
+}
+
+const KnownStep* Recorder::known_step(std::int64_t fit, std::int64_t entry) const {
+  const auto known = steps_.find({fit, entry});
+  return known != steps_.end() ? &known->second : nullptr;
 }
 
 }  // namespace cacute::detail

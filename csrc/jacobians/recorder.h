@@ -3,13 +3,22 @@
 #include <cacute/report.h>
 
 #include <algorithm>
+#include <map>
 #include <memory>
 #include <optional>
 
 #include "jacobians/recording.h"
 #include "objectives/domain.h"
+#include "probes/step_search.h"
 
 namespace cacute::detail {
+
+/// A step for differences that a search has found, with the response to it and its error.
+struct KnownStep {
+  double step;
+  Response response;
+  double error;
+};
 
 /// Calls the function within its bounds, counts the calls, and keeps the last one.
 class Recorder {
@@ -37,10 +46,19 @@ class Recorder {
 
   /// For some fits of a batch. It goes on from these counts.
   Recorder of(const Fits& fits) const;
+  /// Drops the other fits.
+  void keep(const Fits& fits);
+
+  /// Null if that entry has needed no search.
+  const KnownStep* known_step(std::int64_t fit, std::int64_t entry) const;
+  void note_step(std::int64_t fit, std::int64_t entry, const KnownStep& step) {
+    steps_[{fit, entry}] = step;
+  }
+  void forget_steps() { steps_.clear(); }
 
  private:
   Call call(const at::Tensor& x, bool needs_graph);
-  Recording& keep(const at::Tensor& x, Call call, bool needs_graph);
+  Recording& record(const at::Tensor& x, Call call, bool needs_graph);
 
   std::shared_ptr<ResidualFunction> function_;
   Limits limits_;
@@ -50,6 +68,7 @@ class Recorder {
   std::int64_t count_ = 0;
   std::optional<Recording> last_;
   bool last_needed_graph_ = false;
+  std::map<std::pair<std::int64_t, std::int64_t>, KnownStep> steps_;
 };
 
 }  // namespace cacute::detail

@@ -9,18 +9,36 @@
 #include <utility>
 
 #include "gradients/gradient_graph.h"
+#include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
 
-Recording::Recording(at::Tensor x, Call call)
-    : x_(std::move(x)),
-      call_(std::move(call)),
-      residuals_(at::empty({x_.size(0), call_.output.numel() / x_.size(0)}, x_.options())) {
-  // A copy, since the function may hand back the same tensor each time.
-  const at::NoGradGuard no_grad;
-  residuals_.view(call_.output.sizes()).copy_(call_.output);
+namespace {
+
+/// The derivative of `sign` is a tensor of zeros that has no memory.
+bool has_values(const at::Tensor& gradient) {
+  return gradient.defined() && !is_implied_zero(gradient);
 }
+
+/// A copy, since the function may hand back the same tensor each time.
+at::Tensor copy_as_rows(const at::Tensor& output, const at::Tensor& x) {
+  const std::int64_t count = output.numel() / x.size(0);
+  if (x.is_cpu() && is_plain_float64(output)) {
+    at::Tensor rows = host_rows(x.size(0), count);
+    std::copy_n(output.data_ptr<double>(), output.numel(), rows.data_ptr<double>());
+    return rows;
+  }
+  const at::NoGradGuard no_grad;
+  at::Tensor rows = at::empty({x.size(0), count}, x.options());
+  rows.view(output.sizes()).copy_(output);
+  return rows;
+}
+
+}  // namespace
+
+Recording::Recording(at::Tensor x, Call call)
+    : x_(std::move(x)), call_(std::move(call)), residuals_(copy_as_rows(call_.output, x_)) {}
 
 const GraphSurvey& Recording::survey() {
   if (!survey_) {
@@ -34,12 +52,12 @@ at::Tensor Recording::as_seed(const at::Tensor& u) const {
 }
 
 at::Tensor Recording::joined_gradients(const Tensors& gradients) const {
-  if (gradients.size() == 1 && gradients[0].defined()) {
+  if (gradients.size() == 1 && has_values(gradients[0])) {
     return dense_and_real(gradients[0]).to(x_.options()).reshape(x_.sizes()).contiguous();
   }
   const at::Tensor sum = at::zeros({x_.numel()}, x_.options());
   for (std::size_t leaf = 0; leaf < gradients.size(); ++leaf) {
-    if (gradients[leaf].defined()) {
+    if (has_values(gradients[leaf])) {
       const at::Tensor piece = dense_and_real(gradients[leaf]).to(x_.device()).reshape({-1});
       sum.narrow(0, call_.offsets[leaf], piece.numel()).add_(piece);
     }
@@ -107,8 +125,8 @@ at::Tensor Recording::push(const at::Tensor& v) const {
       outputs.empty() ? at::Tensor()
                       : torch::autograd::grad(outputs, {seed_}, seeds, /*retain_graph=*/true,
                                               /*create_graph=*/false, /*allow_unused=*/true)[0];
-  return product.defined() ? product.to(x_.options()).reshape(residuals_.sizes()).contiguous()
-                           : at::zeros_like(residuals_);
+  return has_values(product) ? product.to(x_.options()).reshape(residuals_.sizes()).contiguous()
+                             : at::zeros_like(residuals_);
 }
 
 }  // namespace cacute::detail

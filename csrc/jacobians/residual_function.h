@@ -6,8 +6,8 @@
 #include <memory>
 #include <vector>
 
-#include "jacobians/per_fit.h"
 #include "vectors/multi_tensor.h"
+#include "vectors/per_fit.h"
 
 namespace cacute::detail {
 

@@ -8,6 +8,7 @@
 #include <numeric>
 #include <set>
 
+#include "jacobians/jacobian.h"
 #include "jacobians/row_sweep.h"
 #include "vectors/algebra.h"
 
@@ -190,7 +191,92 @@ std::vector<std::int64_t> wrong_columns(const at::Tensor& columns, Recording& re
   return checks.any(is_wrong) ? places_of_marks(is_wrong.any(0)) : std::vector<std::int64_t>();
 }
 
+/// Whether the tensor is other than 0 in all of its dimensions at more than one place. One
+/// residual's gradient lies in one row, whichever dimension counts the rows.
+bool has_several_rows(const at::Tensor& gradient) {
+  if (!gradient.defined() || gradient.layout() != at::kStrided) {
+    return false;
+  }
+  const at::Tensor marks = gradient.ne(0).squeeze();
+  for (std::int64_t dim = 0; dim < marks.dim(); ++dim) {
+    if (read(marks.movedim(dim, 0).reshape({marks.size(dim), -1}).any(1).sum()) <= 1) {
+      return false;
+    }
+  }
+  return marks.dim() > 0;
+}
+
+bool leads_to(const Node& node, const std::set<const Node*>& goals) {
+  std::vector<const Node*> due{&node};
+  std::set<const Node*> seen{&node, nullptr};
+  while (!due.empty() && goals.count(due.back()) == 0) {
+    const Node* last = due.back();
+    due.pop_back();
+    for (std::size_t i = 0; i < count_outputs(*last); ++i) {
+      if (const Node* next = successor_of(*last, i); seen.insert(next).second) {
+        due.push_back(next);
+      }
+    }
+  }
+  return !due.empty();
+}
+
+/// Empty if there is none on the way to a parameter.
+std::string mixing_operation(const at::Tensor& output, GraphViews& views) {
+  std::set<const Node*> users;
+  for (const GraphViews::Use& use : views.uses_in(output)) {
+    users.insert(use.user);
+  }
+  const at::Tensor seed = at::zeros({output.numel()}, output.options());
+  seed[output.numel() / 2] = 1;
+  std::string found;
+  // One that moves a row, as `roll` does, mixes it only once it is added to another.
+  std::string last_mover;
+  const auto observe = [&](const Node& node, const at::Tensor& gradient, const Tensors& outputs) {
+    if (found.empty() && has_several_rows(gradient)) {
+      found = last_mover;
+      return;
+    }
+    for (std::size_t i = 0; i < outputs.size() && found.empty(); ++i) {
+      const Edge next = next_edge_of(node, i);
+      if (next.node == nullptr || views.find(next) != nullptr || !leads_to(*next.node, users)) {
+        continue;
+      }
+      last_mover = is_matrix_product(node) ? last_mover : operation_of(node);
+      found = has_several_rows(outputs[i]) ? operation_of(node) : "";
+    }
+  };
+  sweep_rows(edge_of(output), seed.view(output.sizes()), views, observe);
+  return found;
+}
+
 }  // namespace
+
+std::string obstacle_in(Recording& recording, const std::vector<std::int64_t>& missing) {
+  const GraphSurvey& survey = recording.survey();
+  const at::Tensor& output = recording.call().output;
+  if (survey.compiled_function || survey.has_reentrant_checkpoint) {
+    return survey.compiled_function.value_or("checkpoint");
+  }
+  if (edge_of(output).node == nullptr) {
+    return {};
+  }
+  GraphViews views(recording.call());
+  if (std::string mixing = mixing_operation(output, views); !mixing.empty()) {
+    return mixing;
+  }
+  const at::Tensor marks = at::zeros({recording.x().numel()}, at::kBool);
+  marks.index_fill_(0, as_index(missing, marks), true);
+  // A few columns of a linear layer fail their check where they cancel to rounding.
+  const bool are_many = 10 * static_cast<std::int64_t>(missing.size()) > marks.numel();
+  for (const auto& [user, view] : views.uses_in(output)) {
+    if ((are_many || !is_matrix_product(*user)) &&
+        read(marks.as_strided(view->sizes, view->strides, view->offset).any()) != 0) {
+      return operation_of(*user);
+    }
+  }
+  return are_many ? operation_of(*edge_of(output).node) : "";
+}
 
 PartialJacobian empty_jacobian(std::int64_t parameters) {
   PartialJacobian jacobian{{}, std::vector<std::int64_t>(parameters)};

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <string>
 #include <vector>
 
 #include "jacobians/recording.h"
@@ -27,6 +28,10 @@ struct PartialJacobian {
 /// autograd checks every column. It gives up early if at least `most_missing` would be missing.
 PartialJacobian jacobian_by_rows(Recording& recording, bool is_batch, Grouping grouping,
                                  std::int64_t most_missing, RareChecks& checks);
+
+/// The name of the operation that keeps the sweeps from these columns: the last one that mixes
+/// rows, or else one that takes their parameters in a way that the sweeps do not know.
+std::string obstacle_in(Recording& recording, const std::vector<std::int64_t>& missing);
 
 /// All columns missing.
 PartialJacobian empty_jacobian(std::int64_t parameters);

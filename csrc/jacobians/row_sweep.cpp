@@ -30,7 +30,7 @@ at::Tensor with_rows_last(const at::Tensor& gradient, const std::vector<std::int
 
 class Sweeper {
  public:
-  explicit Sweeper(GraphViews& views) : views_(views) {}
+  Sweeper(GraphViews& views, const SweepObserver& observe) : views_(views), observe_(observe) {}
 
   Sweep run(const Edge& start, const at::Tensor& seed) {
     deliver(start, seed);
@@ -54,12 +54,14 @@ class Sweeper {
       // A leaf that is not ours, or a complex one.
       sweep_.is_elementwise = sweep_.is_elementwise && !gradient.is_complex();
     } else if (gradient.is_complex() || gradient.layout() != at::kStrided ||
-               gradient.numel() == 0 || !at::is_expandable_to(shape, gradient.sizes()) ||
-               (is_broadcast && parameter == nullptr &&
-                kind_of(*edge.node) != NodeKind::Elementwise)) {
+               gradient.numel() == 0 || !at::is_expandable_to(shape, gradient.sizes())) {
       sweep_.is_elementwise = false;
     } else if (parameter != nullptr) {
       sweep_.uses.push_back({parameter, with_rows_last(gradient, shape), {}});
+    } else if (is_broadcast && kind_of(*edge.node) != NodeKind::Elementwise) {
+      // The tensor may have the rows itself, and have been broadcast along each of them.
+      sweep_.is_elementwise = false;
+      receive(edge, at::sum_to(gradient, shape));
     } else {
       receive(edge, gradient);
     }
@@ -76,9 +78,13 @@ class Sweeper {
     const bool is_as_wanted =
         gradient.dtype() == options.dtype() && gradient.device() == options.device();
     const at::Tensor part = is_as_wanted ? gradient : gradient.to(options);
-    sweep_.is_elementwise =
-        sweep_.is_elementwise && (!sum.defined() || sum.sizes() == part.sizes());
-    sum = sum.defined() ? sum + part : part;
+    if (sum.defined() && sum.sizes() != part.sizes()) {
+      sweep_.is_elementwise = false;
+      const std::vector<std::int64_t> shape = shape_of(edge);
+      sum = at::sum_to(sum, shape) + at::sum_to(part, shape);
+    } else {
+      sum = sum.defined() ? sum + part : part;
+    }
   }
 
   void visit(Node& node, Tensors inputs) {
@@ -86,6 +92,9 @@ class Sweeper {
     Tensors outputs = call_node(node, std::move(inputs));
     if (kind_of(node) != NodeKind::Elementwise) {
       sweep_.is_elementwise = false;
+      if (observe_) {
+        observe_(node, gradient, outputs);
+      }
       if (const std::optional<ProductOperands> operands = operands_of(node)) {
         take_product(node, *operands, gradient, outputs);
       }
@@ -114,6 +123,7 @@ class Sweeper {
   }
 
   GraphViews& views_;
+  const SweepObserver& observe_;
   Sweep sweep_;
   std::unordered_map<Node*, Tensors> received_;
   std::priority_queue<std::tuple<std::uint64_t, std::int64_t, Node*>> due_;
@@ -122,8 +132,9 @@ class Sweeper {
 
 }  // namespace
 
-Sweep sweep_rows(const Edge& start, const at::Tensor& seed, GraphViews& views) {
-  return Sweeper(views).run(start, seed);
+Sweep sweep_rows(const Edge& start, const at::Tensor& seed, GraphViews& views,
+                 const SweepObserver& observe) {
+  return Sweeper(views, observe).run(start, seed);
 }
 
 }  // namespace cacute::detail

@@ -5,6 +5,7 @@
 // before that sum, each row still has its own gradient. If a row bears on one residual alone, that
 // gradient is the residual's row of the Jacobian.
 
+#include <functional>
 #include <vector>
 
 #include "jacobians/graph_views.h"
@@ -28,7 +29,11 @@ struct Sweep {
   bool is_elementwise = true;
 };
 
+/// Sees each node that is not elementwise, with its first gradient and those that it passes on.
+using SweepObserver = std::function<void(const Node&, const at::Tensor&, const Tensors&)>;
+
 /// Passes `seed` back from the edge. What it cannot follow, it leaves out.
-Sweep sweep_rows(const Edge& start, const at::Tensor& seed, GraphViews& views);
+Sweep sweep_rows(const Edge& start, const at::Tensor& seed, GraphViews& views,
+                 const SweepObserver& observe = nullptr);
 
 }  // namespace cacute::detail

@@ -4,7 +4,7 @@
 
 #include <tuple>
 
-#include "jacobians/per_fit.h"
+#include "vectors/per_fit.h"
 
 namespace cacute::detail {
 namespace {

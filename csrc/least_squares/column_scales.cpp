@@ -123,7 +123,7 @@ void ColumnScales::read_steps(Reading& reading) {
 }
 
 void ColumnScales::update(const Fits& moved, const at::Tensor& norms, const at::Tensor& gradient,
-                          const at::Tensor& like) {
+                          const at::Tensor& floors, const at::Tensor& like) {
   const auto [fits, n] = std::pair(norms.size(0), norms.size(1));
   if (!history_.defined()) {
     history_ = at::zeros({fits, ScaleHistory::kFields, n}, at::kDouble);
@@ -134,8 +134,8 @@ void ColumnScales::update(const Fits& moved, const at::Tensor& norms, const at::
   for (const std::int64_t fit : moved) {
     ScaleHistory(all, fit, n).update(first_norm + fit * n, first_slope + fit * n);
   }
-  const at::Tensor values = at::empty({fits, n}, at::kDouble);
-  const at::Tensor inverses = at::empty({fits, n}, at::kDouble);
+  const at::Tensor values = host_rows(fits, n);
+  const at::Tensor inverses = host_rows(fits, n);
   auto* value = values.data_ptr<double>();
   for (std::int64_t fit = 0; fit < fits; ++fit) {
     std::copy_n(ScaleHistory(all, fit, n).scale, n, value + fit * n);
@@ -143,6 +143,9 @@ void ColumnScales::update(const Fits& moved, const at::Tensor& norms, const at::
   double largest = 0;
   for (const std::int64_t j : shared_) {
     largest = std::max(largest, value[j]);
+  }
+  for (std::int64_t i = 0; floors.defined() && i < fits * n; ++i) {
+    value[i] = std::max(value[i], floors.data_ptr<double>()[i]);
   }
   for (const std::int64_t j : shared_) {
     value[j] = largest;

@@ -7,7 +7,7 @@
 #include <utility>
 #include <vector>
 
-#include "jacobians/per_fit.h"
+#include "vectors/per_fit.h"
 
 namespace cacute::detail {
 
@@ -34,9 +34,10 @@ class ColumnScales {
   /// Has that reading bring the noted steps to the host, for the next `update`.
   void read_steps(Reading& reading);
   /// For each new Jacobian, from its figures on the host. The fits that have not moved keep their
-  /// scales. `like` has the device and dtype for the results.
+  /// scales. No scale is below its floor, if those are defined. `like` has the device and dtype for
+  /// the results.
   void update(const Fits& moved, const at::Tensor& norms, const at::Tensor& gradient,
-              const at::Tensor& like);
+              const at::Tensor& floors, const at::Tensor& like);
   void keep(const Fits& fits);
   /// Adds fits at the end, whose scales are 0 until the next `update`.
   void add_fits(std::int64_t count);

@@ -20,9 +20,15 @@ at::Tensor finite_part(const at::Tensor& tensor) {
 
 }  // namespace
 
-Spectrum spectrum_of_gram(const at::Tensor& columns, double precision) {
+Spectrum Spectrum::on_host() const {
+  return {detail::on_host(eigenvalues), detail::on_host(eigenvectors), detail::on_host(scales),
+          is_null.cpu(), detail::on_host(blur)};
+}
+
+Spectrum spectrum_of_gram(const at::Tensor& columns, const PerFit& precisions) {
+  const at::Tensor precision = as_column(precisions, columns);
   const at::Tensor norms = columns.norm(2, 2);
-  const at::Tensor scales = norms.masked_fill(norms.eq(0), 1);
+  const at::Tensor scales = norms.masked_fill(norms.eq(0) | ~norms.isfinite(), 1);
   at::Tensor scaled = finite_part(columns / scales.unsqueeze(2));
   if (scaled.size(2) < scaled.size(1)) {
     scaled = at::constant_pad_nd(scaled, {0, scaled.size(1) - scaled.size(2)});
@@ -33,7 +39,7 @@ Spectrum spectrum_of_gram(const at::Tensor& columns, double precision) {
   }
   const auto [vectors, values, unused] = at::linalg_svd(scaled, /*full_matrices=*/false);
   return {values.square(), vectors, scales,
-          values.le(values.narrow(1, 0, 1) * (kNullMargin * precision)), std::sqrt(precision)};
+          values.le(values.narrow(1, 0, 1) * (kNullMargin * precision)), precision.sqrt()};
 }
 
 Spectrum spectrum_of_symmetric(const at::Tensor& matrices, double precision) {
@@ -43,7 +49,7 @@ Spectrum spectrum_of_symmetric(const at::Tensor& matrices, double precision) {
       at::linalg_eigh(finite_part(matrices / scales.unsqueeze(1) / scales.unsqueeze(2)));
   // Along a direction of negative curvature there is no optimum to have an error.
   return {values, vectors, scales, values.le(values.amax(1, true) * (kNullMargin * precision)),
-          std::cbrt(precision)};
+          as_column({std::cbrt(precision)}, values)};
 }
 
 at::Tensor covariance_from(const Spectrum& spectrum, const at::Tensor& variances,

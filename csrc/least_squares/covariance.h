@@ -2,10 +2,14 @@
 
 #include <ATen/core/Tensor.h>
 
+#include "vectors/per_fit.h"
+
 namespace cacute::detail {
 
 /// A symmetric matrix M for each fit, with its parameters in units that make its diagonal 1.
 struct Spectrum {
+  Spectrum on_host() const;
+
   /// [fits, n], and [fits, n, n] with an eigenvector in each column.
   at::Tensor eigenvalues;
   at::Tensor eigenvectors;
@@ -14,11 +18,12 @@ struct Spectrum {
   /// Which eigenvalues cannot be told from 0.
   at::Tensor is_null;
   /// The error of the eigenvectors' entries that must not be mistaken for a part in them.
-  double blur = 0;
+  at::Tensor blur;
 };
 
-/// Of JᵀJ, from the singular values of J, whose entries have this relative error. `columns` is Jᵀ.
-Spectrum spectrum_of_gram(const at::Tensor& columns, double precision);
+/// Of JᵀJ, from the singular values of J, whose entries have these relative errors. `columns` is
+/// Jᵀ.
+Spectrum spectrum_of_gram(const at::Tensor& columns, const PerFit& precisions);
 Spectrum spectrum_of_symmetric(const at::Tensor& matrices, double precision);
 
 /// M⁻¹ times each fit's variance. A parameter that takes part in a direction which M cannot tell

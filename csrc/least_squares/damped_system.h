@@ -3,7 +3,7 @@
 #include <memory>
 
 #include "jacobians/jacobian.h"
-#include "jacobians/per_fit.h"
+#include "vectors/per_fit.h"
 
 namespace cacute::detail {
 
@@ -20,6 +20,9 @@ class DampedSystem {
   virtual at::Tensor times(const at::Tensor& v, const Fits& fits) const = 0;
   /// Jᵀu.
   virtual at::Tensor transposed_times(const at::Tensor& u, const Fits& fits) const = 0;
+
+  /// JᵀJ, as [fits, n, n]. Undefined without a matrix.
+  virtual at::Tensor gram(const Fits& /*fits*/) const { return {}; }
 
   /// Prepares `solve` for these fits. `units` and `dampings` have a row for every fit.
   virtual void factor(const at::Tensor& units, const PerFit& dampings, const Fits& fits) = 0;

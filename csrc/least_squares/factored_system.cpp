@@ -51,6 +51,11 @@ class FactoredSystem : public DampedSystem {
     return times_rows(rows_of(columns_, fits), u);
   }
 
+  at::Tensor gram(const Fits& fits) const override {
+    const at::Tensor columns = rows_of(columns_, fits);
+    return at::bmm(columns, columns.mT());
+  }
+
   // All fits are factored, which on a device costs no more launches than some.
   void factor(const at::Tensor& units, const PerFit& dampings, const Fits& /*fits*/) override {
     if (!units.is_same(units_)) {

@@ -27,6 +27,10 @@ constexpr double kGoodGain = 0.95;
 /// least the next share of the loss's rounding. That gives x two more digits.
 constexpr double kContraction = 0.7;
 constexpr double kLeastShareOfNoise = 1e-5;
+/// A step that lowers the loss by this share comes from far out.
+constexpr double kFarDecrease = 0.03;
+/// A fit drifts once its terms have grown by this factor while its loss has not halved.
+constexpr double kDriftGrowth = 10;
 /// Growth ends a search long before. This bounds one whose damping goes up and down.
 constexpr int kMostRoundsInPlace = 60;
 
@@ -46,6 +50,19 @@ FitState::FitState(const Criteria& criteria, double loss, double damping)
   check_budget();
 }
 
+void FitState::count_from(const FitState& earlier) {
+  first_loss_ = earlier.first_loss_;
+  first_size_ = earlier.first_size_;
+  iterations_ = earlier_iterations_ = earlier.iterations_;
+  evaluations_ = earlier.evaluations_ + (earlier.has_evaluation_left() ? 1 : 0);
+  check_budget();
+}
+
+void FitState::fall_back_on(const FitState& earlier) {
+  loss_ = earlier.loss_;
+  ending_ = earlier.ending_;
+}
+
 void FitState::note_survey(const Survey& survey) {
   survey_ = survey;
   first_size_ = first_size_.value_or(survey.size);
@@ -57,19 +74,30 @@ void FitState::note_survey(const Survey& survey) {
   damping_ = std::max(damping_, least_damping_);
   if (!std::isfinite(survey.scaled_size + survey.scaled_gradient_norm)) {
     end({Reason::DerivativeNotFinite});
-  } else if (survey.jacobian_norm == 0 && loss_ > 0) {
-    end({Reason::Flat});
   } else if (criteria_->gtol > 0 ? survey.gradient_norm <= criteria_->gtol
                                  : survey.scaled_gradient_norm == 0) {
-    end({Reason::SmallGradient, survey.gradient_norm, criteria_->gtol});
-  } else if (survey.size > kRunawayGrowth * (1 + *first_size_)) {
-    end({Reason::RanAway, loss_, survey.size});
+    end({Reason::Settled});
+  } else if (has_run_away(survey.size, *first_size_, survey.epsilon)) {
+    end({Reason::RanAway});
+  } else if (criteria_->ends_drift && drifts()) {
+    end({Reason::Drifting});
   }
+}
+
+bool FitState::drifts() {
+  // A start that is small beside the data is no measure.
+  const double size = std::max(survey_.scaled_size, std::sqrt(2 * loss_));
+  if (loss_ < halved_loss_ / 2) {
+    halved_loss_ = loss_;
+    least_scaled_size_ = size;
+  }
+  least_scaled_size_ = std::min(least_scaled_size_, size);
+  return size > kDriftGrowth * least_scaled_size_;
 }
 
 bool FitState::goes_far(double scaled_length) const {
   // A start that is far smaller than the step has no size to go by.
-  const double excess = scaled_length / (kFirstReach * survey_.scaled_size);
+  const double excess = scaled_length / (kFirstReach * survey_.damped_size);
   return phase_ != Phase::UnderWay && excess > 1 && excess < 1e4;
 }
 
@@ -110,6 +138,7 @@ bool FitState::wants_correction(const Forecast& forecast, double trial_loss) con
 void FitState::move_to(double loss) {
   damping_ *= std::sqrt(std::min(loss / loss_, 1.0));
   damping_after_move_ = damping_;
+  is_far_out_ = loss < (1 - kFarDecrease) * loss_;
   loss_ = loss;
   growth_ = kFirstGrowth;
   rounds_in_place_ = 0;
@@ -121,8 +150,9 @@ void FitState::check_budget() {
     end({Reason::NoIterationsLeft, static_cast<double>(iterations_)});
   } else if (evaluations_ >= criteria_->max_evaluations) {
     end({Reason::NoEvaluationsLeft, static_cast<double>(evaluations_)});
-  } else if (++rounds_in_place_ > kMostRoundsInPlace) {
-    end(check_convergence({0, 0, 0}));
+  } else if (++rounds_in_place_ > kMostRoundsInPlace ||
+             iterations_ - earlier_iterations_ >= criteria_->longest_run) {
+    end({Reason::Settled});
   }
 }
 
@@ -183,9 +213,8 @@ bool FitState::judge_negligible(const Forecast& forecast, double trial_loss,
       forecast.decrease <= std::max(criteria_->ftol * loss_, kLeastShareOfNoise * noise_) ||
       forecast.length <= least_length() ||
       forecast.scaled_length <= criteria_->xtol * survey_.scaled_size;
-  if (const Ending ending = check_convergence(forecast);
-      !moves || (meets_tolerance && ending.reason != Reason::Stuck)) {
-    end(ending);
+  if (!moves || meets_tolerance) {
+    end({Reason::Settled});
   }
   if (moves) {
     last_negligible_decrease_ = forecast.decrease;
@@ -194,25 +223,6 @@ bool FitState::judge_negligible(const Forecast& forecast, double trial_loss,
     check_budget();
   }
   return moves;
-}
-
-Ending FitState::check_convergence(const Forecast& forecast) const {
-  if (!is_damping_needed_ && rounds_in_place_ <= kMostRoundsInPlace) {
-    if (std::abs(forecast.decrease) <= least_decrease()) {
-      return {Reason::SmallDecrease, std::abs(forecast.decrease), least_decrease()};
-    }
-    return forecast.length <= least_length()
-               ? Ending{Reason::SmallStep, forecast.length, least_length()}
-               : Ending{Reason::SmallStep, forecast.scaled_length,
-                        criteria_->xtol * survey_.scaled_size};
-  }
-  // Failures have shrunk the step. That happens at an optimum whose residuals curve or are noisy,
-  // and also at a kink, at the domain's edge or under a wrong Jacobian. The gradient tells which.
-  const double epsilon = survey_.epsilon;
-  const double decrease = survey_.scaled_gradient_norm * survey_.scaled_gradient_norm / 2;
-  const double allowed = std::max({std::sqrt(epsilon) * loss_, noise_ / std::pow(epsilon, 0.25),
-                                   criteria_->ftol * loss_, 100 * epsilon * epsilon * first_loss_});
-  return {decrease <= allowed ? Reason::SmallDecrease : Reason::Stuck, decrease, allowed};
 }
 
 }  // namespace cacute::detail

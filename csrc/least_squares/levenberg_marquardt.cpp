@@ -3,6 +3,7 @@
 #include <ATen/ATen.h>
 
 #include <algorithm>
+#include <cmath>
 #include <utility>
 
 #include "vectors/algebra.h"
@@ -20,34 +21,13 @@ constexpr double kLongestCorrection = 0.75;
 /// How often a step is solved again with the entries that it took past a bound fixed there.
 constexpr int kMostBoundPasses = 3;
 
-/// The numbers below `count` that pass the test.
-template <typename Test>
-Fits rows_where(std::size_t count, const Test& test) {
-  Fits rows;
-  for (std::size_t row = 0; row < count; ++row) {
-    if (test(row)) {
-      rows.push_back(static_cast<std::int64_t>(row));
-    }
-  }
-  return rows;
-}
-
-template <typename T>
-std::vector<T> items_at(const std::vector<T>& items, const Fits& rows) {
-  std::vector<T> chosen;
-  chosen.reserve(rows.size());
-  for (const std::int64_t row : rows) {
-    chosen.push_back(items[row]);
-  }
-  return chosen;
-}
-
 }  // namespace
 
 LevenbergMarquardt::LevenbergMarquardt(SumOfSquares& problem, const Criteria& criteria,
                                        at::Tensor x, Start start)
     : problem_(problem),
       rates_(std::move(start.rates)),
+      sizes_(std::move(start.sizes)),
       x_(std::move(x)),
       residuals_(problem.residuals(x_)),
       scales_(std::move(start.scales)),
@@ -56,6 +36,7 @@ LevenbergMarquardt::LevenbergMarquardt(SumOfSquares& problem, const Criteria& cr
   Reading reading;
   read_losses(reading, residuals_, losses);
   reading.finish();
+  states_.reserve(losses.size());
   for (const double loss : losses) {
     states_.emplace_back(criteria, loss, start.damping);
   }
@@ -81,8 +62,15 @@ void LevenbergMarquardt::keep(const Fits& fits) {
   system_.reset();
   problem_.keep(fits);
   x_ = rows_of(x_, fits);
+  sizes_ = rows_of(sizes_, fits);
+  rates_ = rows_of(rates_, fits);
   residuals_ = rows_of(residuals_, fits);
-  states_ = items_at(states_, fits);
+  for (std::size_t row = 0; row < fits.size(); ++row) {
+    if (static_cast<std::int64_t>(row) != fits[row]) {
+      states_[row] = std::move(states_[fits[row]]);
+    }
+  }
+  states_.erase(states_.begin() + static_cast<std::ptrdiff_t>(fits.size()), states_.end());
   scales_.keep(fits);
   moved_ = rows_where(fits.size(), [&](std::size_t row) {
     return std::binary_search(moved_.begin(), moved_.end(), fits[row]);
@@ -101,34 +89,48 @@ void LevenbergMarquardt::resume(Progress progress) {
   moved_ = std::move(progress.moved);
 }
 
-// An entry near zero needs a difference that the residuals can show.
-at::Tensor LevenbergMarquardt::least_sizes() const {
-  const at::Tensor& scales = scales_.values();
-  if (!scales.defined()) {
+LevenbergMarquardt::Linearization LevenbergMarquardt::last_linearization(const Fits& fits) const {
+  if (!system_ || is_rough_) {
     return {};
   }
-  const at::Tensor signal = (scales * x_).norm(2, 1, true) + residuals_.norm(2, 1, true);
-  const at::Tensor is_new = scales.eq(0).all(1, true);
-  return (1e-3 * signal / scales).clamp_max_(1).masked_fill_(is_new, 0);
+  return {rows_of(linearized_x_, fits), rows_of(gradient_, fits), system_->gram(fits),
+          items_at(precisions_, fits)};
+}
+
+// No entry may expect to remove the whole residual by moving less than its own size. Far from the
+// data that makes the damping act on relative changes, and near them it leaves the columns' scales.
+at::Tensor LevenbergMarquardt::floors(const at::Tensor& x, const at::Tensor& sizes) const {
+  PerFit norms;
+  for (const FitState& fit_state : states_) {
+    norms.push_back(std::sqrt(2 * fit_state.loss()));
+  }
+  return as_column(norms, x) / at::maximum(x.abs(), sizes.abs().masked_fill_(sizes.eq(0), 1));
 }
 
 void LevenbergMarquardt::linearize() {
-  if (system_) {
+  if (system_ && linearized_x_.is_same(x_)) {
     return;
   }
+  system_.reset();
+  linearized_x_ = x_;
+  const bool may_be_rough = !problem_.recorder().function().is_batch() && states_[0].is_far_out() &&
+                            problem_.recorder().epsilon() <= epsilon(at::kDouble);
   double precision = 0;
   at::Tensor is_held;
   // These are on the host.
   at::Tensor norms;
   at::Tensor gradient;
   at::Tensor free_gradient;
-  PerFit sizes;
-  PerFit scaled_sizes;
+  at::Tensor x;
+  at::Tensor first_sizes;
   problem_.jacobian_checks().run([&](Reading& reading) {
-    const Jacobian jacobian = problem_.jacobian(x_, [this] { return least_sizes(); });
+    const Jacobian jacobian = problem_.jacobian(
+        x_, may_be_rough ? Linearizer::Quality::Rough : Linearizer::Quality::Usual);
     system_ = system_for(jacobian, checks_);
     has_matrix_ = jacobian.is_matrix();
+    is_rough_ = jacobian.is_rough;
     precision = jacobian.precision;
+    precisions_ = jacobian.precisions();
     gradient_ = system_->transposed_times(residuals_, all_fits(x_.size(0)));
 
     is_held = rates_.defined() ? rates_.eq(0) : at::Tensor();
@@ -142,20 +144,26 @@ void LevenbergMarquardt::linearize() {
     if (is_held.defined()) {
       reading.add(without(is_held, gradient_), free_gradient);
     }
-    read_norms(reading, x_, sizes);
-    read_norms(reading, x_ * lengths, scaled_sizes);
+    reading.add(x_, x);
+    if (sizes_.defined()) {
+      reading.add(sizes_, first_sizes);
+    }
     scales_.read_steps(reading);
   });
-  scales_.update(std::exchange(moved_, {}), norms, gradient, x_);
+  scales_.update(std::exchange(moved_, {}), norms, gradient,
+                 sizes_.defined() ? floors(x, first_sizes) : at::Tensor(), x_);
   units_ = without(is_held, scales_.inverses());
 
   free_gradient = is_held.defined() ? free_gradient : gradient;
-  const PerFit wholes = row_norms(norms);
+  const PerFit sizes = row_norms(x);
+  const PerFit scaled_sizes = row_norms_of_product(x, norms);
+  const PerFit damped_sizes =
+      sizes_.defined() ? row_norms_of_product(x, on_host(scales_.values())) : scaled_sizes;
   const PerFit slopes = row_norms(free_gradient);
-  const PerFit scaled_slopes = row_norms(free_gradient * scales_.inverses_on_host());
+  const PerFit scaled_slopes = row_norms_of_product(free_gradient, scales_.inverses_on_host());
   for (std::size_t fit = 0; fit < states_.size(); ++fit) {
-    states_[fit].note_survey({static_cast<double>(x_.size(1)), wholes[fit], sizes[fit],
-                              scaled_sizes[fit], slopes[fit], scaled_slopes[fit],
+    states_[fit].note_survey({static_cast<double>(x_.size(1)), sizes[fit], scaled_sizes[fit],
+                              damped_sizes[fit], slopes[fit], scaled_slopes[fit],
                               problem_.recorder().epsilon(), precision});
   }
 }
@@ -169,7 +177,7 @@ at::Tensor LevenbergMarquardt::solve(const at::Tensor& units, const at::Tensor& 
   }
   system_->factor(units, dampings, fits);
   const at::Tensor step = system_->solve(b, fits);
-  return rates_.defined() ? step * rates_ : step;
+  return rates_.defined() ? step * rows_of(rates_, fits) : step;
 }
 
 at::Tensor LevenbergMarquardt::damped_step(const Fits& fits) {
@@ -228,11 +236,11 @@ LevenbergMarquardt::Trial LevenbergMarquardt::try_steps(const Fits& fits) {
     trial.x = landing(problem_.limits().exist() ? within_bounds(wish, fits) : wish, fits);
     const at::Tensor start = rows_of(x_, fits);
     trial.x = checks_.unless_wrong(trial.x, start);
-    trial.step = trial.x - start;
+    trial.step = difference(trial.x, start);
     read_dots(reading, rows_of(gradient_, fits), trial.step, slopes);
     read_losses(reading, system_->times(trial.step, fits), rises);
     read_norms(reading, trial.step, lengths);
-    read_norms(reading, trial.step * rows_of(scales_.values(), fits), scaled_lengths);
+    read_norms_of_product(reading, trial.step, rows_of(scales_.values(), fits), scaled_lengths);
     trial.residuals = problem_.try_at(trial.x, x_, fits);
     read_losses(reading, trial.residuals, trial.losses);
   };
@@ -272,11 +280,12 @@ void LevenbergMarquardt::accelerate(Trial& trial) {
 // the step. Solving for it gives half the geodesic acceleration, with no probe of its own.
 Fits LevenbergMarquardt::correct(Trial& trial, const Fits& rows, PerFit& longest) {
   const Fits fits = items_at(trial.fits, rows);
-  const at::Tensor taken = rows_of(trial.x, rows) - rows_of(x_, fits);
+  const at::Tensor taken = difference(rows_of(trial.x, rows), rows_of(x_, fits));
   const at::Tensor bend =
-      rows_of(trial.residuals, rows) - rows_of(residuals_, fits) - system_->times(taken, fits);
+      difference(difference(rows_of(trial.residuals, rows), rows_of(residuals_, fits)),
+                 system_->times(taken, fits));
   at::Tensor step = rows_of(trial.step, rows) + system_->solve(bend, fits);
-  const at::Tensor change = (step - taken) * rows_of(scales_.values(), fits);
+  const at::Tensor change = difference(step, taken) * rows_of(scales_.values(), fits);
   Reading reading;
   PerFit changes;
   read_norms(reading, change, changes);
@@ -361,12 +370,11 @@ void LevenbergMarquardt::conclude(const Trial& trial) {
   const at::Tensor x = rows_of(trial.x, accepted);
   const at::Tensor residuals = rows_of(trial.residuals, accepted);
   // Without a matrix, the old Jacobian's graph is gone.
-  const at::Tensor step = has_matrix_ ? x - rows_of(x_, moved_) : at::zeros_like(x);
+  const at::Tensor step = has_matrix_ ? difference(x, rows_of(x_, moved_)) : at::zeros_like(x);
   scales_.note_step(moved_, step,
                     has_matrix_ ? system_->transposed_times(residuals, moved_) : step);
   x_ = with_rows(x_, moved_, x);
   residuals_ = with_rows(residuals_, moved_, residuals);
-  system_.reset();
 }
 
 }  // namespace cacute::detail

@@ -21,6 +21,8 @@ class LevenbergMarquardt {
     double damping = 0;
     /// Scales each entry's step, and 0 freezes it. Undefined for 1.
     at::Tensor rates;
+    /// Each entry's size, for `floors`. Undefined for none.
+    at::Tensor sizes;
   };
 
   /// What fits that are under way take along to another batch, beside their x.
@@ -40,6 +42,16 @@ class LevenbergMarquardt {
   const ColumnScales& scales() const { return scales_; }
   std::vector<FitState>& states() { return states_; }
   Fits running() const;
+
+  /// The last Jacobian's model of some fits, with their rows alone. It lasts until the next round.
+  struct Linearization {
+    at::Tensor x;
+    at::Tensor gradients;
+    /// JᵀJ. Undefined without a matrix, or with a rough one.
+    at::Tensor grams;
+    PerFit precisions;
+  };
+  Linearization last_linearization(const Fits& fits) const;
 
   /// Takes the Jacobian, unless it has that of x already. A round does this itself.
   void linearize();
@@ -61,7 +73,7 @@ class LevenbergMarquardt {
     PerFit losses;
   };
 
-  at::Tensor least_sizes() const;
+  at::Tensor floors(const at::Tensor& x, const at::Tensor& sizes) const;
   at::Tensor solve(const at::Tensor& units, const at::Tensor& b, const Fits& fits);
   at::Tensor damped_step(const Fits& fits);
   at::Tensor within_bounds(at::Tensor step, const Fits& fits);
@@ -77,6 +89,7 @@ class LevenbergMarquardt {
 
   SumOfSquares& problem_;
   at::Tensor rates_;
+  at::Tensor sizes_;
   at::Tensor x_;
   at::Tensor residuals_;
   std::vector<FitState> states_;
@@ -86,9 +99,12 @@ class LevenbergMarquardt {
 
   /// Those of a step's solves.
   RareChecks checks_;
-  /// Null while it is out of date.
   std::unique_ptr<DampedSystem> system_;
+  /// The point that it belongs to. It is out of date unless that is `x_`.
+  at::Tensor linearized_x_;
   bool has_matrix_ = false;
+  bool is_rough_ = false;
+  PerFit precisions_;
   at::Tensor gradient_;
   /// 1/D, and 0 for the entries that are frozen, or held by a bound.
   at::Tensor units_;

@@ -25,7 +25,7 @@ class RobustLoss {
   at::Tensor root_curvatures(const at::Tensor& residuals) const;
 
  private:
-  enum class Kind : std::uint8_t { Linear, Huber, SoftL1, Cauchy };
+  enum class Kind : std::uint8_t { Linear, Huber, SoftL1, Cauchy, Arctan };
 
   /// √(ρ(z)/z).
   at::Tensor shrinkage(const at::Tensor& z) const;

@@ -184,6 +184,14 @@ void SmallFit::solve(const double* units, const double* b, double* step, double*
   }
 }
 
+void SmallFit::copy_gram(double* target) const {
+  for (Index j = 0; j < n_; ++j) {
+    for (Index i = 0; i <= j; ++i) {
+      target[j * n_ + i] = target[i * n_ + j] = gram()[j * n_ + i];
+    }
+  }
+}
+
 void SmallFit::times(const double* v, double* product) const {
   sum_of_columns(v, jacobian_, n_, m_, product);
 }

@@ -27,6 +27,8 @@ class SmallFit {
   /// The damped step for the residuals b. `work` has room for m + 2n numbers.
   void solve(const double* units, const double* b, double* step, double* work) const;
 
+  /// JᵀJ, whole.
+  void copy_gram(double* target) const;
   void times(const double* v, double* product) const;
   void transposed_times(const double* u, double* product) const;
 

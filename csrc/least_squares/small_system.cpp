@@ -31,6 +31,13 @@ class SmallSystem : public DampedSystem {
     });
   }
 
+  at::Tensor gram(const Fits& fits) const override {
+    at::Tensor grams = at::empty({static_cast<std::int64_t>(fits.size()), n_, n_}, at::kDouble);
+    auto* first = grams.data_ptr<double>();
+    for_each(fits, [&](const Place& place) { place.fit.copy_gram(first + place.row * n_ * n_); });
+    return grams;
+  }
+
   void factor(const at::Tensor& units, const PerFit& dampings, const Fits& fits) override {
     units_ = units.contiguous();
     const double* first = units_.data_ptr<double>();
@@ -77,7 +84,7 @@ class SmallSystem : public DampedSystem {
   at::Tensor map_rows(const at::Tensor& given, std::int64_t width, const Fits& fits,
                       const Job& job) const {
     const at::Tensor packed = given.contiguous();
-    at::Tensor result = at::empty({packed.size(0), width}, at::kDouble);
+    at::Tensor result = host_rows(packed.size(0), width);
     const double* in = packed.data_ptr<double>();
     auto* out = result.data_ptr<double>();
     const std::int64_t in_width = packed.size(1);

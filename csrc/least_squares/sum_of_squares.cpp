@@ -40,12 +40,14 @@ at::Tensor SumOfSquares::residuals(const at::Tensor& x) {
   return as_seen(recorder_.at(x, linearizer_.needs_graph()).residuals(), x, nullptr);
 }
 
-at::Tensor SumOfSquares::try_at(const at::Tensor& x, const at::Tensor& origin, const Fits& fits) {
+at::Tensor SumOfSquares::try_at(const at::Tensor& x, const at::Tensor& origin, const Fits& fits,
+                                bool may_be_accepted) {
   if (x.size(0) < origin.size(0)) {
     return as_seen(recorder_.of(fits).try_at(x, rows_of(origin, fits), false), x, &fits);
   }
   // If the trial is accepted, its graph gives the next Jacobian.
-  const bool keeps_graph = linearizer_.needs_graph() && recorder_.function().has_graph_in_trials();
+  const bool keeps_graph =
+      may_be_accepted && linearizer_.needs_graph() && recorder_.function().has_graph_in_trials();
   return as_seen(recorder_.try_at(x, origin, keeps_graph), x, nullptr);
 }
 
@@ -53,17 +55,17 @@ at::Tensor SumOfSquares::weighted_at(const at::Tensor& x) {
   return weighted(recorder_.at(x, linearizer_.needs_graph()).residuals(), terms_.root_weights);
 }
 
-Jacobian SumOfSquares::jacobian(const at::Tensor& x, Linearizer::LeastSizes least_sizes) {
+Jacobian SumOfSquares::jacobian(const at::Tensor& x, Linearizer::Quality quality) {
   const at::Tensor slopes =
       terms_.loss.is_linear() ? at::Tensor() : terms_.loss.slopes(weighted_at(x));
-  return with_decay(with_rows_scaled(linearizer_.at(x, std::move(least_sizes)), slopes));
+  return with_decay(with_rows_scaled(linearizer_.at(x, quality), slopes));
 }
 
 Jacobian SumOfSquares::root_of_hessian(const at::Tensor& x) {
   routes_.prefers_matrix = true;
   const at::Tensor roots =
       terms_.loss.is_linear() ? at::Tensor() : terms_.loss.root_curvatures(weighted_at(x));
-  return with_rows_scaled(linearizer_.at(x, {}), roots);
+  return with_rows_scaled(linearizer_.at(x), roots);
 }
 
 Jacobian SumOfSquares::with_rows_scaled(Jacobian jacobian, const at::Tensor& factors) const {
@@ -73,7 +75,11 @@ Jacobian SumOfSquares::with_rows_scaled(Jacobian jacobian, const at::Tensor& fac
     return jacobian;
   }
   if (jacobian.is_matrix()) {
-    return Jacobian::of_matrix(weighted(jacobian.columns, scales.unsqueeze(1)), jacobian.precision);
+    Jacobian scaled =
+        Jacobian::of_matrix(weighted(jacobian.columns, scales.unsqueeze(1)), jacobian.precision);
+    scaled.errors = std::move(jacobian.errors);
+    scaled.is_rough = jacobian.is_rough;
+    return scaled;
   }
   return Jacobian::of_products(
       [times = jacobian.times, scales](const at::Tensor& v) { return weighted(times(v), scales); },
@@ -111,7 +117,7 @@ std::vector<std::int64_t> SumOfSquares::network_entries(const at::Tensor& x) {
 }
 
 void SumOfSquares::keep(const Fits& fits) {
-  recorder_ = recorder_.of(fits);
+  recorder_.keep(fits);
   terms_.root_weights = rows_of(terms_.root_weights, fits);
 }
 

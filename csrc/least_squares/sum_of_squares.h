@@ -34,8 +34,9 @@ class SumOfSquares {
   /// At the start, where an exception is the user's to see.
   at::Tensor residuals(const at::Tensor& x);
   /// At a trial from `origin`, which has a row for every fit. `x` has those of `fits`.
-  at::Tensor try_at(const at::Tensor& x, const at::Tensor& origin, const Fits& fits);
-  Jacobian jacobian(const at::Tensor& x, Linearizer::LeastSizes least_sizes);
+  at::Tensor try_at(const at::Tensor& x, const at::Tensor& origin, const Fits& fits,
+                    bool may_be_accepted = true);
+  Jacobian jacobian(const at::Tensor& x, Linearizer::Quality quality);
   /// The matrix J whose JᵀJ is the loss's Hessian without the function's own curvature.
   Jacobian root_of_hessian(const at::Tensor& x);
 

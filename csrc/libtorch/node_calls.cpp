@@ -57,14 +57,18 @@ std::vector<at::Tensor> call_node(Node& node, std::vector<at::Tensor> inputs) {
   return node(std::move(inputs));
 }
 
+std::string operation_of(const Node& node) {
+  const std::string name = node.name();
+  return name.substr(0, name.find("Backward"));
+}
+
 NodeKind kind_of(const Node& node) {
   static const std::unordered_map<std::string, NodeKind> by_operation = kinds_by_operation();
   thread_local std::unordered_map<const std::type_info*, NodeKind> by_type;
   const auto [known, is_new] = by_type.try_emplace(&typeid(node), NodeKind::Other);
   // A user's function may have any name.
   if (is_new && !is_custom_function(node)) {
-    const std::string name = node.name();
-    const auto entry = by_operation.find(name.substr(0, name.find("Backward")));
+    const auto entry = by_operation.find(operation_of(node));
     known->second = entry == by_operation.end() ? NodeKind::Other : entry->second;
   }
   return known->second;

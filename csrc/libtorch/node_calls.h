@@ -6,6 +6,7 @@
 
 #include <cstdint>
 #include <optional>
+#include <string>
 #include <utility>
 #include <vector>
 
@@ -43,6 +44,8 @@ enum class NodeKind : std::uint8_t {
   Other,
 };
 
+/// The node's name without autograd's suffix, such as "Cumsum".
+std::string operation_of(const Node& node);
 NodeKind kind_of(const Node& node);
 
 inline bool is_view(const Node& node) {

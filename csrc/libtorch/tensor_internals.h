@@ -2,6 +2,7 @@
 
 // What we need to know of a tensor, and LibTorch tells only under private names.
 
+#include <ATen/EmptyTensor.h>
 #include <ATen/ScalarOps.h>
 #include <ATen/TensorIterator.h>
 #include <ATen/core/Tensor.h>
@@ -62,6 +63,11 @@ inline bool are_dispatched_alike(const at::Tensor& a, const at::Tensor& b) {
 /// A float64 scalar on the host, made without the dispatcher.
 inline at::Tensor undispatched_scalar(double value) {
   return at::detail::scalar_tensor_static(value, at::kDouble, at::kCPU);
+}
+
+/// Likewise an uninitialised tensor.
+inline at::Tensor undispatched_empty(at::IntArrayRef shape, at::ScalarType type) {
+  return at::Tensor(at::detail::empty_cpu(shape, type));
 }
 
 }  // namespace cacute::detail

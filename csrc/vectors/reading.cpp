@@ -42,6 +42,10 @@ bool RareChecks::any(const at::Tensor& marks) {
   return is_yes;
 }
 
+bool RareChecks::has_been_wrong() const {
+  return assumed_.defined() && read(assumed_) != 0;
+}
+
 at::Tensor RareChecks::unless_wrong(const at::Tensor& assumed, const at::Tensor& safe) const {
   return assumed_.defined() ? at::where(assumed_, safe, assumed) : assumed;
 }

@@ -35,6 +35,9 @@ class RareChecks {
   /// Whether any mark is true. Within `run`, a device may be taken to say no.
   bool any(const at::Tensor& marks);
 
+  /// Whether an answer that was taken for granted is wrong. It waits for them.
+  bool has_been_wrong() const;
+
   /// The first tensor, or the second if an answer that was taken for granted is wrong.
   at::Tensor unless_wrong(const at::Tensor& assumed, const at::Tensor& safe) const;
 

@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <iosfwd>
 #include <limits>
+#include <string>
 #include <vector>
 
 namespace cacute {
@@ -83,6 +84,8 @@ struct StepReport {
   /// Likewise: the step size that the gradients support, over the one guessed from the weights. It
   /// is 1 where the guess stands, and below that in the first steps, while the guess is on trial.
   std::vector<double> measured_factors;
+  /// From CaCuLM: the operation at which the Jacobian left the fast route, row by row. Else empty.
+  std::string slow_operation;
 };
 
 /// Lower-case names, such as "non_finite".

@@ -14,7 +14,7 @@ from cacute import _torch_version  # noqa: F401
 # isort: split
 from cacute import baselines
 from cacute._batches import Batches
-from cacute._fit_result import FitProgress, FitResult, FitStatus
+from cacute._fit_result import FitProgress, FitResult, FitStatus, FitWarning
 from cacute._fitting import least_squares, minimize
 from cacute._methods import (
     AccCaCuN,
@@ -55,6 +55,7 @@ __all__ = [
     "FitProgress",
     "FitResult",
     "FitStatus",
+    "FitWarning",
     "Optimizer",
     "Regime",
     "Status",

@@ -3,14 +3,17 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 
 
 def as_tensor(value: Any, name: str) -> torch.Tensor:
-    """A tensor or an array keeps its dtype. Python's numbers are float64."""
+    """A tensor or an array keeps its dtype. Python's numbers are float64, and masked ones NaN."""
     if isinstance(value, torch.Tensor):
         return value
     try:
+        if isinstance(value, np.ma.MaskedArray):
+            value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
         if hasattr(value, "__array__"):
             # A copy, since torch takes neither negative strides nor read-only memory.
             return torch.from_numpy(value.__array__().copy())

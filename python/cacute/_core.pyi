@@ -82,8 +82,8 @@ def least_squares(
 def batched_least_squares(
     fun: Callable[..., Any],
     jac: Any,
-    start: torch.Tensor,
     args: list[torch.Tensor],
+    start: torch.Tensor,
     options: dict[str, Any],
 ) -> dict[str, Any]: ...
 def minimize(

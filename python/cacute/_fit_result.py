@@ -1,10 +1,12 @@
 """What `least_squares` and `minimize` return, and show to a callback."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
+import numpy as np
 import torch
 
 
@@ -19,22 +21,44 @@ class FitStatus(Enum):
     Stopped = "stopped"
 
 
+_STATUSES = {member.value: member for member in FitStatus}
+
+
+class FitWarning(RuntimeWarning):
+    """A fit has not converged, or its `jac` is wrong."""
+
+
 @dataclass(frozen=True)
 class FitProgress:
     """What a callback sees. In a batch, each field has a row for each fit that is at work."""
 
-    x: torch.Tensor
+    x: Any
     loss: Any
     iterations: Any
-    fits: torch.Tensor | None
-    """In a batch, the rows' places in it."""
+    fits: Any
+    """In a batch, the rows' places in it. Otherwise None."""
+
+    # SciPy passes x itself to a callback, unless its argument is named `intermediate_result`.
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.array(torch.as_tensor(self.x).numpy(force=True), dtype)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.x[index]
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"A callback gets a FitProgress, which has x, loss and iterations, and no {name}."
+        )
 
 
 @dataclass(eq=False)
 class FitResult:
-    """The end of a fit. In a batch, each field is a tensor or a list with a row for each fit."""
+    """The end of a fit. In a batch, each field is a tensor or a list with a row for each fit.
 
-    x: torch.Tensor
+    If the function takes NumPy's arrays and the start is no tensor, the tensors are arrays.
+    """
+
+    x: Any
     loss: Any
     """In `least_squares`, half the sum of the weighted squares, or of their robust losses."""
     converged: Any
@@ -43,28 +67,31 @@ class FitResult:
     iterations: Any
     evaluations: Any
     initial_loss: Any
-    errors: tuple[torch.Tensor, torch.Tensor] | None = field(default=None, repr=False)
-    """The covariance and the standard errors, once they are known."""
-    evaluate_again: Callable[[torch.Tensor], "FitResult"] | None = field(default=None, repr=False)
-    """Gives them at a point. It holds the function, so a pickle leaves it out."""
+    slow_operation: str = ""
+    """In `least_squares`, the operation at which the Jacobian left the fast route, row by row."""
+    errors: tuple[Any, Any] | None = field(default=None, repr=False)
+    """The covariance and the standard errors. A large fit takes them only when they are needed."""
+    evaluate_again: Callable[[Any], "FitResult"] | None = field(default=None, repr=False)
+    """Gives them at a point."""
 
     @property
-    def covariance(self) -> torch.Tensor:
-        """Of the flattened `x`. Unless the fit was asked for it, this calls the function again."""
+    def covariance(self) -> Any:
+        """Of the flattened `x`."""
         return self._errors()[0]
 
     @property
-    def standard_errors(self) -> torch.Tensor:
+    def standard_errors(self) -> Any:
         """With the shape of `x`, and infinite for a parameter that the data cannot tell."""
         return self._errors()[1]
 
-    def _errors(self) -> tuple[torch.Tensor, torch.Tensor]:
+    def _errors(self) -> tuple[Any, Any]:
         if self.errors is None:
             again = self.evaluate_again(self.x) if self.evaluate_again else None
             if again is None or again.errors is None or not self._has_loss(again.loss):
                 raise RuntimeError(
-                    "cacute: the function, its data or x are no longer as the fit left them, so "
-                    "the covariance cannot be taken now. Pass covariance=True to the fit."
+                    "cacute: a fit this large takes its covariance only when it is needed, and by "
+                    "then the function, its data or x had changed, or max_memory was too small. "
+                    "Pass covariance=True to the fit."
                 )
             self.errors, self.evaluate_again = again.errors, None
         return self.errors
@@ -74,21 +101,30 @@ class FitResult:
             torch.as_tensor(one, dtype=torch.float64, device="cpu")
             for one in (loss, self.loss, self.initial_loss)
         )
-        epsilon = torch.finfo(self.x.dtype).eps
+        epsilon = torch.finfo(torch.as_tensor(self.x).dtype).eps
         allowed = epsilon**0.5 * then.abs() + 1e4 * epsilon**2 * first.abs()
         return not ((now - then).abs() > allowed).any()
 
     def __getstate__(self) -> dict[str, Any]:
+        # The function cannot go along. If the errors cannot be had, reading them says so later.
+        with suppress(RuntimeError, ValueError):
+            self._errors()
         return vars(self) | {"evaluate_again": None}
 
 
-def result_from(fields: dict[str, Any]) -> FitResult:
+def result_from(fields: dict[str, Any], as_arrays: bool) -> FitResult:
     """Gives the extension's plain values their types."""
+    if as_arrays:
+        fields = {name: as_array(value) for name, value in fields.items()}
     status = fields.pop("status")
     errors = fields.pop("covariance"), fields.pop("standard_errors")
-    by_name = {member.value: member for member in FitStatus}
     return FitResult(
         **fields,
-        status=by_name[status] if isinstance(status, str) else [by_name[one] for one in status],
+        status=_STATUSES[status] if isinstance(status, str) else [_STATUSES[one] for one in status],
         errors=None if errors[0] is None else errors,
     )
+
+
+def as_array(value: Any) -> Any:
+    """Anything but a tensor stays as it is."""
+    return value.numpy() if type(value) is torch.Tensor else value

@@ -61,6 +61,8 @@ class StepReport:
     """From CaCuAdam and CaCuAdamW: each group's mean step size, as a learning rate of Adam's."""
     measured_factors: tuple[float, ...] = ()
     """Likewise: the step size that the gradients support, over the one guessed from the weights."""
+    slow_operation: str = ""
+    """From CaCuLM: the operation at which the Jacobian left the fast route, row by row."""
 
     def __call__(self) -> "StepReport":
         """Lets `optimizer.last_step()` be written as in C++."""

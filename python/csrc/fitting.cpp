@@ -5,35 +5,67 @@
 #include <cacute/fitting/least_squares.h>
 #include <cacute/fitting/minimize.h>
 #include <pybind11/iostream.h>
+#include <pybind11/numpy.h>
 
+#include <map>
 #include <sstream>
 
 #include "conversions.h"
+#include "libtorch/tensor_internals.h"
+#include "vectors/per_fit.h"
 
 namespace cacute {
 namespace {
 
 using py::literals::operator""_a;
 
-/// The callable must outlive it.
-BatchFunction to_batch_function(const py::handle& callable) {
-  if (callable.is_none()) {
-    return nullptr;
-  }
-  return [callable](const at::Tensor& x, const std::vector<at::Tensor>& args) {
-    const py::gil_scoped_acquire lock;
-    return to_residuals(callable(x, args), x.size(0), "least_squares");
-  };
+at::Tensor tensor_from(const py::array_t<double, py::array::c_style>& array) {
+  at::Tensor tensor = detail::undispatched_empty(
+      std::vector<std::int64_t>(array.shape(), array.shape() + array.ndim()), at::kDouble);
+  std::copy_n(array.data(), array.size(), tensor.data_ptr<double>());
+  return tensor;
 }
 
-FitFunction to_fit_function(const py::handle& callable, const char* caller) {
-  if (callable.is_none()) {
-    return nullptr;
-  }
-  return [callable, caller](const at::Tensor& x) {
+/// Calls a `Model` of python/cacute/_models.py, which must outlive this.
+class ModelCalls {
+ public:
+  ModelCalls(py::handle model, const char* caller) : model_(model), caller_(caller) {}
+
+  at::Tensor operator()(const at::Tensor& x, const std::vector<at::Tensor>& args) const {
     const py::gil_scoped_acquire lock;
-    return to_residuals(callable(x), 0, caller);
-  };
+    return to_residuals(model_(x, args), x.size(0), caller_);
+  }
+
+  // A small model in NumPy takes a few microseconds, so its arrays go by the shortest way.
+  at::Tensor operator()(const at::Tensor& x) {
+    using Array = py::array_t<double, py::array::c_style>;
+    const py::gil_scoped_acquire lock;
+    if (!on_arrays_ || !detail::is_plain_float64(x)) {
+      at::Tensor output = to_residuals(model_(x), 0, caller_);
+      if (std::exchange(is_first_call_, false)) {
+        const py::object on_arrays = model_.attr("on_plain_arrays");
+        on_arrays_ = on_arrays.is_none() ? py::handle() : py::handle(on_arrays);
+      }
+      return output;
+    }
+    const py::object value = on_arrays_(Array(x.sizes().vec(), x.data_ptr<double>()));
+    // A subclass may have a mask.
+    const bool is_plain = Array::check_(value) && !py::hasattr(value, "mask");
+    return is_plain ? tensor_from(py::reinterpret_borrow<Array>(value))
+                    : to_residuals(model_.attr("for_core")(value), 0, caller_);
+  }
+
+ private:
+  py::handle model_;
+  const char* caller_;
+  /// The model holds it.
+  py::handle on_arrays_;
+  bool is_first_call_ = true;
+};
+
+template <typename Function>
+Function to_function(const py::handle& model, const char* caller) {
+  return model.is_none() ? Function() : Function(ModelCalls(model, caller));
 }
 
 at::Tensor tensor_or_undefined(const py::handle& value) {
@@ -59,6 +91,10 @@ struct GivenOptions : Options {
         return tell(now.x, now.loss, now.iterations, now.fits).template cast<bool>();
       };
     }
+    this->warn = [tell = py::handle(given["warn"])](const std::string& message) {
+      const py::gil_scoped_acquire lock;
+      tell(message);
+    };
     if (given["progress"].cast<bool>()) {
       redirect.emplace(stream, py::module_::import("sys").attr("stderr"));
       this->progress = &stream;
@@ -99,7 +135,8 @@ py::dict fields_of(const Result& result, const py::object& status) {
                   "converged"_a = result.converged, "status"_a = status,
                   "message"_a = result.message, "iterations"_a = result.iterations,
                   "evaluations"_a = result.evaluations, "covariance"_a = result.covariance,
-                  "standard_errors"_a = result.standard_errors);
+                  "standard_errors"_a = result.standard_errors,
+                  "slow_operation"_a = result.slow_operation);
 }
 
 template <typename Work>
@@ -112,22 +149,24 @@ py::dict fit_residuals(const py::object& function, const py::object& jacobian,
                        const at::Tensor& start, const py::dict& given) {
   const GivenOptions<LeastSquaresOptions> options(given);
   const FitResult result = without_gil([&] {
-    return least_squares(to_fit_function(function, "least_squares"), start, options,
-                         to_fit_function(jacobian, "least_squares"));
+    return least_squares(to_function<FitFunction>(function, "least_squares"), start, options,
+                         to_function<FitFunction>(jacobian, "least_squares"));
   });
   return fields_of(result, py::str(to_string(result.status)));
 }
 
-py::dict fit_batch(const py::object& function, const py::object& jacobian, const at::Tensor& start,
-                   const std::vector<at::Tensor>& args, const py::dict& given) {
+py::dict fit_batch(const py::object& function, const py::object& jacobian,
+                   const std::vector<at::Tensor>& args, const at::Tensor& start,
+                   const py::dict& given) {
   const GivenOptions<LeastSquaresOptions> options(given);
   const BatchResult result = without_gil([&] {
-    return batched_least_squares(to_batch_function(function), start, args, options,
-                                 to_batch_function(jacobian));
+    return batched_least_squares(to_function<BatchFunction>(function, "least_squares"), start, args,
+                                 options, to_function<BatchFunction>(jacobian, "least_squares"));
   });
   py::list statuses;
+  std::map<FitStatus, py::str> names;
   for (const FitStatus status : result.status) {
-    statuses.append(to_string(status));
+    statuses.append(names.try_emplace(status, to_string(status)).first->second);
   }
   return fields_of(result, statuses);
 }
@@ -136,8 +175,8 @@ py::dict fit_loss(const py::object& function, const py::object& gradient, const 
                   const py::dict& given) {
   const GivenOptions<MinimizeOptions> options(given);
   const FitResult result = without_gil([&] {
-    return minimize(to_fit_function(function, "minimize"), start, options,
-                    to_fit_function(gradient, "minimize"));
+    return minimize(to_function<FitFunction>(function, "minimize"), start, options,
+                    to_function<FitFunction>(gradient, "minimize"));
   });
   return fields_of(result, py::str(to_string(result.status)));
 }

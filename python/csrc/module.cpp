@@ -235,6 +235,7 @@ py::dict report_of(Core& core) {
       "curvature"_a = report.curvature, "curvature_source"_a = to_string(report.curvature_source),
       "cubic_coefficient"_a = report.cubic_coefficient,
       "effective_rates"_a = report.effective_rates, "measured_factors"_a = report.measured_factors,
+      "slow_operation"_a = report.slow_operation,
       "evaluations"_a =
           py::make_tuple(counts.loss, counts.gradient, counts.curvature, counts.hessian));
 }

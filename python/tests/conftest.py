@@ -23,6 +23,11 @@ def seeded():
     warnings.filterwarnings("ignore", message=".*stalled at")
 
 
+@pytest.fixture
+def fits_may_fail():
+    warnings.simplefilter("ignore", cacute.FitWarning)
+
+
 @pytest.fixture(params=METHODS, ids=lambda method: method.__name__)
 def make(request):
     """Makes each method in turn, with its required options."""

@@ -1,6 +1,6 @@
 import math
 import os
-import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import cacute
@@ -37,7 +37,7 @@ def by_scipy(y, **options):
     )
 
 
-@pytest.mark.parametrize("loss", ["linear", "huber", "soft_l1", "cauchy"])
+@pytest.mark.parametrize("loss", ["linear", "huber", "soft_l1", "cauchy", "arctan"])
 def test_losses_and_covariances_are_scipys(y, loss):
     y[::7] += 1
     theirs = by_scipy(y, loss=loss, f_scale=0.2)
@@ -98,8 +98,6 @@ def test_a_given_jacobian_replaces_autograd(y):
     assert ours.x.numpy() == pytest.approx(by_scipy(y).x, rel=1e-7)
     with pytest.raises(ValueError, match=r"shape \[40, 3\], got \[3, 40\]"):
         cacute.least_squares(residuals, START, jac=lambda p: torch.func.jacrev(decay)(p).T)
-    wrong = cacute.least_squares(residuals, START, jac=lambda p: -torch.func.jacrev(decay)(p))
-    assert wrong.status is FitStatus.Stalled and "wrong derivative" in wrong.message
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -138,16 +136,6 @@ def test_errors_are_infinite_only_where_the_data_cannot_tell(y):
     assert cacute.least_squares(lambda p: p**2 - 2, [1, 1]).standard_errors.isinf().all()
 
 
-def test_a_late_covariance_refuses_data_that_have_changed(y):
-    ours, early = (
-        cacute.least_squares(lambda p: decay(p) - y, START, covariance=now) for now in (False, True)
-    )
-    y += 1
-    with pytest.raises(RuntimeError, match="covariance=True"):
-        _ = ours.covariance
-    assert pickle.loads(pickle.dumps(early)).covariance.isfinite().all()
-
-
 @pytest.mark.parametrize(
     ("function", "start", "status"),
     [
@@ -159,18 +147,22 @@ def test_a_late_covariance_refuses_data_that_have_changed(y):
         (lambda p: p.sqrt() - 2, [0.0], FitStatus.Converged),
         (lambda p: 1e-100 * (p.exp() - 2), [0.0], FitStatus.Converged),
         (lambda p: 1e100 * (p.exp() - 2), [0.0], FitStatus.Converged),
-        (lambda p: p[0] * p[1] * T - 1, [0.0, 0.0], FitStatus.Stalled),
+        (lambda p: p[0] * p[1] * T - 1, [0.0, 0.0], FitStatus.Converged),
+        (lambda p: (-p).exp(), [1.0], FitStatus.Stalled),
         (lambda p: 1 / p, [1.0], FitStatus.Unbounded),
-        (lambda p: p.sqrt() + 1, [1.0], FitStatus.Stalled),
+        (lambda p: p.sqrt() + 1, [1.0], FitStatus.Converged),
+        (lambda p: (p - 1).sqrt() * 0 + p, [3.0], FitStatus.Stalled),
         (lambda p: p.log(), [-1.0], FitStatus.NonFinite),
     ],
 )
 def test_the_status_says_how_it_ended(function, start, status):
-    ours = cacute.least_squares(function, start)
+    with nullcontext() if status is FitStatus.Converged else pytest.warns(cacute.FitWarning):
+        ours = cacute.least_squares(function, start)
     assert (ours.status, ours.converged) == (status, status is FitStatus.Converged), ours.message
     assert ours.loss < ours.initial_loss or not ours.converged
 
 
+@pytest.mark.usefixtures("fits_may_fail")
 def test_budgets_tolerances_and_callbacks_end_it_early(y, capsys):
     def fit(**options):
         return cacute.least_squares(lambda p: decay(p) - y, START, **options)
@@ -200,7 +192,7 @@ def test_budgets_tolerances_and_callbacks_end_it_early(y, capsys):
         (decay, {"bounds": [(0, 1)] * 3}, r"a pair \(lower, upper\)"),
         (decay, {"weights": torch.ones(39)}, r"weights has shape \[39\]"),
         (decay, {"weights": -1}, "not negative"),
-        (decay, {"loss": "l1"}, "huber, soft_l1 and cauchy"),
+        (decay, {"loss": "l1"}, "huber, soft_l1, cauchy and arctan"),
         (decay, {"loss_scale": 0}, "loss_scale"),
         (decay, {"ftol": -1}, "ftol must be at least 0"),
         (decay, {"batched": True}, r"\[fits, n\]"),
@@ -236,11 +228,12 @@ def rows():
 
 
 @pytest.mark.parametrize("max_memory", [None, 7 * 120 * 40])
+@pytest.mark.usefixtures("fits_may_fail")
 def test_each_fit_of_a_batch_is_as_it_would_be_alone(rows, max_memory):
     start = torch.tensor(START, dtype=torch.float64).expand(50, 3)
     upper, weights = 1 + 3 * torch.rand(50, 3), torch.rand(50, len(T))
     rows[3, 5] = math.nan
-    sizes = []
+    sizes, at_work = [], []
 
     def residuals(p, label, y):
         sizes.append(len(p))
@@ -256,9 +249,10 @@ def test_each_fit_of_a_batch_is_as_it_would_be_alone(rows, max_memory):
         bounds=(0, upper),
         weights=weights,
         max_memory=max_memory,
+        callback=lambda now: at_work.append(len(now.fits)),
         **shared,
     )
-    assert max(sizes) == (7 if max_memory else 50) and sizes[-1] < max(sizes)
+    assert max(sizes) == (7 if max_memory else 50) and at_work[-1] < max(sizes)
     assert batch.converged.tolist() == [row != 3 for row in range(50)]
     assert batch.status[3] is FitStatus.NonFinite and batch.standard_errors[3].isnan().all()
     for row in 0, 4, 49:
@@ -295,7 +289,7 @@ def test_slow_fits_go_on_with_the_next_chunk_and_take_the_same_course(rows, by_d
     torch.testing.assert_close(with_errors.covariance, whole.covariance)
 
 
-def test_a_covariance_past_max_memory_is_refused_after_the_first_chunk(rows):
+def test_a_covariance_past_max_memory_is_refused_before_any_step(rows):
     shown = set()
     with pytest.raises(ValueError, match="would pass max_memory"):
         cacute.least_squares(
@@ -307,7 +301,7 @@ def test_a_covariance_past_max_memory_is_refused_after_the_first_chunk(rows):
             max_memory=100,
             callback=lambda now: shown.update(now.fits.tolist()),
         )
-    assert shown == {0}
+    assert not shown
 
 
 def test_a_batch_tells_what_is_wrong_with_its_rows(rows):

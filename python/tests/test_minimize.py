@@ -1,4 +1,5 @@
 import math
+from contextlib import nullcontext
 
 import cacute
 import numpy as np
@@ -63,14 +64,15 @@ def test_a_function_in_numpy_stays_within_its_bounds(jac):
         (lambda p: 1e9 + (p[0] - 1) ** 2, [3.0, 1.0], FitStatus.Converged),
         (lambda p: p.sum(), [1.0], FitStatus.Unbounded),
         (lambda p: -(p**2).sum(), [1.0, 2.0], FitStatus.Unbounded),
-        (lambda p: p[0] ** 2 - p[1] ** 2, [1.0, 0.0], FitStatus.Stalled),
-        (lambda p: (p**2).sum() - 4 * (p - p.detach()).sum(), [1.0], FitStatus.Stalled),
+        (lambda p: p[0] ** 2 - p[1] ** 2, [1.0, 0.0], FitStatus.Unbounded),
+        (lambda p: (p**2).sum() - 4 * (p - p.detach()).sum(), [1.0], FitStatus.Converged),
         (lambda p: ((p**2).sum() - 2) ** 2, [2.0, 0.0], FitStatus.Converged),
         (lambda p: p.log().sum(), [-1.0], FitStatus.NonFinite),
     ],
 )
 def test_the_status_says_how_it_ended(loss, start, status):
-    result = cacute.minimize(loss, start)
+    with nullcontext() if status is FitStatus.Converged else pytest.warns(cacute.FitWarning):
+        result = cacute.minimize(loss, start)
     assert result.status is status, result.message
 
 
@@ -80,6 +82,7 @@ def test_a_parameter_that_the_loss_ignores_has_an_infinite_error():
     assert result.standard_errors.tolist() == pytest.approx([2, math.inf, math.inf, math.inf])
 
 
+@pytest.mark.usefixtures("fits_may_fail")
 def test_budgets_and_callbacks_end_it_early():
     calls = []
 
@@ -99,10 +102,10 @@ def test_budgets_and_callbacks_end_it_early():
     ("loss", "options", "message"),
     [
         (lambda p: p, {}, "use least_squares"),
-        (rosenbrock, {"method": "nelder-mead"}, "unknown method"),
+        (rosenbrock, {"method": "simplex"}, "unknown method"),
         (rosenbrock, {"method": "CaCuLM"}, "use least_squares"),
         (rosenbrock, {"method": "CaCuBFGS", "bounds": (0, 1)}, "lower_bound is not supported"),
-        (rosenbrock, {"bounds": [(0, 1), (2, 3)]}, "a pair for each parameter"),
+        (rosenbrock, {"bounds": [(0, 1), (2, 3)]}, "pair for each parameter"),
         (rosenbrock, {"options": {"history": 3}}, "unknown option 'history'"),
         (rosenbrock, {"options": {"max_iter": 3}}, "cannot be set"),
     ],

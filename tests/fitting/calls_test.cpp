@@ -107,12 +107,13 @@ TEST(BatchedFits, LaunchesAndReadsDoNotGrowWithTheFits) {
           return p.narrow(1, 0, 1) / (1 + t * p.narrow(1, 1, 1)) - (-t).exp();
         },
         start, {});
-    // The fourth call is the first trial. Up to it, the Jacobian is checked and the step shortened.
-    EXPECT_THAT(std::vector(reads_between_calls.begin() + 4, reads_between_calls.end()),
+    // Up to the ninth call, the rows and the Jacobian are checked, and the step is shortened.
+    EXPECT_THAT(std::vector(reads_between_calls.begin() + 9, reads_between_calls.end()),
                 ::testing::Each(::testing::Le(2)));
     return std::pair(launches + take_device_counts().launches, reads_between_calls);
   };
-  EXPECT_EQ(counts_for(3), counts_for(300));
+  // More than the few whose Jacobians are checked.
+  EXPECT_EQ(counts_for(12), counts_for(300));
 }
 
 TEST(StandInDevice, ErrorsOfFitsWithManyPointsShareTheirLaunches) {
@@ -132,7 +133,7 @@ TEST(StandInDevice, ErrorsOfFitsWithManyPointsShareTheirLaunches) {
     EXPECT_TRUE(errors_on(stand_in_device()).allclose(errors_on(torch::kCPU), 1e-8, 0));
     return take_device_counts().launches;
   };
-  EXPECT_EQ(launches_for(3), launches_for(200));
+  EXPECT_EQ(launches_for(12), launches_for(200));
 }
 
 TEST_P(Fitting, ComplexParametersAreFittedByTheirParts) {

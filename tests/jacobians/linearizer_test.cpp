@@ -15,7 +15,7 @@ struct Linearized {
     detail::Recorder recorder(
         std::make_shared<detail::UserFunction>(form, detail::without_args(function), nullptr), {});
     detail::Linearizer linearizer(recorder, routes, {most_entries, false});
-    const detail::Jacobian jacobian = linearizer.at(form.rows(), {});
+    const detail::Jacobian jacobian = linearizer.at(form.rows());
     counts = recorder.evaluations();
     is_matrix = jacobian.is_matrix();
 
@@ -117,6 +117,26 @@ TEST_P(Fitting, NetworksTakeASweepForEachOutputWhereverTheirRowsGo) {
   }
 }
 
+TEST_P(Fitting, OperationsOnARowKeepTheSweeps) {
+  const Tensor points = random({40, 2});
+  for (const FitFunction& boundary :
+       std::vector<FitFunction>{[](const Tensor& x) { return (1 - x.square()).prod(1); },
+                                [](const Tensor& x) { return x.norm(2, 1); },
+                                [](const Tensor& x) { return x.logsumexp(1); }}) {
+    const auto slope_of = [](const Tensor& y, const Tensor& x) {
+      return torch::autograd::grad({y.sum()}, {x}, {}, true, true)[0].select(1, 0);
+    };
+    const Linearized found(
+        [&](const Tensor& p) {
+          const Tensor x = points.clone().requires_grad_();
+          return slope_of(slope_of(small_network(p, x).sum(1) * boundary(x), x), x);
+        },
+        random({22}));
+    expect_passes(found, 0);
+    EXPECT_FALSE(found.routes.obstacle);
+  }
+}
+
 TEST_P(Fitting, RowsThatMixFallBackForTheLayersBeforeThem) {
   const Tensor points = random({40, 2});
   const FitFunction normalised = [](const Tensor& hidden) {
@@ -130,6 +150,8 @@ TEST_P(Fitting, RowsThatMixFallBackForTheLayersBeforeThem) {
                            random({22}));
     EXPECT_LT(found.error, 1e-7);
     EXPECT_THAT(found.routes.missing, AllOf(::testing::Ge(8), ::testing::Le(12)));
+    EXPECT_THAT(found.routes.obstacle.value_or(""),
+                ::testing::AnyOf(HasSubstr("BatchNorm"), "Roll"));
   }
   // A stencil's rows cancel under a seed of ones, and under their numbers too.
   EXPECT_LT(

@@ -16,7 +16,8 @@ enum class FitStatus : std::uint8_t {
   Converged,
   /// It has used up `max_iter` or `max_nfev`.
   Exhausted,
-  /// No step lowers the loss, though the point is no minimum.
+  /// It gets no further, though the point is no minimum. The message names a parameter that has
+  /// died.
   Stalled,
   /// The loss keeps falling as x runs away.
   Unbounded,
@@ -42,6 +43,10 @@ struct FitProgress {
   at::Tensor fits;
 };
 
+namespace detail {
+void warn_through_libtorch(const std::string& message);
+}  // namespace detail
+
 /// What `least_squares` and `minimize` share. The names are SciPy's.
 struct FitOptions {
   /// Each is broadcast to the shape of x, or undefined for no bound. The function is never called
@@ -52,14 +57,15 @@ struct FitOptions {
   /// A fit has converged once the loss can fall by no more than this share. By default that is the
   /// limit of the precision, and 1e-8 for least squares in a batch or on over 32 parameters.
   std::optional<double> ftol;
-  /// Or once a step is this small beside x.
+  /// Or once a Newton step is this small beside x.
   double xtol = 0;
   /// Or once the gradient's norm is this small.
   double gtol = 0;
 
   /// Accepted steps. By default 2,000 in `least_squares`, and 10,000 in `minimize`.
   std::optional<std::int64_t> max_iter;
-  /// Evaluations of the function. In `least_squares`, those for a Jacobian do not count.
+  /// Evaluations of the function. In `least_squares`, those for a Jacobian or for the verdict do
+  /// not count.
   std::optional<std::int64_t> max_nfev;
 
   /// Called after each iteration. True stops the fit.
@@ -67,7 +73,10 @@ struct FitOptions {
   /// Gets a line for each iteration, or in a batch for each chunk.
   std::ostream* progress = nullptr;
 
-  /// Whether to fill in the result's `covariance` and `standard_errors`.
+  /// Is told of a fit that fails, once for a batch, and of a wrong Jacobian. Null keeps silent.
+  std::function<void(const std::string&)> warn = detail::warn_through_libtorch;
+
+  /// Fills in the result's `covariance` and `standard_errors` past 200 parameters too.
   bool covariance = false;
   /// The bytes that a Jacobian or Hessian may take, with its factors.
   double max_memory = 2e9;
@@ -86,10 +95,13 @@ struct FitResult {
   std::int64_t iterations = 0;
   /// What `max_nfev` counts.
   std::int64_t evaluations = 0;
-  /// [n, n], over the flattened x. Undefined unless it was asked for.
+  /// [n, n], over the flattened x. Past 200 parameters or `max_memory`, undefined unless it was
+  /// asked for.
   at::Tensor covariance;
   /// With the shape of x. Infinite for a parameter that the data cannot tell.
   at::Tensor standard_errors;
+  /// In `least_squares`, the operation at which the Jacobian left the fast route, row by row.
+  std::string slow_operation;
 };
 
 }  // namespace cacute

@@ -10,7 +10,7 @@ struct LeastSquaresOptions : FitOptions {
   /// Multiplies each squared residual: 1/σ² for errors σ. It is broadcast to the residuals' shape.
   /// A weight of 0 leaves a residual out, also one that is NaN.
   at::Tensor weights;
-  /// "linear", "huber", "soft_l1" or "cauchy", as in SciPy.
+  /// "linear", "huber", "soft_l1", "cauchy" or "arctan", as in SciPy.
   std::string loss = "linear";
   /// The size of a weighted residual from which a robust loss takes it for an outlier.
   double loss_scale = 1;
@@ -39,6 +39,8 @@ struct BatchResult {
   at::Tensor evaluations;
   at::Tensor covariance;
   at::Tensor standard_errors;
+  /// For the whole batch.
+  std::string slow_operation;
 };
 
 /// Gets some rows of x, and the same rows of each argument.

@@ -1,13 +1,15 @@
-#include "jacobians/per_fit.h"
+#include "vectors/per_fit.h"
 
 #include <ATen/ATen.h>
 
 #include <algorithm>
 #include <cmath>
+#include <functional>
 #include <numeric>
 #include <random>
 
 #include "base/simd.h"
+#include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -51,6 +53,10 @@ Limits Limits::of(const Fits& fits) const {
   return {rows_of(lower, fits), rows_of(upper, fits)};
 }
 
+Limits Limits::on_host() const {
+  return exist() ? Limits{detail::on_host(lower), detail::on_host(upper)} : *this;
+}
+
 Fits all_fits(std::int64_t count) {
   Fits all(count);
   std::iota(all.begin(), all.end(), 0);
@@ -75,6 +81,42 @@ PerFit row_norms(const at::Tensor& a) {
   return norms;
 }
 
+PerFit row_norms_of_product(const at::Tensor& a, const at::Tensor& b) {
+  if (!is_plain_float64(a) || !is_plain_float64(b)) {
+    return row_norms(a * b);
+  }
+  PerFit norms(a.size(0));
+  const double* left = a.data_ptr<double>();
+  const double* right = b.data_ptr<double>();
+  const std::int64_t width = a.size(1);
+  for (double& norm : norms) {
+    for (std::int64_t i = 0; i < width; ++i, ++left, ++right) {
+      norm += (*left * *right) * (*left * *right);
+    }
+    norm = std::sqrt(norm);
+  }
+  return norms;
+}
+
+at::Tensor lengths_of_columns(const at::Tensor& columns) {
+  if (!is_plain_float64(columns)) {
+    return columns.norm(2, 2);
+  }
+  at::Tensor lengths = host_rows(columns.size(0), columns.size(1));
+  PerFit squares(lengths.numel());
+  host_row_dots(columns.data_ptr<double>(), columns.data_ptr<double>(), columns.size(2), squares);
+  std::transform(squares.begin(), squares.end(), lengths.data_ptr<double>(),
+                 [](double square) { return std::sqrt(square); });
+  return lengths;
+}
+
+PerFit finite_row_norms(const at::Tensor& a) {
+  const PerFit norms = row_norms(a);
+  const bool are_finite =
+      std::all_of(norms.begin(), norms.end(), [](double norm) { return std::isfinite(norm); });
+  return are_finite ? norms : row_norms(a.nan_to_num(0.0, 0.0, 0.0));
+}
+
 void read_dots(Reading& reading, const at::Tensor& a, const at::Tensor& b, PerFit& dots) {
   read_from_dots(reading, a, b, dots, [](double dot) { return dot; });
 }
@@ -83,8 +125,28 @@ void read_norms(Reading& reading, const at::Tensor& a, PerFit& norms) {
   read_from_dots(reading, a, a, norms, [](double square) { return std::sqrt(square); });
 }
 
+void read_norms_of_product(Reading& reading, const at::Tensor& a, const at::Tensor& b,
+                           PerFit& norms) {
+  if (a.is_cpu()) {
+    norms = row_norms_of_product(a, b);
+  } else {
+    read_norms(reading, a * b, norms);
+  }
+}
+
 void read_losses(Reading& reading, const at::Tensor& a, PerFit& losses) {
   read_from_dots(reading, a, a, losses, [](double square) { return square / 2; });
+}
+
+at::Tensor difference(const at::Tensor& a, const at::Tensor& b) {
+  if (a.numel() > kSerialEntries || !is_plain_float64(a) || !is_plain_float64(b)) {
+    return a - b;
+  }
+  at::Tensor result = undispatched_empty(a.sizes(), at::kDouble);
+  const double* first = a.data_ptr<double>();
+  std::transform(first, first + a.numel(), b.data_ptr<double>(), result.data_ptr<double>(),
+                 std::minus<>());
+  return result;
 }
 
 at::Tensor beside(const at::Tensor& tensor, const at::Tensor& like) {
@@ -92,8 +154,18 @@ at::Tensor beside(const at::Tensor& tensor, const at::Tensor& like) {
   return is_there ? tensor : uploaded(tensor.to(like.scalar_type()), like.device());
 }
 
+bool is_plain_float64(const at::Tensor& tensor) {
+  return tensor.is_cpu() && tensor.scalar_type() == at::kDouble &&
+         tensor.layout() == at::kStrided && tensor.is_contiguous() && !tensor.is_neg() &&
+         !is_python_subclass(tensor) && !is_implied_zero(tensor);
+}
+
+at::Tensor host_rows(std::int64_t fits, std::int64_t width) {
+  return undispatched_empty({fits, width}, at::kDouble);
+}
+
 at::Tensor as_column(const PerFit& numbers, const at::Tensor& like) {
-  const at::Tensor column = at::empty({static_cast<std::int64_t>(numbers.size()), 1}, at::kDouble);
+  const at::Tensor column = host_rows(static_cast<std::int64_t>(numbers.size()), 1);
   std::copy(numbers.begin(), numbers.end(), column.data_ptr<double>());
   return beside(column, like);
 }

@@ -22,6 +22,7 @@ struct Limits {
   bool exist() const { return lower.defined(); }
   at::Tensor project(const at::Tensor& x) const;
   Limits of(const Fits& fits) const;
+  Limits on_host() const;
 
   at::Tensor lower;
   at::Tensor upper;
@@ -32,17 +33,60 @@ Fits all_fits(std::int64_t count);
 /// ⟨a, b⟩ of each row.
 PerFit row_dots(const at::Tensor& a, const at::Tensor& b);
 PerFit row_norms(const at::Tensor& a);
+/// ‖a ∘ b‖ of each row.
+PerFit row_norms_of_product(const at::Tensor& a, const at::Tensor& b);
+/// Of a contiguous [fits, n, m], as [fits, n].
+at::Tensor lengths_of_columns(const at::Tensor& columns);
+/// Of a tensor on the host, without its entries that are NaN or infinite.
+PerFit finite_row_norms(const at::Tensor& a);
 /// The same as part of a reading, with ‖a‖² / 2 too.
 void read_dots(Reading& reading, const at::Tensor& a, const at::Tensor& b, PerFit& dots);
 void read_norms(Reading& reading, const at::Tensor& a, PerFit& norms);
+void read_norms_of_product(Reading& reading, const at::Tensor& a, const at::Tensor& b,
+                           PerFit& norms);
 void read_losses(Reading& reading, const at::Tensor& a, PerFit& losses);
+
+/// a − b, of one shape.
+at::Tensor difference(const at::Tensor& a, const at::Tensor& b);
 
 /// The tensor with the dtype and device of `like`. This skips the dispatcher if it has them.
 at::Tensor beside(const at::Tensor& tensor, const at::Tensor& like);
 
+/// Whether its values lie in order in the host's memory, as doubles. A small fit spends more on
+/// the dispatcher than on copying those.
+bool is_plain_float64(const at::Tensor& tensor);
+/// Uninitialised, in float64.
+at::Tensor host_rows(std::int64_t fits, std::int64_t width);
 /// A column on the device of `like`, with its dtype.
 at::Tensor as_column(const PerFit& numbers, const at::Tensor& like);
 at::Tensor as_index(const Fits& fits, const at::Tensor& like);
+
+/// The numbers below `count` that pass the test.
+template <typename Test>
+Fits rows_where(std::size_t count, const Test& test) {
+  Fits rows;
+  for (std::size_t row = 0; row < count; ++row) {
+    if (test(row)) {
+      rows.push_back(static_cast<std::int64_t>(row));
+    }
+  }
+  return rows;
+}
+
+template <typename T>
+std::vector<T> items_at(const std::vector<T>& items, const Fits& rows) {
+  std::vector<T> chosen;
+  chosen.reserve(rows.size());
+  for (const std::int64_t row : rows) {
+    chosen.push_back(items[row]);
+  }
+  return chosen;
+}
+
+template <typename Test>
+Fits fits_where(const Fits& fits, const Test& test) {
+  return items_at(fits, rows_where(fits.size(), [&](std::size_t row) { return test(fits[row]); }));
+}
 
 /// Where a vector is true.
 std::vector<std::int64_t> places_of_marks(const at::Tensor& marks);

@@ -1,0 +1,117 @@
+#include "optimality/residual_surface.h"
+
+#include <ATen/ATen.h>
+
+#include <utility>
+
+#include "least_squares/damped_system.h"
+#include "optimality/verdict.h"
+#include "vectors/algebra.h"
+#include "vectors/box.h"
+
+namespace cacute::detail {
+namespace {
+
+Spectrum spectrum_without(const Jacobian& jacobian, const at::Tensor& is_left_out) {
+  const at::Tensor marks = uploaded(is_left_out, jacobian.columns.device()).unsqueeze(2);
+  return spectrum_of_gram(without(marks, jacobian.columns), jacobian.precisions()).on_host();
+}
+
+}  // namespace
+
+ResidualSurface::ResidualSurface(SumOfSquares& problem, at::Tensor x)
+    : problem_(problem),
+      x_(std::move(x)),
+      residuals_(problem.residuals(x_)),
+      jacobian_(problem.jacobian(x_, Linearizer::Quality::Checked)) {
+  const at::Tensor lengths = jacobian_.column_norms(residuals_);
+  const at::Tensor gradients = jacobian_.is_matrix()
+                                   ? at::bmm(jacobian_.columns, residuals_.unsqueeze(2)).squeeze(2)
+                                   : jacobian_.transposed_times(residuals_);
+  model_.x = on_host(x_);
+  model_.limits = problem.limits().on_host();
+  model_.losses = to_doubles(residuals_.square().sum(1) / 2);
+  model_.gradients = on_host(gradients);
+  model_.stiffnesses = row_dots(x_ * lengths, x_ * lengths);
+  model_.epsilon = problem.recorder().epsilon();
+  if (jacobian_.is_matrix() && x_.size(1) <= kMostExaminedParameters) {
+    model_.curvatures = on_host(lengths).square();
+  } else {
+    model_.newton_steps = on_host(newton_steps(lengths));
+  }
+}
+
+at::Tensor ResidualSurface::newton_steps(const at::Tensor& lengths) const {
+  at::Tensor units = lengths.reciprocal().nan_to_num_(0.0, 0.0, 0.0);
+  if (const Limits& limits = problem_.limits(); limits.exist()) {
+    units = without(held_by_bounds(x_, beside(model_.gradients, x_), limits.lower, limits.upper),
+                    units);
+  }
+  RareChecks checks;
+  const std::unique_ptr<DampedSystem> system = system_for(jacobian_, checks);
+  const Fits all = all_fits(x_.size(0));
+  // Only so much damping that the Jacobian's rounding cannot steer the step.
+  system->factor(units, PerFit(all.size(), 100 * jacobian_.precision), all);
+  return system->solve(residuals_, all);
+}
+
+std::vector<bool> ResidualSurface::are_solved() {
+  const Fits all = all_fits(x_.size(0));
+  const PerFit largest = to_doubles(residuals_.abs().amax(1));
+  std::vector<bool> are_solved(all.size());
+  const Fits small = fits_where(all, [&](std::int64_t fit) {
+    const double loss = model_.losses[fit];
+    are_solved[fit] = largest[fit] == 0;
+    return std::isnormal(loss) &&
+           loss <= 10 * rounding_of_loss(loss, model_.stiffnesses[fit], model_.epsilon);
+  });
+  if (!small.empty()) {
+    // Huge terms that cancel have a huge rounding too. Without them, the size of the data shows.
+    const PerFit bare =
+        losses_at(model_.limits.of(small).project(rows_of(model_.x, small) * 1e-6), small);
+    for (std::size_t row = 0; row < small.size(); ++row) {
+      are_solved[small[row]] = model_.losses[small[row]] <= model_.epsilon * bare[row];
+    }
+  }
+  return are_solved;
+}
+
+Spectrum ResidualSurface::spectrum(const at::Tensor& is_left_out) {
+  return spectrum_without(jacobian_, is_left_out);
+}
+
+at::Tensor ResidualSurface::as_given(const at::Tensor& points) const {
+  return problem_.recorder().function().rounded(beside(points, x_));
+}
+
+PerFit ResidualSurface::losses_at(const at::Tensor& points, const Fits& fits) {
+  PerFit losses;
+  Reading reading;
+  read_losses(reading, problem_.try_at(as_given(points), x_, fits, /*may_be_accepted=*/false),
+              losses);
+  reading.finish();
+  return losses;
+}
+
+at::Tensor ResidualSurface::gradients_at(const at::Tensor& points, const Fits& fits) {
+  const at::Tensor residuals =
+      problem_.try_at(as_given(points), x_, fits, /*may_be_accepted=*/false);
+  return on_host(at::bmm(rows_of(jacobian_.columns, fits), residuals.unsqueeze(2)).squeeze(2));
+}
+
+PerFit ResidualSurface::nullities_at(const at::Tensor& points, const at::Tensor& is_left_out,
+                                     const Fits& fits) {
+  // The other fits stay where they are, and so do those whose point is outside the domain.
+  const PerFit losses = losses_at(points, fits);
+  const at::Tensor is_inside = as_column(losses, points).isfinite();
+  const at::Tensor all =
+      with_rows(model_.x, fits, at::where(is_inside, points, rows_of(model_.x, fits)));
+  problem_.recorder().forget_steps();
+  const Spectrum spectrum =
+      spectrum_without(problem_.jacobian(as_given(all), Linearizer::Quality::Usual),
+                       with_rows(at::zeros_like(all, at::kBool), fits, is_left_out));
+  return to_doubles(
+      rows_of(spectrum.is_null, fits).sum(1, true).masked_fill(~is_inside, all.size(1)));
+}
+
+}  // namespace cacute::detail
