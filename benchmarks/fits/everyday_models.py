@@ -175,7 +175,7 @@ MODELS: dict[str, Curve | Likelihood] = {
         20,
     ),
     "power law": Curve(
-        lambda _, m, a, b: a * m**b, *(np.geomspace(0.02, 4000, 30), [70, 0.75], [10, 1], 150)
+        lambda _, m, a, b: a * m**b, np.geomspace(0.02, 4000, 30), [70, 0.75], [10, 1], 150
     ),
     "learning curve": Curve(
         lambda _, n, a, b, c: a * n ** (-b) + c,

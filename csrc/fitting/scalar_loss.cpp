@@ -168,7 +168,6 @@ Jacobian ScalarLoss::hessian_within(const at::Tensor& x, std::int64_t most_entri
   evaluate(x);
   const at::Tensor row = row_of(x);
   if (is_by_differences_) {
-    losses_.forget_steps();
     return FiniteDifferences(losses_, row, losses_.at(row, false).residuals()).hessian();
   }
   hessian_product(x, at::ones_like(x));
@@ -180,6 +179,13 @@ Jacobian ScalarLoss::hessian_within(const at::Tensor& x, std::int64_t most_entri
   const Jacobian jacobian = Linearizer(gradients_, routes, {most_entries, false}).at(row);
   return Jacobian::of_matrix((jacobian.columns + jacobian.columns.mT()) / 2,
                              jacobian.precisions()[0]);
+}
+
+void ScalarLoss::forget_steps() {
+  if (is_by_differences_) {
+    losses_.forget_steps();
+    last_answer_.reset();
+  }
 }
 
 // At a minimum, a gradient of the wrong size is 0 too, so the check is made beside x.

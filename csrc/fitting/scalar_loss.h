@@ -33,6 +33,8 @@ class ScalarLoss : public Objective {
   /// As [1, n, n]. Past the limit it is no matrix.
   Jacobian hessian_within(const at::Tensor& x, std::int64_t most_entries);
 
+  /// Those of differences, which may still be from far away.
+  void forget_steps();
   /// Checks the gradient against the function near x. If it is wrong, differences replace it from
   /// now on, and this returns true.
   bool replaces_gradient(const at::Tensor& x);

@@ -18,6 +18,7 @@ Spectrum spectrum_of_hessian(const Jacobian& hessian, const at::Tensor& is_left_
 
 ScalarSurface::ScalarSurface(ScalarLoss& loss, at::Tensor x, const Limits& limits)
     : loss_(loss), x_(std::move(x)) {
+  loss.forget_steps();
   const Evaluation here = loss.evaluate(x_);
   model_.x = on_host(x_.unsqueeze(0));
   model_.limits = limits.on_host();

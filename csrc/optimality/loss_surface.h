@@ -42,8 +42,10 @@ class LossSurface {
   virtual PerFit losses_at(const at::Tensor& points, const Fits& fits) = 0;
   /// Near x. It need be right only to first order.
   virtual at::Tensor gradients_at(const at::Tensor& points, const Fits& fits) = 0;
+  /// Whether `nullities_at` can tell. A scalar loss cannot, away from its minima.
+  virtual bool has_ranks() const { return false; }
   /// How many directions the function ignores at these points, with the parameters that are left
-  /// out. Empty if it cannot tell, as a scalar loss cannot away from its minima.
+  /// out.
   virtual PerFit nullities_at(const at::Tensor& /*points*/, const at::Tensor& /*is_left_out*/,
                               const Fits& /*fits*/) {
     return {};

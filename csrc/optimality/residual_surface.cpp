@@ -2,6 +2,7 @@
 
 #include <ATen/ATen.h>
 
+#include <algorithm>
 #include <utility>
 
 #include "least_squares/damped_system.h"
@@ -12,9 +13,10 @@
 namespace cacute::detail {
 namespace {
 
-Spectrum spectrum_without(const Jacobian& jacobian, const at::Tensor& is_left_out) {
+Spectrum spectrum_without(const Jacobian& jacobian, const at::Tensor& is_left_out,
+                          const PerFit& precisions) {
   const at::Tensor marks = uploaded(is_left_out, jacobian.columns.device()).unsqueeze(2);
-  return spectrum_of_gram(without(marks, jacobian.columns), jacobian.precisions()).on_host();
+  return spectrum_of_gram(without(marks, jacobian.columns), precisions).on_host();
 }
 
 }  // namespace
@@ -77,7 +79,7 @@ std::vector<bool> ResidualSurface::are_solved() {
 }
 
 Spectrum ResidualSurface::spectrum(const at::Tensor& is_left_out) {
-  return spectrum_without(jacobian_, is_left_out);
+  return spectrum_without(jacobian_, is_left_out, jacobian_.precisions());
 }
 
 at::Tensor ResidualSurface::as_given(const at::Tensor& points) const {
@@ -107,9 +109,14 @@ PerFit ResidualSurface::nullities_at(const at::Tensor& points, const at::Tensor&
   const at::Tensor all =
       with_rows(model_.x, fits, at::where(is_inside, points, rows_of(model_.x, fits)));
   problem_.recorder().forget_steps();
-  const Spectrum spectrum =
-      spectrum_without(problem_.jacobian(as_given(all), Linearizer::Quality::Usual),
-                       with_rows(at::zeros_like(all, at::kBool), fits, is_left_out));
+  const Jacobian jacobian = problem_.jacobian(as_given(all), Linearizer::Quality::Usual);
+  // A rank must be clear to count, since these points are far from where the function is used.
+  PerFit precisions = jacobian.precisions();
+  for (double& precision : precisions) {
+    precision = std::max(10 * precision, 300 * model_.epsilon);
+  }
+  const Spectrum spectrum = spectrum_without(
+      jacobian, with_rows(at::zeros_like(all, at::kBool), fits, is_left_out), precisions);
   return to_doubles(
       rows_of(spectrum.is_null, fits).sum(1, true).masked_fill(~is_inside, all.size(1)));
 }

@@ -15,6 +15,7 @@ class ResidualSurface : public LossSurface {
   Spectrum spectrum(const at::Tensor& is_left_out) override;
   PerFit losses_at(const at::Tensor& points, const Fits& fits) override;
   at::Tensor gradients_at(const at::Tensor& points, const Fits& fits) override;
+  bool has_ranks() const override { return true; }
   PerFit nullities_at(const at::Tensor& points, const at::Tensor& is_left_out,
                       const Fits& fits) override;
   /// Where the residuals are 0 but for rounding.

@@ -40,6 +40,7 @@ class Examination {
                   no_marks(),
                   no_marks(),
                   no_marks(),
+                  no_marks(),
                   std::vector<Flatness::Valleys>(all_.size()),
                   {}},
         lost_(surface, around_, flatness_),
@@ -184,8 +185,15 @@ class Examination {
         return section.along.outcome() != Outcome::Rises ||
                section.against.outcome() != Outcome::Rises;
       });
-      if (!rows.empty()) {
-        around_.scan(rows_of(axes, rows).ne(0), items_at(fits, rows));
+      if (rows.empty()) {
+        continue;
+      }
+      const Fits scanned = items_at(fits, rows);
+      const std::vector<Surroundings::Scan> scans =
+          around_.scan(rows_of(axes, rows).ne(0), scanned);
+      for (std::size_t i = 0; i < scanned.size(); ++i) {
+        flatness_.has_responded.accessor<bool, 2>()[scanned[i]][j] =
+            scans[i].inwards > least_rise(scanned[i]);
       }
     }
   }

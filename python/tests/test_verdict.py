@@ -36,10 +36,12 @@ def assert_final(fit, function, result):
 
 @in_both
 @pytest.mark.usefixtures("fits_may_fail")
-@pytest.mark.parametrize("name", list(MODELS)[::2])
+@pytest.mark.parametrize("name", MODELS)
 def test_no_everyday_fit_makes_a_false_claim(xp, name):
     cases = list(everyday.cases_of(MODELS[name]))[:3]
     for dtype, margin in everyday.MARGIN.items():
+        if dtype is np.float32 and not cases[0].fits_in_float32():
+            continue
         outcomes = [case.outcome(everyday.ours(xp, dtype, case), margin) for case in cases]
         assert "false claim" not in outcomes and outcomes[1] == "right"
 
@@ -211,6 +213,13 @@ def test_parameters_that_the_model_cannot_tell_apart_anywhere_are_no_failure(xp)
             )
             assert result.converged and result.loss == pytest.approx(plain.loss), result.message
             assert np.isinf(result.standard_errors.tolist()).sum() == 2
+
+
+@in_both
+def test_a_phase_and_two_heights_for_one_wave_are_no_failure(xp):
+    t, y = xp.asarray(T), xp.asarray(np.sin(T + 0.4) + 0.05 * NOISE)
+    result = cacute.least_squares(lambda p: p[0] * xp.sin(t + p[1]) + p[2] * xp.cos(t) - y, [1, 1, 1])
+    assert result.converged, result.message
 
 
 @in_both
