@@ -218,7 +218,9 @@ def test_parameters_that_the_model_cannot_tell_apart_anywhere_are_no_failure(xp)
 @in_both
 def test_a_phase_and_two_heights_for_one_wave_are_no_failure(xp):
     t, y = xp.asarray(T), xp.asarray(np.sin(T + 0.4) + 0.05 * NOISE)
-    result = cacute.least_squares(lambda p: p[0] * xp.sin(t + p[1]) + p[2] * xp.cos(t) - y, [1, 1, 1])
+    result = cacute.least_squares(
+        lambda p: p[0] * xp.sin(t + p[1]) + p[2] * xp.cos(t) - y, [1, 1, 1]
+    )
     assert result.converged, result.message
 
 
