@@ -37,12 +37,9 @@ void check_rows_are_independent(FitProblems& problems) {
     if (const Fits rows = places_of_marks(differs.any(1)); !rows.empty()) {
       refuse(
           "{}: the fits of a batch must be independent, but the residuals of fit {} change with "
-          "the "
-          "other fits that the function is given. It may read another row of x or of args, as a "
-          "mean "
-          "over all rows does. Or args holds an array that all fits share, which is cut by rows "
-          "like "
-          "the others: let the function capture that",
+          "the other fits that the function is given. It may read another row of x or of args, as "
+          "a mean over all rows does. Or args holds an array that all fits share, which is cut by "
+          "rows like the others: let the function capture that",
           problems.form().caller(), part[rows[0]]);
     }
   }

@@ -118,14 +118,13 @@ std::string message_of(const Ending& ending) {
     case Reason::Died:
       return fmt::format(
           "Stalled: the loss does not respond to {} here, though it does elsewhere. A parameter "
-          "has "
-          "run away, or its term has died. Start elsewhere, set bounds, or drop the term.",
+          "has run away, or its term has died. Start elsewhere, set bounds, or drop the term.",
           names_of(parameters));
     case Reason::Merged:
       return fmt::format(
           "Stalled: the loss is level along a valley of {} here, though not elsewhere. They have "
-          "run "
-          "away together, or their terms have merged. Start elsewhere, set bounds, or drop a term.",
+          "run away together, or their terms have merged. Start elsewhere, set bounds, or drop a "
+          "term.",
           names_of(parameters));
     case Reason::RanAway:
       return fmt::format(

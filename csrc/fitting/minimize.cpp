@@ -58,7 +58,12 @@ class Minimization {
                        .to(c10::toRealValueType(form_.type()), false, /*copy=*/true)
                        .requires_grad_()),
         optimizer_(make_optimizer()),
-        has_given_gradient_(gradient != nullptr) {}
+        has_given_gradient_(gradient != nullptr) {
+    const std::int64_t n = form_.size();
+    if (options.covariance && n * n > SumOfSquares::most_entries(options.max_memory)) {
+      refuse("minimize: the covariance of {} parameters would pass max_memory", n);
+    }
+  }
 
   FitResult run() {
     const at::NoGradGuard no_grad;
@@ -242,9 +247,6 @@ class Minimization {
   void estimate_covariance(const Ending& ending) {
     const std::int64_t n = form_.size();
     const std::int64_t most_entries = SumOfSquares::most_entries(options_.max_memory);
-    if (options_.covariance && n * n > most_entries) {
-      refuse("minimize: the covariance of {} parameters would pass max_memory", n);
-    }
     if (!options_.covariance && (n > kMostExaminedParameters || n * n > most_entries)) {
       return;
     }

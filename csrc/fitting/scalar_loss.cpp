@@ -124,8 +124,7 @@ Evaluation ScalarLoss::evaluate(const at::Tensor& x) {
   const at::Tensor value = loss(x);
   if (!last_answer_) {
     at::Tensor gradient = gradient_at(last_row_, false).output;
-    // A formula gives NaN where it multiplies zero by an infinite slope, as that of a norm does at
-    // 0.
+    // A formula gives NaN where it multiplies 0 by an infinite slope, as a norm's does at 0.
     if (x.numel() <= kMostExaminedParameters && std::isnan(read(gradient.sum())) &&
         std::isfinite(read(value))) {
       gradient = differences_at(last_row_);
@@ -209,8 +208,7 @@ bool ScalarLoss::replaces_gradient(const at::Tensor& x) {
   if (x.numel() > kMostForDifferences) {
     refuse(
         "minimize: the gradient does not agree with how the function changes, and {} parameters "
-        "are "
-        "too many for differences. {}",
+        "are too many for differences. {}",
         x.numel(),
         losses_.function().has_jacobian() ? "Mend jac"
                                           : "Look for a detach, an item or a call outside torch");

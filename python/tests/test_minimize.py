@@ -113,3 +113,11 @@ def test_budgets_and_callbacks_end_it_early():
 def test_bad_input_is_refused_by_name(loss, options, message):
     with pytest.raises(ValueError, match=message):
         cacute.minimize(loss, [0, 0], **options)
+
+
+def test_a_covariance_past_max_memory_is_refused_before_any_call():
+    def never(p):
+        raise AssertionError
+
+    with pytest.raises(ValueError, match="would pass max_memory"):
+        cacute.minimize(never, torch.zeros(300), covariance=True, max_memory=1000)
