@@ -17,7 +17,7 @@ namespace cacute::detail {
 namespace {
 
 /// The derivative of `sign` is a tensor of zeros that has no memory.
-bool has_values(const at::Tensor& gradient) {
+bool is_materialized(const at::Tensor& gradient) {
   return gradient.defined() && !is_implied_zero(gradient);
 }
 
@@ -52,12 +52,12 @@ at::Tensor Recording::as_seed(const at::Tensor& u) const {
 }
 
 at::Tensor Recording::joined_gradients(const Tensors& gradients) const {
-  if (gradients.size() == 1 && has_values(gradients[0])) {
+  if (gradients.size() == 1 && is_materialized(gradients[0])) {
     return dense_and_real(gradients[0]).to(x_.options()).reshape(x_.sizes()).contiguous();
   }
   const at::Tensor sum = at::zeros({x_.numel()}, x_.options());
   for (std::size_t leaf = 0; leaf < gradients.size(); ++leaf) {
-    if (has_values(gradients[leaf])) {
+    if (is_materialized(gradients[leaf])) {
       const at::Tensor piece = dense_and_real(gradients[leaf]).to(x_.device()).reshape({-1});
       sum.narrow(0, call_.offsets[leaf], piece.numel()).add_(piece);
     }
@@ -125,8 +125,9 @@ at::Tensor Recording::push(const at::Tensor& v) const {
       outputs.empty() ? at::Tensor()
                       : torch::autograd::grad(outputs, {seed_}, seeds, /*retain_graph=*/true,
                                               /*create_graph=*/false, /*allow_unused=*/true)[0];
-  return has_values(product) ? product.to(x_.options()).reshape(residuals_.sizes()).contiguous()
-                             : at::zeros_like(residuals_);
+  return is_materialized(product)
+             ? product.to(x_.options()).reshape(residuals_.sizes()).contiguous()
+             : at::zeros_like(residuals_);
 }
 
 }  // namespace cacute::detail
