@@ -73,7 +73,11 @@ def main() -> None:
             print(f"step {step}: loss {loss.item():.4f}")
 
     if arguments.checkpoint:
-        save(checkpoint_of(model, optimizer, done), checkpoint_id=arguments.checkpoint)
+        # FSDP keeps the default group's threads alive, and one that is still busy as Python exits
+        # aborts the process. A group of our own ends with this function.
+        group = dist.new_group(backend="gloo")
+        saved = checkpoint_of(model, optimizer, done)
+        save(saved, checkpoint_id=arguments.checkpoint, process_group=group)
     dist.destroy_process_group()
 
 
