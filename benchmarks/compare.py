@@ -9,6 +9,8 @@ import full_batch
 import handover
 import linear_solvers
 import loop_cost
+import soap_on_64_ranks
+import soap_scaling
 import sparse_tables
 import transformer_cost
 import wrapper_cost
@@ -25,6 +27,7 @@ from fits import (
 )
 from harness import Harness
 from untuned import comparisons as untuned
+from untuned import equal_seconds
 
 COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "lbfgs": full_batch.against_libtorch,
@@ -46,6 +49,9 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "averaging-misleading": untuned.averaging_from_misleading_starts,
     "disturbed": untuned.when_disturbed,
     "race": untuned.against_the_clock,
+    "equal-seconds": equal_seconds.compare,
+    "soap-scaling": soap_scaling.growth,
+    "soap-on-64-ranks": soap_on_64_ranks.estimate,
     "transformer": transformer_cost.against_fused_adamw,
     "adam": untuned.against_tuned_peers,
     "adam-stability": untuned.without_schedule,

@@ -1,5 +1,6 @@
 """The time and memory of a training loop under CaCuAdamW, beside fused AdamW."""
 
+import csv
 import itertools
 import multiprocessing
 import statistics
@@ -132,26 +133,31 @@ def growth(harness: Harness) -> None:
 def tiny_tensors(harness: Harness) -> None:
     """The step alone, where nearly all its time goes to preparing it. A GPU waits for that."""
 
-    def step_of(make: Callable[..., Any]) -> Callable[[], object]:
+    def steps_of(make: Callable[..., Any]) -> Callable[[], object]:
         torch.manual_seed(0)
         tensors = [torch.randn(shape, requires_grad=True) for shape in [(4, 4), (4,)] * 150]
         for tensor in tensors:
             tensor.grad = torch.randn_like(tensor)
-        step: Callable[[], object] = make(tensors).step
-        return step
+        optimizer = make(tensors)
+        # So many that CaCuSOAP refreshes its bases in each turn.
+        return lambda: [optimizer.step() for _ in range(20)]
 
-    contenders = CONTENDERS | {"with averaging": partial(cacute.CaCuAdamW, averaging=True)}
+    contenders = CONTENDERS | {
+        "With averaging": partial(cacute.CaCuAdamW, averaging=True),
+        "CaCuSOAP": cacute.CaCuSOAP,
+    }
     with using_threads(1), warnings.catch_warnings():
         # The gradients never change.
         warnings.filterwarnings("ignore", message=".*runs away")
-        seconds = median_seconds(list(map(step_of, contenders.values())), 500)
+        seconds = median_seconds(list(map(steps_of, contenders.values())), 25)
     rows = [
-        [name, 1000 * own, own / seconds[0]] for name, own in zip(contenders, seconds, strict=True)
+        [name, 1000 * own / 20, own / seconds[0]]
+        for name, own in zip(contenders, seconds, strict=True)
     ]
     harness.report("tiny", ["300 tiny tensors", "ms a step", f"over {PEER}"], rows)
 
 
 def launches(harness: Harness) -> None:
     """What a step would ask of a GPU, counted on the tests' stand-in for one."""
-    header, *rows = (line.split(",") for line in harness.run("benchmarks/cacute_launches").split())
+    header, *rows = csv.reader(harness.run("benchmarks/cacute_launches").splitlines())
     harness.report("launches", header, rows)

@@ -84,10 +84,16 @@ add_library(cacute STATIC
   methods/second_order/cacuregnewton.cpp
   methods/second_order/newton_steps.cpp
   methods/soap/bases.cpp
-  methods/soap/block_algebra.cpp
+  methods/soap/matrices.cpp
   methods/soap/blocks.cpp
   methods/soap/cacusoap.cpp
+  methods/soap/power_iteration.cpp
+  methods/soap/refresh.cpp
+  methods/soap/rotated_step.cpp
+  methods/soap/schedule.cpp
   methods/soap/soap_direction.cpp
+  methods/soap/waves.cpp
+  methods/soap/whole_layers.cpp
   methods/stages/apply.cpp
   methods/stages/decide.cpp
   methods/stages/directed_step.cpp
@@ -134,8 +140,10 @@ add_library(cacute STATIC
   passes/grids.cpp
   passes/passes.cpp
   passes/portable.cpp
+  passes/portable_windows.cpp
   passes/self_check.cpp
   passes/table_rows.cpp
+  passes/window.cpp
   probes/ladder.cpp
   probes/remainders.cpp
   probes/step_search.cpp
@@ -176,7 +184,7 @@ if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
 endif()
 
 # The library carries the kernels' source, which NVRTC compiles at run time.
-foreach(file edits.h formulas.h grid.cuh launch.h numbers.h operations.h)
+foreach(file edits.h formulas.h grid.cuh launch.h numbers.h operations.h walks.h)
   file(READ kernels/${file} text)
   string(APPEND kernel_files "\"kernels/${file}\", ")
   string(APPEND kernel_texts "R\"source(${text})source\", ")

@@ -54,8 +54,10 @@ cacute_add_tests(library_tests
   methods/quasi_newton/precision_test.cpp
   methods/reference_test.cpp
   methods/registry_test.cpp
-  methods/soap/block_algebra_test.cpp
+  methods/soap/blocks_test.cpp
   methods/soap/cacusoap_test.cpp
+  methods/soap/power_iteration_test.cpp
+  methods/soap/waves_test.cpp
   methods/stages/decide_test.cpp
   methods/stages/directed_step_test.cpp
   methods/stages/layer_structure_test.cpp

@@ -24,7 +24,7 @@ _OPTIMIZERS: dict[str, Callable[[Any], Any]] = {
     "CaCuAdamW, averaged": lambda model: cacute.CaCuAdamW(model.parameters(), averaging=True),
     "CaCuSOAP": lambda model: cacute.CaCuSOAP(model.parameters()),
 }
-# CaCuSOAP's first steps refresh more often, and later ones repeat after five.
+# CaCuSOAP refreshes all bases in its first steps, and up to step 50 a fifth in each.
 _FIRST_STEPS = 5
 _STEPS_IN_A_TURN = 10
 _TURNS = 3

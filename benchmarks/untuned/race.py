@@ -14,7 +14,7 @@ from untuned.runs import Results
 from untuned.sweep import best_of
 from untuned.training import Run
 
-_TITLES = {
+TITLES = {
     "race-adamw": "AdamW, swept and scheduled",
     "race-muon": "Muon, swept and scheduled",
     "averaged": "CaCuAdamW with averaging",
@@ -56,7 +56,7 @@ def _draw(curves: dict[str, list[_Point]], path: Path) -> None:
     for (name, curve), colour in zip(curves.items(), ["0.4", "C1", "C9", "C0"], strict=True):
         _, seconds, losses = zip(*curve, strict=True)
         axis.plot(
-            seconds, losses, colour, label=_TITLES[name], lw=2.5 if name == "cacusoap" else 1.5
+            seconds, losses, colour, label=TITLES[name], lw=2.5 if name == "cacusoap" else 1.5
         )
     ends = [curve[-1].loss for curve in curves.values()]
     axis.axhline(curves["race-adamw"][-1].loss, color="0.4", linestyle=":", linewidth=1)
@@ -69,15 +69,15 @@ def _draw(curves: dict[str, list[_Point]], path: Path) -> None:
 @using_threads(1)
 def run(harness: Harness, peers: Results) -> None:
     task = load_task(RACE, harness.data_dir)
-    rates = {name: CONTENDERS[name].rate or best_of(peers[RACE, name])[1] for name in _TITLES}
-    curves = _curves_of({name: Run(task, CONTENDERS[name], rates[name], 0) for name in _TITLES})
+    rates = {name: CONTENDERS[name].rate or best_of(peers[RACE, name])[1] for name in TITLES}
+    curves = _curves_of({name: Run(task, CONTENDERS[name], rates[name], 0) for name in TITLES})
     goal = curves["race-adamw"][-1]
     rows = []
     for name, curve in curves.items():
         there = _first_at(curve, goal.loss)
         shares = (there.steps / goal.steps, there.seconds / goal.seconds) if there else None
         rows.append(
-            [_TITLES[name], f"{rates[name]:g}", f"{curve[-1].loss:.3f}", f"{curve[-1].seconds:.0f}"]
+            [TITLES[name], f"{rates[name]:g}", f"{curve[-1].loss:.3f}", f"{curve[-1].seconds:.0f}"]
             + ([f"{share:.2f}" for share in shares] if shares else ["never"] * 2)
         )
     titles = [

@@ -75,10 +75,13 @@ class Run:
             with torch.no_grad():
                 event(self._model, self.steps_taken)
 
+    def progress(self) -> float:
+        return self.steps_taken / self.steps
+
     def advance(self, steps: int) -> bool:
         """False if it diverged."""
         for batch in islice(self._batches, steps):
-            share = self._contender.schedule(self.steps_taken / self.steps)
+            share = self._contender.schedule(self.progress())
             for group, first_rate in zip(self._optimizer.param_groups, self._rates, strict=True):
                 group["lr"] = first_rate * share
             loss = self._step_on(batch)

@@ -35,15 +35,70 @@ struct AdamScalars {
   S beta1, rest1, beta2, rest2, eps, gain, weight;
 };
 
-/// Updates the moments, and returns the step.
 template <typename S, typename N>
-CACUTE_INLINE N adam_step(const AdamScalars<S>& adam, const N& gradient, N& mean, N& square) {
+CACUTE_INLINE void update_moments(const AdamScalars<S>& adam, const N& gradient, N& mean,
+                                  N& square) {
   const N weighted = adam.weight * gradient;
   mean *= adam.beta1;
   mean += adam.rest1 * weighted;
   square *= adam.beta2;
   square += adam.rest2 * weighted * weighted;
+}
+
+template <typename S, typename N>
+CACUTE_INLINE N step_of_moments(const AdamScalars<S>& adam, const N& mean, const N& square) {
   return adam.gain * (mean / (sqrt(square) + adam.eps));
+}
+
+/// Updates the moments, and returns the step.
+template <typename S, typename N>
+CACUTE_INLINE N adam_step(const AdamScalars<S>& adam, const N& gradient, N& mean, N& square) {
+  update_moments(adam, gradient, mean, square);
+  return step_of_moments(adam, mean, square);
+}
+
+/// For the passes between matrix products. Many processors are slow on subnormal numbers, to which
+/// a moving average decays where there is no gradient. So means and squares below the least ones
+/// become zero.
+template <typename S>
+struct PackingScalars {
+  template <typename Get>
+  static PackingScalars from(const Get& get) {
+    using Own = PackingScalars<double>;
+    return {get(&Own::scale), get(&Own::keep), get(&Own::least_mean), get(&Own::least_square)};
+  }
+
+  S scale, keep, least_mean, least_square;
+};
+
+template <typename S, typename N>
+CACUTE_INLINE N flushed(const N& x, const S& least) {
+  return unless_negative(abs(x) - least, x);
+}
+
+template <typename S, typename N>
+CACUTE_INLINE N flushed_adam_step(const AdamScalars<S>& adam, const PackingScalars<S>& packing,
+                                  const N& gradient, N& mean, N& square) {
+  update_moments(adam, gradient, mean, square);
+  mean = flushed(mean, packing.least_mean);
+  square = flushed(square, packing.least_square);
+  return step_of_moments(adam, mean, square);
+}
+
+template <typename S, typename N>
+CACUTE_INLINE N blend(const PackingScalars<S>& packing, const N& average, const N& term) {
+  return flushed(packing.keep * average + packing.scale * term, packing.least_square);
+}
+
+/// What is packed of an entry. `Positive` is for a variance by which something will be divided.
+enum class Form : unsigned char { Itself, Square, Positive };
+
+template <typename N>
+CACUTE_INLINE N in_form(Form form, const N& x) {
+  if (form == Form::Itself) {
+    return x;
+  }
+  return form == Form::Square ? x * x : abs(x) + 1e-36F;
 }
 
 /// A rotation spreads a step over all entries, and those without a gradient must not get a part.

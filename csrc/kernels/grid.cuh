@@ -4,7 +4,7 @@
 // There is no warp intrinsic here, since the tests play these kernels on the CPU.
 
 #include "kernels/launch.h"
-#include "kernels/operations.h"
+#include "kernels/walks.h"
 
 namespace cacute::kernels {
 

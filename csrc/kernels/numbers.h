@@ -145,6 +145,11 @@ CACUTE_INLINE N choose(bool condition, N x, Other other) {
   return same_bits<N>((same_bits<Word>(x) & mask) |
                       (same_bits<Word>(static_cast<N>(other)) & ~mask));
 }
+/// x, or 0 where the margin is negative.
+template <typename N>
+CACUTE_INLINE N unless_negative(N margin, N x) {
+  return choose(!(margin < 0), x, 0);
+}
 /// The 32 bits that hold the last of the fraction, and those before them.
 CACUTE_INLINE unsigned low_bits(float x) {
   return same_bits<unsigned>(x);

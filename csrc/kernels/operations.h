@@ -250,45 +250,6 @@ struct AdamUpdate : Operation<0> {
   Descent<T, kAverages> descent;
 };
 
-/// Adam's direction alone. The steps take the place of the gradient.
-template <typename W>
-struct AdamSteps : Operation<0> {
-  struct Entry {
-    W gradient;
-    typename Moments<W>::Entry moments;
-  };
-
-  CACUTE_INLINE Entry read(Index i) const { return {load(gradients, i), moments.read(i)}; }
-  CACUTE_INLINE Result finish(Index i, Entry entry) const {
-    store(gradients, i, moments.update(i, entry.moments, entry.gradient));
-    return {};
-  }
-
-  W* gradients;
-  Moments<W> moments;
-};
-
-/// The descent alone, by steps that are given.
-template <typename T, typename G, bool kAverages>
-struct Descend : Operation<0> {
-  struct Entry {
-    Wide<T> step, gradient;
-    typename Descent<T, kAverages>::Entry descent;
-  };
-
-  CACUTE_INLINE Entry read(Index i) const {
-    return {load(steps, i), load(gradients, i), descent.read(i)};
-  }
-  CACUTE_INLINE Result finish(Index i, Entry entry) const {
-    descent.take(i, entry.descent, where_there_is_gradient(entry.step, entry.gradient));
-    return {};
-  }
-
-  const Wide<T>* steps;
-  const G* gradients;
-  Descent<T, kAverages> descent;
-};
-
 /// CaCuSGD's update, by a step size that lies on the device. It counts the values that change.
 template <typename T, typename G>
 struct SgdUpdate : Operation<1> {

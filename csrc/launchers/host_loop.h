@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "base/simd.h"
-#include "kernels/operations.h"
+#include "kernels/walks.h"
 #include "launchers/threads.h"
 
 namespace cacute::detail {
@@ -54,6 +54,33 @@ CACUTE_VECTORIZED void run_stretch(const Op op, kernels::Index begin, kernels::I
         sums[s] += lanes[s * kLanes + lane];
       }
     }
+  }
+}
+
+template <typename Work>
+CACUTE_INLINE void run_place(const Work& work, kernels::Index own, kernels::Index packed) {
+  work.finish({own, packed}, work.read({own, packed}));
+}
+
+/// Line by line, since only a line without gaps vectorises.
+template <typename Work>
+CACUTE_VECTORIZED void run_stretch(const kernels::Walking<Work> op, kernels::Index begin,
+                                   kernels::Index end, double* /*sums*/) {
+  const kernels::Place stride = op.walk.strides[3];
+  for (kernels::Index skipped = begin % op.walk.line; begin < end; skipped = 0) {
+    const kernels::Place first = op.walk.at(begin);
+    const kernels::Index count = std::min(end - begin, op.walk.line - skipped);
+    if (stride.own == 1 && stride.packed == 1) {
+#pragma omp simd
+      for (kernels::Index i = 0; i < count; ++i) {
+        run_place(op.work, first.own + i, first.packed + i);
+      }
+    } else {
+      for (kernels::Index i = 0; i < count; ++i) {
+        run_place(op.work, first.own + i * stride.own, first.packed + i * stride.packed);
+      }
+    }
+    begin += count;
   }
 }
 

@@ -16,6 +16,7 @@ namespace cacute::detail::multi {
     return at::_foreach_##name(arguments...); \
   }
 
+CACUTE_FOREACH(abs)
 CACUTE_FOREACH(add)
 CACUTE_FOREACH(add_)
 CACUTE_FOREACH(div)

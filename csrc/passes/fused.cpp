@@ -42,6 +42,12 @@ class FusedPasses {
         return averages ? launch(sum_sample<true>) : launch(sum_sample<false>);
       case Pass::AdamUpdate:
         return averages ? launch(adam_update<true>) : launch(adam_update<false>);
+      case Pass::Pack:
+        return launch(pack);
+      case Pass::Unpack:
+        return launch(unpack);
+      case Pass::Blend:
+        return launch(blend);
       case Pass::AdamSteps:
         return launch(adam_steps);
       case Pass::Descend:
@@ -118,16 +124,43 @@ class FusedPasses {
             descent_of<T, kAverages>(one)};
   }
 
-  static kernels::AdamSteps<W> adam_steps(const Operands& one) {
-    return {{one.gradient.numel()}, memory_of<W>(one.gradient), moments_of<W>(one)};
+  template <typename Work>
+  static kernels::Walking<Work> walking(const Operands& one, const Work& work) {
+    const Window window = one.window ? *one.window : Window(one.value.numel());
+    return {{window.count()}, window.walk_over(one.value, one.packed), work};
+  }
+
+  static kernels::Walking<kernels::Pack<G>> pack(const Operands& one) {
+    return walking(one, kernels::Pack<G>{memory_of<G>(one.gradient), memory_of<W>(one.packed),
+                                         static_cast<W>(one.packing.scale), one.form});
+  }
+
+  static kernels::Walking<kernels::Pack<W>> unpack(const Operands& one) {
+    auto op = walking(one, kernels::Pack<W>{memory_of<W>(one.packed), memory_of<W>(one.value), 1,
+                                            kernels::Form::Itself});
+    std::swap(op.walk.first.own, op.walk.first.packed);
+    for (kernels::Place& stride : op.walk.strides) {
+      std::swap(stride.own, stride.packed);
+    }
+    return op;
+  }
+
+  static kernels::Walking<kernels::Blend<W>> blend(const Operands& one) {
+    return walking(one, kernels::Blend<W>{memory_of<W>(one.value), memory_of<W>(one.packed),
+                                          rounded_to<W>(one.packing)});
+  }
+
+  static kernels::Walking<kernels::AdamSteps<W>> adam_steps(const Operands& one) {
+    return walking(one, kernels::AdamSteps<W>{memory_of<W>(one.packed), moments_of<W>(one),
+                                              rounded_to<W>(one.packing)});
   }
 
   template <bool kAverages>
-  static kernels::Descend<T, G, kAverages> descend(const Operands& one) {
-    return {{written(one.value)},
-            memory_of<W>(one.steps),
-            memory_of<G>(one.gradient),
-            descent_of<T, kAverages>(one)};
+  static kernels::Walking<kernels::Descend<T, G, kAverages>> descend(const Operands& one) {
+    written(one.value);
+    return walking(
+        one, kernels::Descend<T, G, kAverages>{memory_of<W>(one.packed), memory_of<G>(one.gradient),
+                                               descent_of<T, kAverages>(one)});
   }
 
   static kernels::SgdUpdate<T, G> sgd_update(const Operands& one) {

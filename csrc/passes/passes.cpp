@@ -31,7 +31,8 @@ bool can_be_fused(const Operands& one) {
          (one.gradient_is_sample ? is_plain(one.gradient) : is_like_value(one.gradient)) &&
          is_like_value(one.remainder) && is_like_value(one.mean) &&
          is_like_value(one.mean_square) && is_like_value(one.gap) &&
-         is_like_value(one.fingerprint) && is_like_value(one.steps) && is_plain(one.start_sample);
+         is_like_value(one.fingerprint) && is_plain(one.start_sample) &&
+         (one.window ? is_plain(one.packed) : is_like_value(one.packed));
 }
 
 at::ScalarType gradient_type(const Operands& one) {
@@ -41,7 +42,7 @@ at::ScalarType gradient_type(const Operands& one) {
 auto batch_key(const Operands& one) {
   return std::tuple(can_be_fused(one), one.value.device(), one.value.scalar_type(),
                     gradient_type(one), one.gap.defined(), one.holds_average,
-                    one.gradient_scale.defined(), one.terms.l2 != 0);
+                    one.gradient_scale.defined(), one.terms.l2 != 0, one.window.has_value());
 }
 
 std::vector<Batch> batches_among(const std::vector<Operands>& all) {

@@ -7,9 +7,11 @@
 
 #include <array>
 #include <cstdint>
+#include <optional>
 #include <vector>
 
 #include "kernels/formulas.h"
+#include "passes/window.h"
 #include "vectors/multi_tensor.h"
 
 namespace cacute::detail {
@@ -29,6 +31,10 @@ struct SampleRun {
 
 /// One parameter's part in a pass. What the pass does not use may be undefined.
 struct Operands {
+  std::array<at::Tensor*, 7> parts_like_value() {
+    return {&value, &gradient, &remainder, &mean, &mean_square, &gap, &fingerprint};
+  }
+
   /// Real numbers.
   at::Tensor value;
   /// In the value's layout, or in any without gaps if that has some. The gradient has the value's
@@ -40,7 +46,11 @@ struct Operands {
   at::Tensor mean_square;
   at::Tensor gap;
   at::Tensor fingerprint;
-  at::Tensor steps;
+  /// For the passes of kernels/walks.h, in the widened dtype. Without a window it is like the
+  /// value. With one, no tensor may have gaps, and the pass takes only the entries in the window.
+  at::Tensor packed;
+  std::optional<Window> window;
+  kernels::Form form = kernels::Form::Itself;
   /// For the passes outside a step: whether `value` is in eval mode.
   bool holds_average = false;
 
@@ -57,15 +67,21 @@ struct Operands {
   kernels::GradientTerms<double> terms;
   kernels::AdamScalars<double> adam{};
   kernels::UpdateScalars<double> update{};
+  kernels::PackingScalars<double> packing{1, 0, 0, 0};
 };
 
-/// kernels/operations.h has the operation of each name.
+/// kernels/operations.h and kernels/walks.h have the operation of each name.
 enum class Pass : std::uint8_t {
   /// If there is a `gradient_scale`, it divides the gradient by it, in place.
   SumSquares,
   SumSample,
   AdamUpdate,
-  /// It overwrites `gradient`, which must be the `value` too, with the steps.
+  /// From `gradient`, which must be the `value` too. It needs a window.
+  Pack,
+  /// These two write `value`, which must have the widened dtype. `Unpack` is a plain copy.
+  Unpack,
+  Blend,
+  /// `mean` must be the `value` too.
   AdamSteps,
   Descend,
   SgdUpdate,

@@ -10,6 +10,7 @@
 #include "libtorch/compat.h"
 #include "libtorch/tensor_internals.h"
 #include "passes/entries.h"
+#include "passes/portable_windows.h"
 #include "passes/tensor_list.h"
 #include "vectors/algebra.h"
 
@@ -34,10 +35,12 @@ void cut_to_size(const Operands& one, std::vector<Operands>& pieces) {
   const std::int64_t length = std::max<std::int64_t>(kPackEntries / (one.value.numel() / size), 1);
   for (std::int64_t start = 0; start < size; start += length) {
     Operands piece = one;
-    for (at::Tensor* part : {&piece.value, &piece.gradient, &piece.remainder, &piece.mean,
-                             &piece.mean_square, &piece.gap, &piece.fingerprint, &piece.steps}) {
+    const auto cut = [&](at::Tensor* part) {
       *part = part->defined() ? part->slice(dim, start, start + length) : *part;
-    }
+    };
+    const auto parts = piece.parts_like_value();
+    std::for_each(parts.begin(), parts.end(), cut);
+    cut(&piece.packed);
     cut_to_size(piece, pieces);
   }
 }
@@ -60,11 +63,14 @@ class PortablePack {
         return sums.add(sum_squares(), owners_);
       case Pass::AdamUpdate:
         return descend(adam_steps(seen_gradients()));
+      case Pass::Unpack:
+        return copy_each(list(&Operands::value).tensors, list(&Operands::packed).tensors);
+      case Pass::Blend:
+        return blend();
       case Pass::AdamSteps:
-        return copy_each(list(&Operands::gradient).tensors,
-                         adam_steps(list(&Operands::gradient)).tensors);
+        return flushed_adam_steps();
       case Pass::Descend:
-        return descend(split(kernels::where_there_is_gradient(entries(&Operands::steps),
+        return descend(split(kernels::where_there_is_gradient(entries(&Operands::packed),
                                                               entries(&Operands::gradient))));
       case Pass::SgdUpdate:
         return sums.add(sgd_update(), owners_);
@@ -155,6 +161,25 @@ class PortablePack {
     TensorList means = list(&Operands::mean);
     TensorList squares = list(&Operands::mean_square);
     return kernels::adam_step(scalars(&Operands::adam), gradients, means, squares);
+  }
+
+  void flushed_adam_steps() const {
+    TensorList means = list(&Operands::mean);
+    TensorList squares = list(&Operands::mean_square);
+    const TensorList packed = list(&Operands::packed);
+    copy_each(packed.tensors,
+              kernels::flushed_adam_step(scalars(&Operands::adam), scalars(&Operands::packing),
+                                         packed, means, squares)
+                  .tensors);
+    copy_each(list(&Operands::mean).tensors, means.tensors);
+    copy_each(list(&Operands::mean_square).tensors, squares.tensors);
+  }
+
+  void blend() const {
+    const TensorList averages = list(&Operands::value);
+    copy_each(
+        averages.tensors,
+        kernels::blend(scalars(&Operands::packing), averages, list(&Operands::packed)).tensors);
   }
 
   void descend(const TensorList& steps) const {
@@ -356,6 +381,9 @@ std::vector<Batch> sampled_among(const Batch& batch) {
 }  // namespace
 
 void run_portable(Pass pass, const Batch& batch, Sums& sums) {
+  if (batch.first().window) {
+    return run_portable_on_windows(pass, batch, sums);
+  }
   if (pass != Pass::SumSample) {
     for (const PortablePack& pack : packs_of(batch)) {
       pack.run(pass, sums);

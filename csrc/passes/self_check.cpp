@@ -27,7 +27,7 @@ struct PassForm {
 
 // Each goes on from the one before. Fingerprints are not compared, since a last bit changes them:
 // the next pass shows whether they fit their values. So those without an average come last.
-constexpr std::array<PassForm, 19> kPassForms{{
+constexpr std::array<PassForm, 22> kPassForms{{
     {"SumSample with an average", Pass::SumSample, true},
     {"CountPoints", Pass::CountPoints, true},
     {"SwitchPoint", Pass::SwitchPoint, true},
@@ -44,10 +44,25 @@ constexpr std::array<PassForm, 19> kPassForms{{
     {"SumSquares with both", Pass::SumSquares, false, true, true},
     {"SumSample", Pass::SumSample, false, true},
     {"AdamUpdate", Pass::AdamUpdate, false, true},
+    {"Pack", Pass::Pack},
+    {"Blend", Pass::Blend},
     {"AdamSteps", Pass::AdamSteps},
+    {"Unpack", Pass::Unpack},
     {"Descend", Pass::Descend},
     {"SgdUpdate", Pass::SgdUpdate, false, true},
 }};
+
+/// Nearly all of so many entries, with lines that are whole in the buffer or, for an odd count,
+/// not.
+Window test_window(std::int64_t entries) {
+  const std::int64_t line = entries / 12;
+  const kernels::Index gap = entries % 2 == 0 ? 1 : 2;
+  return {{entries % 12, 0},
+          {{{2, {6 * line, gap == 1 ? line : 1}},
+            {3, {2 * line, 2 * line}},
+            {2, {line, 6 * line}},
+            {line, {1, gap}}}}};
+}
 
 std::vector<Operands> in_form(std::vector<Operands> all, const PassForm& form) {
   for (Operands& one : all) {
@@ -55,11 +70,18 @@ std::vector<Operands> in_form(std::vector<Operands> all, const PassForm& form) {
     one.gap = form.averages ? one.gap : at::Tensor();
     one.holds_average = form.holds_average;
     one.gradient_scale = form.unscales ? one.gradient_scale : at::Tensor();
-    if (form.pass == Pass::AdamSteps) {
-      one.gradient = one.value = at::empty_like(one.mean).copy_(one.gradient);
+    if (form.pass == Pass::Pack) {
+      one.value = one.gradient;
+    } else if (form.pass == Pass::Unpack || form.pass == Pass::Blend ||
+               form.pass == Pass::AdamSteps) {
+      one.value = one.mean;
+      one.gradient.reset();
+    }
+    if (one.value.scalar_type() == one.mean.scalar_type()) {
       one.remainder.reset();
-    } else if (form.pass == Pass::Descend) {
-      one.steps = one.mean;
+    }
+    if (form.pass >= Pass::Pack && form.pass <= Pass::Descend && !form.averages) {
+      one.window = test_window(one.value.numel());
     }
   }
   return all;
@@ -75,7 +97,8 @@ at::Tensor contents_of(const std::vector<Operands>& all) {
   for (const Operands& one : all) {
     const at::Tensor value = on_host(one.value);
     vectors.push_back(one.remainder.defined() ? value + on_host(one.remainder) : value);
-    for (const at::Tensor* part : {&one.gradient, &one.mean, &one.mean_square, &one.gap}) {
+    for (const at::Tensor* part :
+         {&one.gradient, &one.mean, &one.mean_square, &one.gap, &one.packed}) {
       if (part->defined()) {
         vectors.push_back(on_host(*part));
       }
@@ -121,6 +144,7 @@ Operands test_operands(const at::Tensor& value, at::ScalarType gradient_type,
   one.mean = move(like_value(wide, 0.1, 0.2));
   one.mean_square = move(like_value(wide, 1, 0.5));
   one.gap = move(like_value(wide, -1, 0.25));
+  one.packed = move(like_value(wide, 0, 0.5));
   const Entries before_edits{whole.masked_fill(here_and_there(), 3)};
   one.fingerprint = move(
       at::empty_like(value, at::kBFloat16).copy_(stored_form_of(kernels::code_of(before_edits))));
@@ -133,6 +157,8 @@ Operands test_operands(const at::Tensor& value, at::ScalarType gradient_type,
   one.terms = {-1, 0.25};
   one.adam = {0.9 - own, 0.1 + own, 0.98, 0.02, 1e-3, 0.05 + own, 0.5 + own};
   one.update = kernels::update_scalars(0.99 - own, 0.3 + own, 0.9 - own);
+  one.packing = {0.5 + own, 0.8 - own, 0.01, 0.02};
+  one.form = static_cast<kernels::Form>(entries % 3);
   return one;
 }
 
@@ -164,7 +190,7 @@ void compare_with_portable_path(Grid& grid, at::Device device, at::ScalarType va
   const auto operands_on = [&](at::Device place) {
     std::vector<Operands> all;
     for (const std::int64_t entries :
-         {std::int64_t{kernels::kBlockEntries} + 1001, std::int64_t{5}}) {
+         {std::int64_t{kernels::kBlockEntries} + 1001, std::int64_t{38}, std::int64_t{25}}) {
       all.push_back(test_operands(at::empty({entries}, value_type), gradient_type,
                                   [&](const at::Tensor& tensor) { return tensor.to(place); }));
     }

@@ -34,6 +34,9 @@ inline TensorList operator+(const TensorList& a, const ScalarList& b) {
 inline TensorList operator-(const TensorList& a, const TensorList& b) {
   return {multi::sub(a.tensors, b.tensors)};
 }
+inline TensorList operator-(const TensorList& a, const ScalarList& b) {
+  return {multi::sub(a.tensors, b)};
+}
 inline TensorList operator*(const TensorList& a, const TensorList& b) {
   return {multi::mul(a.tensors, b.tensors)};
 }
@@ -64,6 +67,13 @@ inline void operator*=(TensorList& a, const ScalarList& b) {
 }
 inline TensorList sqrt(const TensorList& a) {
   return {multi::sqrt(a.tensors)};
+}
+inline TensorList abs(const TensorList& a) {
+  return {multi::abs(a.tensors)};
+}
+inline TensorList unless_negative(const TensorList& margin, const TensorList& x) {
+  const at::Tensor is_negative = joined(margin.tensors, x.tensors).lt(0);
+  return {split_like(joined(x.tensors).masked_fill(is_negative, 0), x.tensors)};
 }
 
 /// By a scalar that is not read from its device, which takes the joined entries too.

@@ -40,7 +40,7 @@ void check_tensor(const TensorField& field, at::Tensor& tensor, bool is_new,
   const bool is_split = field.placement == Placement::Split;
   const TensorField::Shape replicated =
       is_split ? TensorField::Shape()
-               : field.replicated_shape_for(owner.part, owner.whole_shape, owner.options);
+               : field.whole_shape_for(owner.part, owner.whole_shape, owner.options);
   const at::IntArrayRef shape = is_split ? owner.part.sizes() : at::IntArrayRef(replicated);
   if (!tensor.defined()) {
     // A rank that has none of the entries has nothing to lose.
@@ -112,7 +112,8 @@ CheckedState::CheckedState(const StateLayout& layout, FieldValues values, const 
   }
   tensors_ = std::move(values.tensors);
   for (std::size_t i = 0; i < tensors_.size(); ++i) {
-    if (layout.tensors[i]->applies_to(owner.part)) {
+    if (layout.tensors[i]->placement != Placement::Spread &&
+        layout.tensors[i]->applies_to(owner.part)) {
       check_tensor(*layout.tensors[i], tensors_[i], is_new, owner);
     }
   }

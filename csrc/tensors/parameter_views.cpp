@@ -77,7 +77,7 @@ at::Tensor with_real_entries(const at::Tensor& held, const TensorField& field) {
 at::Tensor blank_for(const TensorField& field, const ParameterView& view) {
   return field.placement == Placement::Split
              ? at::empty_like(view.parameter, split_type(field, view.parameter))
-             : at::empty(field.replicated_shape_for(view.parameter, view.shape(), *view.options),
+             : at::empty(field.whole_shape_for(view.parameter, view.shape(), *view.options),
                          view.value.options().dtype(widened(view.value.scalar_type())));
 }
 

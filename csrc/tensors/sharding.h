@@ -9,6 +9,7 @@
 #include <functional>
 #include <map>
 #include <string>
+#include <utility>
 #include <vector>
 
 namespace cacute::detail {
@@ -27,6 +28,39 @@ struct Shard {
   /// For a part that is no such run, the sampled entries that it has: their places in the sample,
   /// and among its own real entries. These are the two rows of a matrix on the part's device.
   at::Tensor picks = {};
+  /// For a spread vector of this length: where this rank's run begins, and its length. Null as
+  /// `gather` is.
+  std::function<std::pair<std::int64_t, std::int64_t>(std::int64_t)> run_of = nullptr;
+};
+
+/// Some real entries of a whole tensor, in their order. Of a parameter, they must be a range of its
+/// first dimension.
+struct Lot {
+  std::size_t position = 0;
+  std::int64_t first_entry = 0;
+  std::int64_t count = 0;
+};
+
+/// A lot on its way between the ranks that share its parameter and one of them, its worker.
+struct Parcel {
+  Lot lot;
+  std::int64_t worker = 0;
+  /// All that this rank has of the tensor. It is contiguous.
+  at::Tensor own;
+  /// 0 if the tensor is split as the parameter is.
+  std::int64_t length_if_spread = 0;
+};
+
+/// Has each lot worked on by one rank. All ranks make the same calls.
+struct Exchange {
+  /// The indices of some lots, each with its worker.
+  using Round = std::vector<std::pair<std::size_t, std::int64_t>>;
+
+  std::function<std::vector<Round>(const std::vector<Lot>&)> plan;
+  /// For one round. Returns each parcel as a vector, which is undefined but on its worker.
+  std::function<std::vector<at::Tensor>(const std::vector<Parcel>&)> collect;
+  /// Writes such vectors into the ranks' own tensors.
+  std::function<void(const std::vector<Parcel>&, const std::vector<at::Tensor>&)> hand_back;
 };
 
 /// A layer that its wrapper steps in another call, and the numbers of its state.
@@ -42,8 +76,7 @@ struct Sharding {
   /// Returns the sums over the ranks, with the same bits on each.
   std::function<std::vector<double>(const std::vector<double>&)> sum;
   std::vector<RestingLayer> resting = {};
-  /// The same as `sum`, for a tensor of any device.
-  std::function<at::Tensor(const at::Tensor&)> sum_tensor = nullptr;
+  Exchange exchange = {};
 };
 
 /// What a step reads before it decides.

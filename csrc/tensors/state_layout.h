@@ -50,6 +50,9 @@ enum class Placement : std::uint8_t {
   Split,
   /// Every rank has all of it. The method must keep the copies equal.
   Replicated,
+  /// A vector, of which each rank that shares the parameter has one run. The method itself makes it
+  /// and checks it.
+  Spread,
 };
 
 enum class Content : std::uint8_t {
@@ -81,23 +84,28 @@ struct TensorField {
                                           bool (*is_needed)(const at::Tensor&) = nullptr) {
     return {name, Placement::Replicated, shape, if_missing, is_needed};
   }
+  /// `shape` gives the length that the whole vector has after a step.
+  static constexpr TensorField spread(const char* name, ShapeRule shape,
+                                      bool (*is_needed)(const at::Tensor&)) {
+    return {name, Placement::Spread, shape, IfMissing::Remake, is_needed};
+  }
 
   bool applies_to(const at::Tensor& parameter) const {
     return is_needed == nullptr || is_needed(parameter);
   }
 
-  Shape replicated_shape_for(const at::Tensor& part, at::IntArrayRef whole_shape,
-                             const OptionSet& options) const {
+  Shape whole_shape_for(const at::Tensor& part, at::IntArrayRef whole_shape,
+                        const OptionSet& options) const {
     Shape real = whole_shape.vec();
     if (part.is_complex()) {
       real.push_back(2);
     }
-    return replicated_shape(real, options);
+    return shape_rule(real, options);
   }
 
   const char* name;
   Placement placement;
-  ShapeRule replicated_shape;
+  ShapeRule shape_rule;
   IfMissing if_missing;
   /// Null if every parameter has the field.
   bool (*is_needed)(const at::Tensor& parameter);

@@ -6,7 +6,7 @@ import torch
 
 from cacute import _core, _earlier, _options, _saved
 from cacute._distributed.dtensors import is_dtensor, placed_like, whole_of
-from cacute._types import Entry, Groups
+from cacute._types import LAYERS_KEY, Entry, Groups
 
 _OWN_KEY = "tolerance_grad"
 _MOMENTS = ("exp_avg", "exp_avg_sq")
@@ -70,7 +70,7 @@ def handed_over(method: str, groups: Groups, saved: dict[str, Any]) -> dict[str,
             strict=True,
         )
     ]
-    states = {keys[k]: _adamw_entry(method, groups[0], entry) for k, entry in entries.items()}
+    states = {keys[k]: _adamw_entry(entry) for k, entry in entries.items()}
     return {"state": {k: v for k, v in states.items() if v}, "param_groups": adamw_groups}
 
 
@@ -79,10 +79,16 @@ def _keys_in(saved: dict[str, Any]) -> list[Any]:
 
 
 @torch.no_grad()
-def _adamw_entry(method: str, group: dict[str, Any], entry: Entry) -> Entry:
+def _adamw_entry(entry: Entry) -> Entry:
+    if any(layer.get("row_block") for layer in entry.get(LAYERS_KEY, ())):
+        raise ValueError(
+            "CaCuSOAP: under DeepSpeed its moments cannot be turned back for AdamW. Call eval, and "
+            "start AdamW from the weights alone."
+        )
     # Only whole moments can be turned back from their bases.
-    sharded = [k for k in _MOMENTS if entry.get("bases_age") and is_dtensor(entry.get(k))]
-    moments = _core.state_for_adamw(method, group, entry | {k: whole_of(entry[k]) for k in sharded})
+    sharded = [k for k in _MOMENTS if entry.get("row_block") and is_dtensor(entry.get(k))]
+    wholes = {k: whole_of(entry[k]) for k in (*sharded, "bases") if sharded and k in entry}
+    moments = _core.state_for_adamw(entry | wholes)
     if not moments:
         return {}
     moments |= {k: placed_like(entry[k], moments[k]) for k in sharded}

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 
 from cacute import _core, _earlier
-from cacute._distributed.dtensors import is_dtensor, local_part, spread_like
+from cacute._distributed.dtensors import is_dtensor, local_part, sharded_like
 from cacute._types import LAYERS_KEY, Entry, Groups, State, StateLayout, parameters_in
 
 METHOD_KEY = "cacute_method"
@@ -34,7 +34,7 @@ def blank_states(core: _core.Core, groups: Groups, parameters: Iterable[torch.Te
     """States that count as none, for a checkpoint to load into."""
     trained = (p for p in parameters if p.requires_grad and p.numel() > 0)
     layout = StateLayout(**core.state_layout(groups))
-    blanks = {p: spread_like(p, core.blank_state(local_part(p), p.shape), layout) for p in trained}
+    blanks = {p: sharded_like(p, core.blank_state(local_part(p), p.shape), layout) for p in trained}
     return {parameter: blank for parameter, blank in blanks.items() if blank}
 
 

@@ -62,6 +62,50 @@ py::dict to_dict(const ParameterState& state) {
   return py::cast(state.numbers) | py::cast(state.tensors);
 }
 
+namespace {
+
+py::tuple to_tuple(const detail::Lot& lot) {
+  return py::make_tuple(lot.position, lot.first_entry, lot.count);
+}
+
+py::list to_tuples(const std::vector<detail::Parcel>& parcels) {
+  py::list tuples;
+  for (const detail::Parcel& one : parcels) {
+    tuples.append(py::make_tuple(to_tuple(one.lot), one.worker, one.own, one.length_if_spread));
+  }
+  return tuples;
+}
+
+detail::Exchange to_exchange(const py::handle& sharding) {
+  detail::Exchange exchange;
+  exchange.plan = [sharding](const std::vector<detail::Lot>& lots) {
+    const py::gil_scoped_acquire lock;
+    py::list tuples;
+    for (const detail::Lot& lot : lots) {
+      tuples.append(to_tuple(lot));
+    }
+    return sharding.attr("exchange")
+        .attr("plan")(tuples)
+        .cast<std::vector<detail::Exchange::Round>>();
+  };
+  exchange.collect = [sharding](const std::vector<detail::Parcel>& parcels) {
+    const py::gil_scoped_acquire lock;
+    detail::Tensors wholes;
+    for (const py::handle whole : sharding.attr("exchange").attr("collect")(to_tuples(parcels))) {
+      wholes.push_back(whole.is_none() ? at::Tensor() : whole.cast<at::Tensor>());
+    }
+    return wholes;
+  };
+  exchange.hand_back = [sharding](const std::vector<detail::Parcel>& parcels,
+                                  const detail::Tensors& wholes) {
+    const py::gil_scoped_acquire lock;
+    sharding.attr("exchange").attr("hand_back")(to_tuples(parcels), wholes);
+  };
+  return exchange;
+}
+
+}  // namespace
+
 detail::Sharding to_sharding(const py::handle& sharding) {
   detail::Sharding result;
   for (const py::handle shard : sharding.attr("shards")) {
@@ -75,6 +119,12 @@ detail::Sharding to_sharding(const py::handle& sharding) {
         const py::gil_scoped_acquire lock;
         return shard.attr("gather")().cast<at::Tensor>();
       };
+      own.run_of = [shard](std::int64_t length) {
+        const py::gil_scoped_acquire lock;
+        return shard.attr("holding")
+            .attr("run_of")(length)
+            .cast<std::pair<std::int64_t, std::int64_t>>();
+      };
     }
   }
   for (const py::handle layer : sharding.attr("resting")) {
@@ -86,10 +136,7 @@ detail::Sharding to_sharding(const py::handle& sharding) {
     const py::gil_scoped_acquire lock;
     return sharding.attr("sum")(numbers).cast<std::vector<double>>();
   };
-  result.sum_tensor = [sharding](const at::Tensor& tensor) {
-    const py::gil_scoped_acquire lock;
-    return sharding.attr("sum_tensor")(tensor).cast<at::Tensor>();
-  };
+  result.exchange = to_exchange(sharding);
   return result;
 }
 

@@ -81,9 +81,8 @@ py::list adamw_groups(const std::string& method, const py::list& param_groups,
   return groups;
 }
 
-py::dict adamw_state(const std::string& method, const py::dict& group, const py::dict& entry) {
-  return to_dict(
-      detail::state_for_adamw(to_parameter_state(entry), *to_options(find_method(method), group)));
+py::dict adamw_state(const py::dict& entry) {
+  return to_dict(detail::state_for_adamw(to_parameter_state(entry)));
 }
 
 /// The unit of each group, if their rates were meant for AdamW. Otherwise none.

@@ -15,6 +15,7 @@
 #include "handover.h"
 #include "lent_states.h"
 #include "libtorch/python_internals.h"
+#include "optimizer/groups.h"
 #include "optimizer/migration.h"
 #include "optimizer/wrapped.h"
 #include "tensors/samples.h"
@@ -163,10 +164,19 @@ py::dict state_layout(Core& core, const py::list& param_groups) {
   for (const detail::NumberField* field : layout.numbers) {
     replicated.append(field->name);
   }
+  py::dict spread;
   for (const detail::TensorField* field : layout.tensors) {
-    (field->placement == detail::Placement::Split ? split : replicated).append(field->name);
+    if (field->placement != detail::Placement::Spread) {
+      (field->placement == detail::Placement::Split ? split : replicated).append(field->name);
+      continue;
+    }
+    spread[field->name] = py::cpp_function(
+        [field, &core](const at::Tensor& part, const std::vector<std::int64_t>& whole_shape) {
+          const OptionSet& options = detail::options_of(core.optimizer().param_groups()[0]);
+          return field->whole_shape_for(part, whole_shape, options)[0];
+        });
   }
-  return py::dict("split"_a = split, "replicated"_a = replicated);
+  return py::dict("split"_a = split, "replicated"_a = replicated, "spread"_a = spread);
 }
 
 /// All but the options and the parameters' own states, which Python holds.

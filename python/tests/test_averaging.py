@@ -132,22 +132,23 @@ def test_update_bn_refreshes_the_statistics_and_leaves_training_alone(data):
     assert torch.equal(fit(model, optimizer, data, 5), expected)
 
 
-class FailingQR(TorchDispatchMode):
+class FullDevice(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         if operation.overloadpacket is torch.ops.aten.linalg_qr:
-            raise torch.linalg.LinAlgError("no decomposition today")
+            raise RuntimeError("cusolver error: CUSOLVER_STATUS_INTERNAL_ERROR")
         return operation(*args, **kwargs or {})
 
 
-def test_a_failed_decomposition_keeps_the_last_bases(data):
+def test_an_error_in_a_refresh_is_raised_and_leaves_the_bases(data):
     model = network()
-    optimizer = cacute.CaCuSOAP(model.parameters())
+    optimizer = cacute.CaCuSOAP(model.parameters(), refresh_interval=1)
     fit(model, optimizer, data, 10)
     bases = optimizer.state[model[0].weight]["bases"].clone()
     before = cross_entropy(model(data[0]), data[1])
-    with FailingQR(), pytest.warns(UserWarning, match="keep their last bases"):
-        fit(model, optimizer, data, 20)
+    with FullDevice(), pytest.raises(RuntimeError, match="CUSOLVER"):
+        fit(model, optimizer, data, 1)
     assert torch.equal(optimizer.state[model[0].weight]["bases"], bases)
+    fit(model, optimizer, data, 20)
     assert cross_entropy(model(data[0]), data[1]) < before
 
 
@@ -168,3 +169,20 @@ def test_opens_a_state_dict_of_format_version_3_in_eval_mode(weights_first):
     fresh = cacute.CaCuSOAP([x])
     fresh.step(x.sum)
     assert state.keys() == fresh.state[x].keys()
+
+
+def test_a_thin_matrix_of_format_version_3_keeps_its_moments_in_narrower_blocks():
+    saved = torch.load(Path(__file__).parents[2] / "tests/formats/run-cacusoap-thin-v3.pt")
+    x = saved["weights"].clone().requires_grad_()
+    earlier = saved["optimizer"]["state"][0]
+    loaded = cacute.CaCuSOAP([x])
+    loaded.load_state_dict(saved["optimizer"])
+    assert torch.equal(loaded.state[x]["bases"], earlier["bases"])
+    rows, columns = earlier["bases"].split([2 * 20 * 20, 3 * 3])
+    mean = torch.block_diag(*rows.view(2, 20, 20)) @ earlier["exp_avg"] @ columns.view(3, 3).T
+    x.grad = torch.randn_like(x)
+    loaded.step()
+    assert len(loaded.state[x]["bases"]) < len(earlier["bases"])
+    handed = loaded.state_dict_for_adamw()["state"][0]
+    torch.testing.assert_close(handed["exp_avg"], (mean + x.grad) / 2)
+    assert handed["step"] == earlier["step"] + 1

@@ -1,5 +1,6 @@
 """DeepSpeed's ZeRO, on the real package and the CPU."""
 
+import copy
 import importlib.util
 import os
 
@@ -100,14 +101,31 @@ def test_trains_in_bfloat16_with_gradients_summed_in_float32():
     torch.testing.assert_close(values_of(model).float(), values_of(alone), rtol=0.02, atol=0.05)
 
 
+@pytest.mark.parametrize("stage", [1, 2, 3])
 @on_ranks(2)
-def test_soap_trains_and_says_what_it_cannot_do():
-    model = network()
-    engine = engine_for(model, cacute.CaCuSOAP(model.parameters()), 2)
-    first = loss_of(engine, 0, whole=True).item()
-    with pytest.warns(UserWarning, match="those take Adam's direction"):
-        run(engine, range(60))
-    assert loss_of(engine, 0, whole=True).item() < first / 2
+def test_soap_takes_the_plain_loops_direction_and_resumes(stage, tmp_path):
+    def moves_alone(block_size):
+        alone = copy.deepcopy(start)
+        train(alone, cacute.CaCuSOAP(alone.parameters(), block_size=block_size), range(20), True)
+        return values_of(alone) - values_of(start)
+
+    model, start = twins(network)
+    optimizer = cacute.CaCuSOAP(model.parameters())
+    engine = engine_for(model, optimizer, stage)
+    run(engine, range(8))
+    engine.save_checkpoint(tmp_path)
+    run(engine, range(8, 20))
+    moves = values_in(engine) - values_of(start)
+    assert (moves - moves_alone(128)).norm() < (moves - moves_alone(1)).norm() / 10
+
+    other = network()
+    resumed = engine_for(other, cacute.CaCuSOAP(other.parameters()), stage)
+    resumed.load_checkpoint(tmp_path)
+    run(resumed, range(8, 20))
+    assert torch.equal(values_in(resumed), values_in(engine))
+    if stage < 3:
+        with pytest.raises(ValueError, match="cannot be turned back"):
+            optimizer.state_dict_for_adamw()
 
 
 def averaged(model):

@@ -230,10 +230,8 @@ def test_shards_change_hands_as_one_process_does(method, wrapper):
         dist.broadcast_object_list(message)
         return message[0]
 
-    # Blocks that end where the shards do give the same bases.
-    ours = partial(method, block_size=7) if method is cacute.CaCuSOAP else method
     optimizer, lone = make(AdamW), AdamW(alone.parameters())
-    for kind, export in ((ours, "state_dict"), (AdamW, "state_dict_for_adamw")):
+    for kind, export in ((method, "state_dict"), (AdamW, "state_dict_for_adamw")):
         train(model, optimizer, range(4))
         train(alone, lone, range(4), whole=True)
         saved, lone_saved = saved_by(optimizer, export), getattr(lone, export)()

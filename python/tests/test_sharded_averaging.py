@@ -3,16 +3,20 @@
 import copy
 from contextlib import nullcontext
 from functools import partial
+from pathlib import Path
+from unittest.mock import ANY, patch
 
 import cacute
 import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
+from cacute.checkpoint import Planner
 from conftest import ORDINARY
 from ranks import (
     assert_matches,
     collectives,
+    fully_shard,
     layers,
     loss_of,
     of_all_ranks,
@@ -27,22 +31,22 @@ from ranks import (
 from test_distributed_checkpoint import load, state_of
 from test_sharding import in_groups, own, tensor_parallel, wrap
 from torch import nn
+from torch.distributed.checkpoint.state_dict import (
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
+from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor import Shard, distribute_tensor
 from torch.nn.parallel import DistributedDataParallel
 
-# Two or three ranks cut no block of 2 in these layers' rows. Rounding grows in the bases, where
-# eigenvalues are close.
-EVEN_SOAP = partial(cacute.CaCuSOAP, block_size=2)
+# Rounding grows in the bases, where eigenvalues are close.
 TOLERANCE = 1e-6
+IN_BLOCKS = partial(cacute.CaCuSOAP, block_size=4)
 
 
-def even_layers():
-    inner = [nn.Linear(5, 12), nn.Tanh(), nn.Linear(12, 12), nn.Tanh(), nn.Linear(12, 12)]
-    return nn.Sequential(*inner, nn.LayerNorm(12), nn.AdaptiveAvgPool1d(2))
-
-
-def matches_in_both_modes(wrapper, method, make):
-    model, alone = twins(make)
+def matches_in_both_modes(wrapper, method):
+    model, alone = twins()
     model, optimizer = wrap(wrapper, model, method)
     train(model, optimizer, range(15), whole=wrapper == "tp")
     peer = train(alone, method(in_groups(alone)), range(15), whole=True)
@@ -59,17 +63,18 @@ def matches_in_both_modes(wrapper, method, make):
 
 
 @pytest.mark.parametrize(
-    ("wrapper", "ranks", "method", "make"),
+    ("wrapper", "ranks", "method"),
     [
-        ("fsdp", 3, ORDINARY["averaged"], layers),
-        ("tp", 2, ORDINARY["averaged"], layers),
-        ("zero", 3, cacute.CaCuSOAP, layers),
-        ("fsdp", 2, EVEN_SOAP, even_layers),
-        ("fsdp", 3, EVEN_SOAP, even_layers),
+        ("fsdp", 3, ORDINARY["averaged"]),
+        ("tp", 2, ORDINARY["averaged"]),
+        ("zero", 3, cacute.CaCuSOAP),
+        ("fsdp", 2, cacute.CaCuSOAP),
+        ("fsdp", 3, IN_BLOCKS),
+        ("tp", 2, cacute.CaCuSOAP),
     ],
 )
-def test_matches_one_process_in_both_modes(wrapper, ranks, method, make):
-    run_on_ranks(ranks, matches_in_both_modes, wrapper=wrapper, method=method, make=make)
+def test_matches_one_process_in_both_modes(wrapper, ranks, method):
+    run_on_ranks(ranks, matches_in_both_modes, wrapper=wrapper, method=method)
 
 
 @pytest.mark.parametrize("wrapper", ["fsdp", "zero"])
@@ -134,12 +139,56 @@ def test_ranks_that_sweep_an_option_from_one_start_are_left_alone():
     assert not ranks_agree(model)
 
 
+@pytest.mark.parametrize("second", ["replicas", "tp"])
 @on_ranks(4)
-def test_replicas_of_shards_match_one_process():
-    model, alone = twins(even_layers)
-    train(sharded(model, (2, 2)), EVEN_SOAP(model.parameters()))
-    train(alone, EVEN_SOAP(alone.parameters()), whole=True)
+def test_a_mesh_of_two_dimensions_matches_one_process(second):
+    model, alone = twins(partial(layers, 16))
+    if second == "replicas":
+        sharded(model, (2, 2))
+    else:
+        mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("data", "tensor"))
+        fully_shard(tensor_parallel(model, mesh["tensor"]), mesh["data"])
+    optimizer = train(model, IN_BLOCKS(model.parameters()), whole=True)
+    peer = train(alone, IN_BLOCKS(alone.parameters()), whole=True)
     assert_matches(model, alone, TOLERANCE)
+    for layer in (2, 4):
+        own, expected = optimizer.state[model[layer].weight], peer.state[alone[layer].weight]
+        torch.testing.assert_close(own["bases"].full_tensor(), expected["bases"], rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("dim", [0, 1, 2])
+@on_ranks(3)
+def test_a_large_stack_travels_in_lots_however_it_is_split(dim):
+    mesh = init_device_mesh("cpu", (3,))
+    alone = torch.randn(5, 650, 700, dtype=torch.float32)
+    spread = distribute_tensor(alone.clone(), mesh, [Shard(dim)])
+    optimizers = [cacute.CaCuSOAP([one], block_size=16) for one in (spread, alone)]
+    start = alone.clone()
+    with patch("cacute._distributed.exchange._ENTRIES_IN_ROUND", 1):
+        for _ in range(7):
+            alone.grad = torch.randn_like(alone)
+            spread.grad = distribute_tensor(alone.grad, mesh, [Shard(dim)])
+            for optimizer in optimizers:
+                optimizer.step()
+    assert (spread.full_tensor() - alone).norm() < 1e-3 * (alone - start).norm()
+
+
+@on_ranks(3)
+def test_a_changed_block_size_matches_one_process_in_any_dtype_and_layout():
+    mesh = init_device_mesh("cpu", (3,))
+    kernel = torch.randn(7, 4, 2, 2).contiguous(memory_format=torch.channels_last)
+    alone = [kernel, torch.randn(8, 5, dtype=torch.cdouble), torch.randn(8, 8).bfloat16()]
+    placements = [[Shard(0)], [Shard(1)], [Shard(1)]]
+    spread = [distribute_tensor(x.clone(), mesh, p) for x, p in zip(alone, placements, strict=True)]
+    optimizers = [cacute.CaCuSOAP(one, maximize=True) for one in (spread, alone)]
+    for block_size in [128] * 6 + [3] * 6 + [1] * 2:
+        for whole, part in zip(alone, spread, strict=True):
+            whole.grad = torch.randn_like(whole)
+            part.grad = distribute_tensor(whole.grad, mesh, part.placements)
+        for optimizer in optimizers:
+            optimizer.param_groups[0]["block_size"] = block_size
+            optimizer.step()
+    torch.testing.assert_close([part.full_tensor() for part in spread], alone)
 
 
 class Experts(nn.Module):
@@ -160,31 +209,13 @@ def test_stacked_experts_match_one_process():
     assert_matches(model, alone, TOLERANCE)
 
 
-def loss_at_average(model, optimizer):
-    optimizer.eval()
-    with torch.no_grad():
-        return sum(loss_of(model, step, whole=True).item() for step in range(1000, 1020))
-
-
 @on_ranks(3)
-def test_cut_blocks_stay_apart_and_train_nearly_as_well():
-    model, alone = twins()
-    optimizer = train(sharded(model), cacute.CaCuSOAP(model.parameters()), range(150))
-    peer = train(alone, cacute.CaCuSOAP(alone.parameters()), range(150), whole=True)
-    bases = optimizer.state[model[2].weight]["bases"]
-    assert all(torch.equal(bases, other) for other in of_all_ranks(bases))
-    rows, rank_of = bases[: 14 * 14].view(14, 14), torch.arange(14) // 5
-    assert torch.equal(rows != 0, rank_of[:, None] == rank_of)
-    assert loss_at_average(model, optimizer) < 2 * loss_at_average(alone, peer)
-
-
-@on_ranks(2)
-def test_a_split_of_columns_is_announced():
-    model = tensor_parallel(layers())
-    first = loss_of(model, 0, whole=True).item()
-    with pytest.warns(UserWarning, match="those take Adam's direction"):
-        train(model, cacute.CaCuSOAP(model.parameters()), range(60), whole=True)
-    assert loss_of(model, 0, whole=True).item() < first / 2
+def test_each_entry_of_the_bases_and_statistics_is_on_one_rank():
+    model = sharded(layers())
+    optimizer = train(model, cacute.CaCuSOAP(model.parameters()), range(2))
+    for name in ("bases", "statistics"):
+        held = optimizer.state[model[2].weight][name].to_local()
+        assert of_all_ranks(held.untyped_storage().nbytes() // 8) == [131, 131, 130]
 
 
 @pytest.mark.parametrize("wrapper", ["fsdp", "zero"])
@@ -192,15 +223,14 @@ def test_a_split_of_columns_is_announced():
 def test_what_a_step_sends(wrapper):
     model, optimizer = wrap(wrapper, layers(), cacute.CaCuSOAP)
     train(model, optimizer, range(18))
-    factors = sum(len(p) ** 2 + len(p.T) ** 2 for p in model.parameters() if p.dim() == 2)
-    for step in (19, 20):
+    for step in range(19, 24):
         optimizer.zero_grad()
         loss_of(model, step).backward()
         with collectives() as sent:
             optimizer.train()
             own(optimizer).step()
-        statistics = [factors] if wrapper == "fsdp" else []
-        assert sent == [("all_reduce", size) for size in [2 + 7 * 10, *statistics]]
+        exchanges = [("all_to_all", ANY)] * 2 if wrapper == "fsdp" else []
+        assert sent == [("all_reduce", 2 + 7 * 10), *exchanges]
 
 
 @on_ranks(3)
@@ -222,37 +252,52 @@ def test_zero_resumes_from_eval_mode_with_a_rank_that_has_no_parameter():
     assert torch.equal(values_of(model), values_of(twin))
 
 
-def saves_in_eval_mode(folder, method, make):
-    model = sharded(make())
-    optimizer = train(model, method(model.parameters()), range(40))
+def saves_in_eval_mode(folder):
+    model = sharded(layers())
+    optimizer = train(model, cacute.CaCuSOAP(model.parameters()), range(40))
     optimizer.eval()
     dcp.save(state_of(model, optimizer), checkpoint_id=folder / "saved")
     optimizer.train()
-    train(model, optimizer, range(40, 70))
-    end = loss_at_average(model, optimizer), values_of(model)
+    train(model, optimizer, range(40, 70)).eval()
+    end = values_of(model)
     if dist.get_rank() == 0:
         torch.save(end, folder / "end.pt")
 
 
-def resumes_from_eval_mode(folder, method, make, tolerance):
-    model = sharded(make()) if dist.get_world_size() > 1 else make()
-    optimizer = method(model.parameters())
+def resumes_from_eval_mode(folder, tolerance):
+    model = sharded(layers()) if dist.get_world_size() > 1 else layers()
+    optimizer = cacute.CaCuSOAP(model.parameters())
     load(folder / "saved", model, optimizer)
     optimizer.train()
-    train(model, optimizer, range(40, 70))
-    loss, values = torch.load(folder / "end.pt")
-    assert loss_at_average(model, optimizer) < 1.5 * loss
-    if tolerance is not None:
-        torch.testing.assert_close(values_of(model), values, rtol=0, atol=tolerance)
+    train(model, optimizer, range(40, 70)).eval()
+    expected = torch.load(folder / "end.pt")
+    torch.testing.assert_close(values_of(model), expected, rtol=0, atol=tolerance)
 
 
-@pytest.mark.parametrize(
-    ("method", "make", "tolerance"),
-    [(EVEN_SOAP, even_layers, TOLERANCE), (cacute.CaCuSOAP, layers, None)],
-    ids=["whole blocks", "cut blocks"],
-)
-def test_a_checkpoint_of_two_ranks_resumes_on_one_to_three(method, make, tolerance, tmp_path):
-    run = {"folder": tmp_path, "method": method, "make": make}
-    run_on_ranks(2, saves_in_eval_mode, **run)
+def test_a_checkpoint_of_two_ranks_resumes_on_one_to_three(tmp_path):
+    run_on_ranks(2, saves_in_eval_mode, folder=tmp_path)
     for ranks in (1, 2, 3):
-        run_on_ranks(ranks, resumes_from_eval_mode, **run, tolerance=0 if ranks == 2 else tolerance)
+        tolerance = 0 if ranks == 2 else TOLERANCE
+        run_on_ranks(ranks, resumes_from_eval_mode, folder=tmp_path, tolerance=tolerance)
+
+
+@on_ranks(3)
+def test_a_distributed_checkpoint_of_format_version_3_resumes_as_in_one_process(tmp_path):
+    saved = torch.load(Path(__file__).parents[2] / "tests/formats/run-cacusoap-thin-v3.pt")
+    earlier, group = saved["optimizer"]["state"][0], saved["optimizer"]["param_groups"][0]
+    named = {"state": {"weight": earlier}, "param_groups": [group | {"params": ["weight"]}]}
+    dcp.save({"optimizer": named}, checkpoint_id=tmp_path)
+    alone = nn.Linear(3, 40, bias=False)
+    alone.weight.data.copy_(saved["weights"])
+    model = fully_shard(copy.deepcopy(alone), init_device_mesh("cpu", (3,)))
+    optimizer, peer = (cacute.CaCuSOAP(one.parameters()) for one in (model, alone))
+    peer.load_state_dict(saved["optimizer"])
+    state = {"optimizer": get_optimizer_state_dict(model, optimizer)}
+    dcp.load(state, checkpoint_id=tmp_path, planner=Planner())
+    set_optimizer_state_dict(model, optimizer, state["optimizer"])
+    for inputs in torch.randn(10, 8, 3):
+        for one, its in [(model, optimizer), (alone, peer)]:
+            its.zero_grad()
+            one(inputs).sin().sum().backward()
+            its.step()
+    assert_matches(model, alone, TOLERANCE)

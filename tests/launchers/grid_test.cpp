@@ -1,7 +1,7 @@
 #include <sys/mman.h>
 
 #include "kernels/launch.h"
-#include "kernels/operations.h"
+#include "kernels/walks.h"
 #include "launchers/nvrtc.h"
 #include "stand_in/played_threads.h"
 #include "support/helpers.h"
@@ -10,7 +10,7 @@ namespace cacute::testing {
 namespace {
 
 TEST(Grid, ReachesEntriesPast32Bits) {
-  using Op = kernels::Descend<float, float, false>;
+  using Op = kernels::Walking<kernels::Descend<float, float, false>>;
   constexpr kernels::Index kCount = (kernels::Index{1} << 32) + 5;
   constexpr std::size_t kBytes = (kCount + 1) * sizeof(float);
   // Only the pages that are touched take memory.
@@ -19,7 +19,9 @@ TEST(Grid, ReachesEntriesPast32Bits) {
   ASSERT_NE(memory, MAP_FAILED);
   auto* values = static_cast<float*>(memory);
   values[0] = values[kCount - 1] = values[kCount] = 1;
-  const Op op{{kCount}, values, values, {{values, nullptr}, {}, {3, 0, 0, 0, 0, 0}}};
+  const Op op{{kCount},
+              {{0, 0}, {{}, {}, {}, {1, 1}}, kCount, {}},
+              {values, values, {{values, nullptr}, {}, {3, 0, 0, 0, 0, 0}}}};
   const std::array<kernels::Index, 2> first_blocks{0, kCount / kernels::kBlockEntries + 1};
   const kernels::Launch launch{&op, first_blocks.data(), 1, nullptr, nullptr};
   const std::string name =

@@ -4,7 +4,7 @@
 
 #include <type_traits>
 
-#include "kernels/operations.h"
+#include "kernels/walks.h"
 
 namespace cacute::kernels {
 
@@ -18,7 +18,8 @@ void visit_operations_on(const Visit& visit) {
   visit_each<SumSquares<T, G, false, false>, SumSquares<T, G, true, false>,
              SumSquares<T, G, false, true>, SumSquares<T, G, true, true>, SumSample<T, G, false>,
              SumSample<T, G, true>, AdamUpdate<T, G, false>, AdamUpdate<T, G, true>,
-             AdamSteps<Wide<T>>, Descend<T, G, false>, Descend<T, G, true>, SgdUpdate<T, G>,
+             Walking<Pack<G>>, Walking<Blend<Wide<T>>>, Walking<AdamSteps<Wide<T>>>,
+             Walking<Descend<T, G, false>>, Walking<Descend<T, G, true>>, SgdUpdate<T, G>,
              SwitchPoint<T>, CountPoints<T>, TakeGap<T>>(visit);
 }
 

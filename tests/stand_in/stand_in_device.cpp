@@ -172,7 +172,10 @@ class HostCall {
       return 1;
     }
     const at::IntArrayRef shape = argument.toTensor().sizes();
-    const bool loops = name_ == "aten::ormqr" || (name_ == "aten::geqrf" && shape[1] > 256) ||
+    const bool is_small_solve =
+        name_ == "aten::linalg_solve_triangular" && shape[0] <= 8 && shape[1] >= 64;
+    const bool loops = name_ == "aten::ormqr" || name_ == "aten::linalg_qr" || is_small_solve ||
+                       (name_ == "aten::geqrf" && shape[1] > 256) ||
                        (name_ == "aten::_linalg_svd" && std::max(shape[1], shape[2]) > 32);
     return loops ? shape[0] : 1;
   }

@@ -180,13 +180,13 @@ std::vector<AdamWGroup> groups_for_adamw(const Groups& own, const StatesByPositi
   return groups;
 }
 
-ParameterState state_for_adamw(const ParameterState& state, const OptionSet& options) {
+ParameterState state_for_adamw(const ParameterState& state) {
   const bool has_moments = state.tensors.count(kGradientMean.name) > 0 &&
                            state.tensors.count(kGradientMeanSquare.name) > 0;
   if (!has_moments || number_in(state, kStepCount) == 0) {
     return {};
   }
-  ParameterState moments = Bases::unrotated_moments(state, options);
+  ParameterState moments = unrotated_moments(state);
   if (const double factor = moment_factor_of(record_in(state.numbers, kGradientRecord));
       factor != 1) {
     at::Tensor& means = moments.tensors.at(kGradientMean.name);

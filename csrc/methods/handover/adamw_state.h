@@ -41,6 +41,6 @@ Snapshot taken_over(const Groups& own, const std::vector<AdamWGroup>& groups,
 /// The groups with which AdamW goes on. Only the numbers of the states are read.
 std::vector<AdamWGroup> groups_for_adamw(const Groups& own, const StatesByPosition& states);
 /// For a whole parameter. Empty if it has taken no step. It may share tensors with `state`.
-ParameterState state_for_adamw(const ParameterState& state, const OptionSet& options);
+ParameterState state_for_adamw(const ParameterState& state);
 
 }  // namespace cacute::detail

@@ -12,6 +12,7 @@
 #include <vector>
 
 #include "base/median.h"
+#include "methods/soap/bases.h"
 #include "methods/stages/layer_state.h"
 #include "methods/step_size/evidence.h"
 #include "search/cubic_model.h"
@@ -212,11 +213,14 @@ void migrate_earlier_rules(Snapshot& snapshot) {
   for (const Snapshot::Group& group : snapshot.groups) {
     for (const std::vector<std::int64_t>& shape : group.shapes) {
       const auto found = snapshot.parameters.find(position++);
-      if (found == snapshot.parameters.end() || !rename_fields(found->second) ||
-          number_in(found->second, kStepCount) <= 0) {
+      if (found == snapshot.parameters.end()) {
         continue;
       }
       ParameterState& state = found->second;
+      note_blocks_of_version_3(state, shape, saved_number(group, "block_size"));
+      if (!rename_fields(state) || number_in(state, kStepCount) <= 0) {
+        continue;
+      }
       SavedLayer layer{shape, &group, record_in(state.numbers, kStepRecord), &state};
       if (const double step_size = step_size_of_coefficient(layer, sharpness); step_size > 0) {
         end_youth(layer.record);

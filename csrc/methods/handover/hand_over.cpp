@@ -65,8 +65,7 @@ void hand_over(const Optimizer& from, torch::optim::AdamW& to) {
   States states;
   const detail::Tensors parameters = detail::all_parameters(to.param_groups());
   for (const auto& [position, state] : own) {
-    const ParameterState moments =
-        detail::state_for_adamw(state, detail::options_of(from.param_groups()[0]));
+    const ParameterState moments = detail::state_for_adamw(state);
     if (!detail::is_empty(moments)) {
       states[detail::state_key<States>(parameters[position])] =
           held_by_adamw(moments, parameters[position]);

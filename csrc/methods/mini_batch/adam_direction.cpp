@@ -21,12 +21,6 @@ void AdamDirection::prepare(const Plan& plan) {
                  std::mem_fn(&LayerPlan::gradient));
 }
 
-void AdamDirection::carry(std::size_t view, double factor) const {
-  moments_.means[view].mul_(factor);
-  // The factor's square may be out of range.
-  moments_.mean_squares[view].mul_(factor).mul_(factor);
-}
-
 void AdamDirection::move(std::vector<Operands> operands, const std::vector<double>& step_sizes) {
   const ParameterViews& views = step_.views();
   for (std::size_t i = 0; i < views.size(); ++i) {
@@ -39,8 +33,10 @@ void AdamDirection::move(std::vector<Operands> operands, const std::vector<doubl
     operands[i].mean = moments_.means[i];
     operands[i].mean_square = moments_.mean_squares[i];
     operands[i].adam = {beta1, 1 - beta1, beta2, 1 - beta2, plans_[i].eps, gain, plans_[i].weight};
-    if (plans_[i].carry != 1) {
-      carry(i, plans_[i].carry);
+    if (const double factor = plans_[i].carry; factor != 1) {
+      moments_.means[i].mul_(factor);
+      // The factor's square may be out of range.
+      moments_.mean_squares[i].mul_(factor).mul_(factor);
     }
   }
   const std::vector<bool> has_moved = move_rotated(operands);

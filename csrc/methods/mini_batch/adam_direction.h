@@ -34,9 +34,8 @@ class AdamDirection : public Direction {
 
  protected:
   InPlaceStep& step() const { return step_; }
-  const AdamMoments& moments() const { return moments_; }
-  /// Multiplies what a view's state holds of the earlier gradients.
-  virtual void carry(std::size_t view, double factor) const;
+  /// What `move` has multiplied a view's mean by, for the size of the new gradient.
+  double carry_of(std::size_t view) const { return plans_[view].carry; }
 
  private:
   /// Moves the views whose moments are in other coordinates, and tells which those are.

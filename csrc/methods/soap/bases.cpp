@@ -1,285 +1,273 @@
 #include "methods/soap/bases.h"
 
 #include <ATen/ATen.h>
-#include <c10/util/Exception.h>
+#include <cacute/methods/cacusoap.h>
 
 #include <algorithm>
-#include <cmath>
-#include <tuple>
+#include <map>
 #include <utility>
 
-#include "base/errors.h"
-#include "gradients/failures.h"
-#include "libtorch/foreach.h"
-#include "methods/soap/block_algebra.h"
-#include "tensors/view_sets.h"
+#include "methods/mini_batch/adam_direction.h"
+#include "methods/soap/refresh.h"
+#include "tensors/tensor_lists.h"
 
 namespace cacute::detail {
 namespace {
+
+const CaCuSOAPOptions& as_soap(const OptionSet& options) {
+  return dynamic_cast<const CaCuSOAPOptions&>(options);
+}
+
+TensorField::Shape factor_shape(at::IntArrayRef real_shape, const OptionSet& options) {
+  return {BlockedShape::chosen_for(real_shape, as_soap(options).block_size()).factor_entries()};
+}
 
 /// Under ZeRO, another rank's parameter is an empty vector, whose bases this rank has no use for.
 bool may_have_bases(const at::Tensor& part) {
   return part.dim() >= (part.is_complex() ? 1 : 2);
 }
 
-constexpr TensorField kStatistics =
-    TensorField::replicated("statistics", factor_shape, IfMissing::Remake, may_have_bases);
-constexpr TensorField kBases =
-    TensorField::replicated("bases", factor_shape, IfMissing::Remake, may_have_bases);
-constexpr NumberField kBasesAge{"bases_age"};
-/// Among how many ranks the rows were split at the last step, if that cut through blocks.
-constexpr NumberField kCuttingRanks{"cutting_ranks"};
+constexpr TensorField kStatistics = TensorField::spread("statistics", factor_shape, may_have_bases);
+constexpr TensorField kBases = TensorField::spread("bases", factor_shape, may_have_bases);
+/// The steps since the moments began, and since the bases did.
+constexpr NumberField kMomentsAge{"bases_age"};
+constexpr NumberField kStepsOfBases{"bases_steps"};
+/// The sizes of the blocks. They are 0 while the moments are in the parameter's own coordinates.
+constexpr NumberField kRowBlock{"row_block"};
+constexpr NumberField kColumnBlock{"column_block"};
 
-/// The weight that the statistics keep at each step.
-constexpr double kStatisticsMemory = 0.95;
+std::int64_t as_count(double number) {
+  return static_cast<std::int64_t>(number > 0 ? std::min(number, 0x1p53) : 0);
+}
 
-template <typename Item>
-std::vector<Item> picked(const std::vector<Item>& all, const std::vector<std::size_t>& places,
-                         std::size_t first = 0) {
-  std::vector<Item> some;
-  some.reserve(places.size());
-  for (const std::size_t place : places) {
-    some.push_back(all[place - first]);
+bool has_length(const at::Tensor& vector, std::int64_t length) {
+  return vector.defined() && vector.layout() == at::kStrided && vector.dim() == 1 &&
+         vector.size(0) == length;
+}
+
+/// Where this rank's run of a factor begins, and its length.
+std::pair<std::int64_t, std::int64_t> run_of(const ParameterView& view, const BlockedShape& shape) {
+  const std::int64_t length = shape.factor_entries();
+  return view.is_split() && length > 0 ? view.shard->run_of(length)
+                                       : std::pair(std::int64_t{0}, length);
+}
+
+at::TensorOptions factor_options(const ParameterView& view) {
+  return view.value.options().dtype(widened(view.value.scalar_type()));
+}
+
+at::Tensor identity_factor(const BlockedShape& shape, const at::TensorOptions& options) {
+  Tensors sides;
+  for (const Side& side : shape.sides) {
+    sides.push_back(at::eye(side.size, options).flatten().repeat(shape.matrices * side.blocks));
   }
-  return some;
+  return at::cat(sides);
 }
 
-void add_to_statistics(const Tensors& statistics, const Tensors& grams) {
-  multi::mul_(statistics, kStatisticsMemory);
-  multi::add_(statistics, grams, 1 - kStatisticsMemory);
+RotatedLayer layer_to_leave(const BlockedShape& shape, const at::Tensor& mean,
+                            const at::Tensor& mean_square, const at::Tensor& bases) {
+  RotatedLayer layer{shape, {}, bases.to(mean.options()).contiguous(), {}};
+  layer.operands.value = layer.operands.mean = mean;
+  layer.operands.mean_square = mean_square;
+  return layer;
 }
 
-/// Nothing if the device or this build of LibTorch cannot decompose them.
-std::optional<Factors> try_refresh(const Factors& bases, const Factors& statistics) {
-  try {
-    return Factors{refreshed(bases.rows, statistics.rows),
-                   refreshed(bases.columns, statistics.columns)};
-  } catch (const std::exception& error) {
-    // An interrupt or a lack of memory is no fault of the decomposition.
-    if (!may_be_caused_by(error, Cause::OutsideDomain)) {
-      throw;
+/// Gives each view's state the bases that it should have. It writes into no tensor that the state
+/// had, since the kept state shares those, and the step may yet fail.
+class BasesUpkeep {
+ public:
+  explicit BasesUpkeep(ParameterViews& views) : views_(views) {}
+
+  /// A view that is not rotated keeps factors of the `chosen` shape, for a checkpoint to load into.
+  void fit(std::size_t index, const BlockedShape& chosen, bool is_rotated) {
+    ParameterView& view = views_[index];
+    CheckedState& state = view.state;
+    const BlockedShape held = BlockedShape::with_blocks(view.real_shape, as_count(state[kRowBlock]),
+                                                        as_count(state[kColumnBlock]));
+    const std::int64_t held_length = run_of(view, held).second;
+    const bool is_intact = held.matrices > 0 && has_length(state[kBases], held_length) &&
+                           has_length(state[kStatistics], held_length);
+    // Without their bases, nothing tells which coordinates the moments are in.
+    if (!is_intact && state[kRowBlock] > 0) {
+      state[kGradientMean].reset();
+      state[kGradientMeanSquare].reset();
+      state[kMomentsAge] = 1;
+    } else if (state[kMomentsAge] > 0) {
+      ++state[kMomentsAge];
+    } else if (is_rotated) {
+      state[kMomentsAge] = state[kStepCount];
     }
-    TORCH_WARN_ONCE("CaCuSOAP: a QR decomposition failed, so its matrices keep their last bases: ",
-                    headline(error));
-    return std::nullopt;
+    if (is_intact && is_rotated && held.key() == chosen.key()) {
+      for (const TensorField* field : {&kBases, &kStatistics}) {
+        state[*field] = state[*field].to(factor_options(view)).contiguous();
+      }
+    } else {
+      if (is_intact) {
+        leaving_.push_back({index, held, state[kBases]});
+      }
+      start_bases(view, chosen, is_rotated);
+    }
+    state[kStepsOfBases] += is_rotated ? 1 : 0;
   }
-}
 
-/// Takes a whole parameter's moments out of its bases. The mean squares lose their correlations.
-void unrotate(at::Tensor& means, at::Tensor& squares, const at::Tensor& bases,
-              const OptionSet& options) {
-  const at::Tensor real_means = dense_and_real(means);
-  const BlockedShape shape(real_means.sizes(), block_size_in(options));
-  if (shape.matrices == 0 || bases.numel() != shape.factor_entries()) {
-    return;
+  /// Fills the new tensors, in launches that do not grow with their number.
+  void finish(const Sharding* sharding) {
+    zero_each(zeros_);
+    for (const auto& [kind, runs] : identities_) {
+      const at::Tensor identity = identity_factor(runs.shape, runs.targets[0].options());
+      Tensors sources;
+      for (std::size_t i = 0; i < runs.targets.size(); ++i) {
+        sources.push_back(identity.narrow(0, runs.firsts[i], runs.targets[i].numel()));
+      }
+      copy_each(runs.targets, sources);
+    }
+    if (!leaving_.empty()) {
+      leave_old_bases(sharding);
+    }
   }
-  const BlockedPart whole{shape, 0, shape.matrices, 0, shape.rows.length};
-  const Factors back = Factors::of({bases.to(real_means.options())}, shape).transposed();
-  const auto turned = [&](const at::Tensor& moment, const Factors& by) {
-    const at::Tensor real = rotated({dense_and_real(moment)}, by, whole)[0];
-    return moment.is_complex() ? at::view_as_complex(real.contiguous()) : real;
+
+ private:
+  struct Leaving {
+    std::size_t view;
+    BlockedShape shape;
+    at::Tensor bases;
   };
-  means = turned(means, back);
-  squares = turned(squares, {back.rows.square(), back.columns.square()});
-}
+  struct IdentityRuns {
+    BlockedShape shape;
+    Tensors targets;
+    std::vector<std::int64_t> firsts;
+  };
+
+  void start_bases(ParameterView& view, const BlockedShape& chosen, bool is_rotated) {
+    CheckedState& state = view.state;
+    state[kStepsOfBases] = 0;
+    state[kRowBlock] = is_rotated ? static_cast<double>(chosen.sides[kRowSide].size) : 0;
+    state[kColumnBlock] = is_rotated ? static_cast<double>(chosen.sides[kColumnSide].size) : 0;
+    const auto [first, length] = run_of(view, chosen);
+    for (const TensorField* field : {&kBases, &kStatistics}) {
+      if (is_rotated || !has_length(state[*field], length)) {
+        state[*field] = zeros_.emplace_back(at::empty({length}, factor_options(view)));
+      }
+    }
+    if (is_rotated) {
+      const at::Tensor& bases = state[kBases];
+      IdentityRuns& runs = identities_[{chosen.key(), bases.device().str(), bases.scalar_type()}];
+      runs.shape = chosen;
+      runs.targets.push_back(bases);
+      runs.firsts.push_back(first);
+    }
+  }
+
+  void leave_old_bases(const Sharding* sharding) {
+    for (const Leaving& one : leaving_) {
+      for (const TensorField* field : {&kGradientMean, &kGradientMeanSquare}) {
+        at::Tensor& moment = views_[one.view].state[*field];
+        moment = moment.defined() ? moment.clone() : moment;
+      }
+    }
+    const Tensors means = views_.state(kGradientMean);
+    const Tensors squares = views_.state(kGradientMeanSquare);
+    std::vector<RotatedLayer> layers;
+    for (const Leaving& one : leaving_) {
+      const ParameterView& view = views_[one.view];
+      layers.push_back(layer_to_leave(one.shape, means[one.view], squares[one.view], one.bases));
+      layers.back().shard = view.is_split() ? view.shard : nullptr;
+      layers.back().position = view.position;
+    }
+    work_on_whole(layers, sharding, leave_bases);
+  }
+
+  ParameterViews& views_;
+  std::vector<Leaving> leaving_;
+  Tensors zeros_;
+  std::map<std::tuple<decltype(BlockedShape().key()), std::string, at::ScalarType>, IdentityRuns>
+      identities_;
+};
 
 }  // namespace
 
-StateLayout Bases::state_layout() {
-  return {{&kBasesAge, &kCuttingRanks}, {&kStatistics, &kBases}};
+StateLayout layout_of_bases() {
+  return {{&kMomentsAge, &kStepsOfBases, &kRowBlock, &kColumnBlock}, {&kStatistics, &kBases}};
 }
 
-double Bases::age_of(const ParameterView& view) {
-  return view.state[kBasesAge];
+double age_of_moments(const ParameterView& view) {
+  return view.state[kMomentsAge] > 0 ? view.state[kMomentsAge] : view.state[kStepCount];
 }
 
-ParameterState Bases::unrotated_moments(const ParameterState& state, const OptionSet& options) {
+std::vector<RotatedView> prepare_bases(ParameterViews& views, const Sharding* sharding) {
+  const std::vector<std::size_t> order = views.by_position();
+  const CaCuSOAPOptions& options = as_soap(*views[0].options);
+  std::vector<BlockedShape> shapes;
+  shapes.reserve(order.size());
+  BasesUpkeep upkeep(views);
+  for (const std::size_t i : order) {
+    const ParameterView& view = views[i];
+    const BlockedShape chosen = BlockedShape::chosen_for(view.real_shape, options.block_size());
+    shapes.push_back(view.named_rows.defined() ? BlockedShape() : chosen);
+    if (view.is_split() ? view.real_shape.size() >= 2 : may_have_bases(view.parameter)) {
+      upkeep.fit(i, chosen, shapes.back().matrices > 0);
+    }
+  }
+  upkeep.finish(sharding);
+
+  const std::vector<Phase> phases = phases_of(shapes);
+  std::vector<RotatedView> rotated;
+  rotated.reserve(order.size());
+  for (std::size_t k = 0; k < order.size(); ++k) {
+    const ParameterView& view = views[order[k]];
+    if (shapes[k].matrices > 0 && (view.is_split() || may_have_bases(view.parameter))) {
+      const Schedule schedule{as_count(view.state[kStepsOfBases]), options.refresh_interval(),
+                              phases[k]};
+      rotated.push_back({order[k],
+                         {shapes[k],
+                          {},
+                          view.state[kBases],
+                          view.state[kStatistics],
+                          schedule,
+                          view.is_split() ? view.shard : nullptr,
+                          view.position}});
+    }
+  }
+  return rotated;
+}
+
+ParameterState unrotated_moments(const ParameterState& state) {
   at::Tensor means = state.tensors.at(kGradientMean.name);
   at::Tensor squares = state.tensors.at(kGradientMeanSquare.name);
-  const double age = number_in(state, kBasesAge);
-  if (const auto bases = state.tensors.find(kBases.name); age > 0 && bases != state.tensors.end()) {
-    unrotate(means, squares, bases->second, options);
+  const auto bases = state.tensors.find(kBases.name);
+  if (number_in(state, kRowBlock) > 0 && bases != state.tensors.end()) {
+    means = means.clone(at::MemoryFormat::Contiguous);
+    squares = squares.clone(at::MemoryFormat::Contiguous);
+    const at::Tensor real_means = dense_and_real(means);
+    const BlockedShape shape =
+        BlockedShape::with_blocks(real_means.sizes(), as_count(number_in(state, kRowBlock)),
+                                  as_count(number_in(state, kColumnBlock)));
+    if (shape.matrices > 0 && has_length(bases->second, shape.factor_entries())) {
+      work_on_whole({layer_to_leave(shape, real_means, dense_and_real(squares), bases->second)},
+                    nullptr, leave_bases);
+    }
   }
+  const double age = number_in(state, kMomentsAge);
   return {{{kStepCount.name, age > 0 ? age : number_in(state, kStepCount)}},
           {{kGradientMean.name, means}, {kGradientMeanSquare.name, squares}}};
 }
 
-Bases::Bases(ParameterViews& views, const Sharding* sharding)
-    : views_(views), sharding_(sharding), unshared_grams_(views.size()) {
-  std::vector<bool> is_new;
-  for (std::size_t i = 0; i < views.size(); ++i) {
-    CheckedState& state = views[i].state;
-    const bool has_named_rows = views[i].named_rows.defined();
-    if (has_named_rows) {
-      leave_bases(views[i]);
-    }
-    shapes_.push_back(has_named_rows ? BlockedShape() : blocked_shape_of(views[i]));
-    parts_.push_back(part_of(views[i], shapes_[i]));
-    has_bases_.push_back(shapes_[i].matrices > 0 && may_have_bases(views[i].parameter));
-    is_new.push_back(must_start_anew(i));
-    if (is_new[i]) {
-      // The kept state shares the old tensors, and the step may yet fail.
-      state[kStatistics].reset();
-      state[kBases].reset();
-      // Moments that have had no bases, as AdamW's, hold in the identity.
-      const bool keeps_moments = state[kBasesAge] == 0 && state[kGradientMean].defined();
-      state[kBasesAge] = keeps_moments ? state[kStepCount] - 1 : 0;
-      if (!keeps_moments) {
-        state[kGradientMean].reset();
-        state[kGradientMeanSquare].reset();
-      }
-    }
-    state[kBasesAge] += has_bases_[i] || state[kBasesAge] > 0 || is_new[i] ? 1 : 0;
-  }
-  statistics_ = views.state(kStatistics);
-  bases_ = views.state(kBases);
-  for (const Batch& batch : batches_of(is_new)) {
-    const BlockedShape& shape = shapes_[batch[0]];
-    const at::Tensor identity = Factors::identity(shape, bases_[batch[0]].options()).vectors(shape);
-    copy_each(picked(bases_, batch), Tensors(batch.size(), identity[0]));
-  }
-}
-
-void Bases::leave_bases(ParameterView& view) {
-  CheckedState& state = view.state;
-  if (std::exchange(state[kBasesAge], 0) > 0 && state[kBases].defined()) {
-    unrotate(state[kGradientMean], state[kGradientMeanSquare], state[kBases], *view.options);
-  }
-}
-
-bool Bases::must_start_anew(std::size_t view) {
-  CheckedState& state = views_[view].state;
-  const bool fits = state[kBases].defined() && state[kStatistics].defined();
-  if (!has_bases_[view]) {
-    // Its moments may be in the bases of another block size.
-    return may_have_bases(views_[view].parameter) && state[kBasesAge] > 0 && !fits;
-  }
-  const Side& rows = shapes_[view].rows;
-  const double ranks =
-      views_[view].is_split() && shapes_[view].matrices == 1
-          ? std::round(static_cast<double>(sharding_->ranks) * views_[view].weight())
-          : 1;
-  const auto rows_of_blocks = static_cast<std::int64_t>(ranks) * rows.size;
-  const double cutting = ranks > 1 && rows.length % rows_of_blocks != 0 ? ranks : 0;
-  // A basis that mixes the rows of two ranks is of no use to either.
-  const bool is_cut_anew = std::exchange(state[kCuttingRanks], cutting) != cutting && cutting > 0;
-  return !fits || state[kBasesAge] == 0 || is_cut_anew;
-}
-
-bool Bases::has_unfit_shard() const {
-  for (std::size_t i = 0; i < views_.size(); ++i) {
-    if (shapes_[i].matrices > 0 && views_[i].value.numel() > 0 && !turns(i)) {
-      return true;
-    }
-  }
-  return false;
-}
-
-std::vector<Bases::Batch> Bases::batches_of(const Pack& pack,
-                                            const std::vector<bool>& chosen) const {
-  const auto is_chosen = [&](std::size_t i) { return chosen[i] && has_bases_[i]; };
-  return batches_by_kind(pack, is_chosen, [&](std::size_t i) {
-    const at::Tensor& value = views_[i].value;
-    const BlockedPart part = parts_[i].value_or(BlockedPart{shapes_[i]});
-    return std::tuple(part.key(), value.sizes().vec(), value.strides().vec(), views_[i].is_split());
-  });
-}
-
-std::vector<Bases::Batch> Bases::batches_of(const std::vector<bool>& chosen) const {
-  std::vector<Batch> batches;
-  for (const Pack& pack : views_.packs()) {
-    const std::vector<Batch> own = batches_of(pack, chosen);
-    batches.insert(batches.end(), own.begin(), own.end());
-  }
-  return batches;
-}
-
-Tensors Bases::forward(const Pack& pack, Tensors tensors) const {
-  return turned(pack, std::move(tensors), /*is_backward=*/false);
-}
-
-Tensors Bases::backward(const Pack& pack, Tensors tensors) const {
-  return turned(pack, std::move(tensors), /*is_backward=*/true);
-}
-
-Tensors Bases::turned(const Pack& pack, Tensors tensors, bool is_backward) const {
-  for (const Batch& batch : batches_of(pack, has_bases_)) {
-    if (const std::optional<BlockedPart>& part = parts_[batch[0]]) {
-      const Factors bases = Factors::of(picked(bases_, batch), part->whole);
-      const Tensors results = rotated(picked(tensors, batch, pack.first),
-                                      is_backward ? bases.transposed() : bases, *part);
-      for (std::size_t i = 0; i < batch.size(); ++i) {
-        tensors[batch[i] - pack.first] = results[i];
-      }
-    }
-  }
-  return tensors;
-}
-
-void Bases::observe(const Pack& pack, const Tensors& gradients) {
-  for (const Batch& batch : batches_of(pack, has_bases_)) {
-    const std::optional<BlockedPart>& part = parts_[batch[0]];
-    if (!part) {
-      continue;
-    }
-    const Tensors statistics = picked(statistics_, batch);
-    const Tensors grams = gram_blocks(picked(gradients, batch, pack.first),
-                                      Factors::of(statistics, part->whole), *part)
-                              .vectors(part->whole)
-                              .unbind();
-    if (views_[batch[0]].is_split()) {
-      for (std::size_t i = 0; i < batch.size(); ++i) {
-        unshared_grams_[batch[i]] = grams[i];
-      }
-    } else {
-      add_to_statistics(statistics, grams);
-    }
-  }
-}
-
-void Bases::share_statistics() {
-  Tensors statistics;
-  Tensors own;
-  for (const std::size_t i : views_.by_position()) {
-    if (has_bases_[i] && views_[i].is_split()) {
-      const at::Tensor grams = std::move(unshared_grams_[i]);
-      statistics.push_back(statistics_[i]);
-      own.push_back((grams.defined() ? grams : at::zeros_like(statistics_[i])).to(views_.home()));
-    }
-  }
-  if (own.empty()) {
+void note_blocks_of_version_3(ParameterState& state, std::vector<std::int64_t> shape,
+                              double block_size) {
+  state.numbers.erase("cutting_ranks");
+  const auto bases = state.tensors.find(kBases.name);
+  const auto means = state.tensors.find(kGradientMean.name);
+  if (state.numbers.count(kRowBlock.name) > 0 || number_in(state, kMomentsAge) == 0 ||
+      bases == state.tensors.end() || means == state.tensors.end() || bases->second.numel() == 0) {
     return;
   }
-  Tensors sums = split_like(sharding_->sum_tensor(at::cat(own)), own);
-  for (std::size_t i = 0; i < sums.size(); ++i) {
-    sums[i] = sums[i].to(statistics[i].options());
+  if (means->second.is_complex()) {
+    shape.push_back(2);
   }
-  // Ranks that hold the same rows add them as often, which only scales the statistics.
-  for_each_kind(statistics, sums, add_to_statistics);
-}
-
-void Bases::refresh(const std::vector<bool>& chosen, const AdamMoments& moments) const {
-  for (const Batch& batch : batches_of(chosen)) {
-    const BlockedShape& shape = shapes_[batch[0]];
-    const Factors statistics = Factors::of(picked(statistics_, batch), shape);
-    const Factors last = Factors::of(picked(bases_, batch), shape);
-    const std::optional<Factors> next = try_refresh(last, statistics);
-    if (!next) {
-      continue;
-    }
-    const Factors change = last.transposed() * *next;
-    if (const std::optional<BlockedPart>& part = parts_[batch[0]]) {
-      const Tensors means = picked(moments.means, batch);
-      const Tensors squares = picked(moments.mean_squares, batch);
-      copy_each(means, rotated(means, change, *part));
-      // The variances of a sum add up, each by the square of its weight.
-      copy_each(squares, rotated(squares, {change.rows.square(), change.columns.square()}, *part));
-    }
-    // Statistics that are not finite start again from zero.
-    const at::Tensor carried = (change.transposed() * statistics * change).vectors(shape);
-    copy_each(picked(statistics_, batch), carried.nan_to_num_(0.0, 0.0, 0.0).unbind());
-    copy_each(picked(bases_, batch), next->vectors(shape).unbind());
-  }
+  const auto [rows, columns] = BlockedShape::of_version_3(shape, as_count(block_size)).sides;
+  state.numbers[kRowBlock.name] = static_cast<double>(std::max<std::int64_t>(rows.size, 1));
+  state.numbers[kColumnBlock.name] = static_cast<double>(std::max<std::int64_t>(columns.size, 1));
+  state.numbers[kStepsOfBases.name] = number_in(state, kMomentsAge);
 }
 
 }  // namespace cacute::detail

@@ -1,11 +1,11 @@
 #include "methods/soap/blocks.h"
 
 #include <c10/util/accumulate.h>
-#include <cacute/methods/cacusoap.h>
 
 #include <algorithm>
 
 #include "methods/step_size/guess.h"
+#include "tensors/samples.h"
 
 namespace cacute::detail {
 namespace {
@@ -14,61 +14,64 @@ namespace {
 /// have little to do with their neighbours, and rotating one side alone does more harm than good.
 constexpr std::int64_t kLongestSide = 4096;
 constexpr std::int64_t kTableRatio = 10;
+/// A block of a thin matrix has few gradients to learn from.
+constexpr std::int64_t kBlockOfThinMatrix = 32;
 
-std::int64_t divided_up(std::int64_t number, std::int64_t divisor) {
-  return 1 + (number - 1) / divisor;
+/// Whether the state is at most four times AdamW's two buffers. The moments and the average take
+/// three and a half.
+bool is_affordable(const BlockedShape& shape, std::int64_t sampled) {
+  return 2 * (2 * shape.factor_entries() + sampled) <= 9 * shape.matrices * shape.matrix_entries();
 }
 
 }  // namespace
 
-Side::Side(std::int64_t entries, std::int64_t block_size)
-    : length(entries), blocks(divided_up(entries, block_size)), size(divided_up(entries, blocks)) {}
+Side::Side(std::int64_t entries, std::int64_t largest_block)
+    : length(entries),
+      blocks(divided_up(entries, std::min(largest_block, entries))),
+      size(divided_up(entries, blocks)) {}
 
-BlockedShape::BlockedShape(at::IntArrayRef real_shape, std::int64_t block_size) {
+BlockedShape BlockedShape::with_blocks(at::IntArrayRef real_shape, std::int64_t of_rows,
+                                       std::int64_t of_columns) {
   const std::int64_t all = c10::multiply_integers(real_shape);
-  if (block_size == 1 || all == 0 || !is_matrix(real_shape)) {
-    return;
+  if (of_rows < 1 || of_columns < 1 || all == 0 || !is_matrix(real_shape)) {
+    return {};
   }
-  const Sides sides = sides_of(real_shape);
-  const auto [shorter, longer] = std::minmax(sides.rows, sides.columns);
-  if (longer > kLongestSide && longer > kTableRatio * shorter) {
-    return;
-  }
-  matrices = all / (sides.rows * sides.columns);
-  // A block of a thin matrix has few gradients to learn from, and would outweigh the matrix.
-  const std::int64_t size = std::min(block_size, std::max<std::int64_t>(shorter, 32));
-  rows = Side(sides.rows, size);
-  columns = Side(sides.columns, size);
+  const Sides lengths = sides_of(real_shape);
+  return {all / (lengths.rows * lengths.columns),
+          {Side(lengths.rows, of_rows), Side(lengths.columns, of_columns)}};
 }
 
-std::int64_t block_size_in(const OptionSet& options) {
-  return dynamic_cast<const CaCuSOAPOptions&>(options).block_size();
+BlockedShape BlockedShape::of_version_3(at::IntArrayRef real_shape, std::int64_t block_size) {
+  BlockedShape shape = with_blocks(real_shape, block_size, block_size);
+  const auto [shorter, longer] =
+      std::minmax({shape.sides[kRowSide].length, shape.sides[kColumnSide].length});
+  if (shape.matrices == 0 || block_size == 1 ||
+      (longer > kLongestSide && longer > kTableRatio * shorter)) {
+    return {};
+  }
+  for (Side& side : shape.sides) {
+    side = Side(side.length, std::min(block_size, std::max(shorter, kBlockOfThinMatrix)));
+  }
+  return shape;
 }
 
-TensorField::Shape factor_shape(at::IntArrayRef real_shape, const OptionSet& options) {
-  return {BlockedShape(real_shape, block_size_in(options)).factor_entries()};
-}
-
-BlockedShape blocked_shape_of(const ParameterView& view) {
-  return {view.real_shape, block_size_in(*view.options)};
-}
-
-std::optional<BlockedPart> part_of(const ParameterView& view, const BlockedShape& whole) {
-  const std::int64_t count = view.value.numel();
-  const std::int64_t first = view.shard != nullptr ? view.shard->first_entry : 0;
-  const bool is_run = view.shard == nullptr || !view.shard->picks.defined();
-  if (whole.matrices == 0 || count == 0 || !is_run || view.value.dim() < 2) {
-    return std::nullopt;
+BlockedShape BlockedShape::chosen_for(at::IntArrayRef real_shape, std::int64_t block_size) {
+  BlockedShape shape = of_version_3(real_shape, block_size);
+  if (shape.matrices == 0) {
+    return shape;
   }
-  const std::int64_t row = whole.columns.length;
-  const std::int64_t matrix = whole.rows.length * row;
-  if (first % matrix == 0 && count % matrix == 0) {
-    return BlockedPart{whole, first / matrix, count / matrix, 0, whole.rows.length};
+  // A small tensor is its own sample. Counting those few kilobytes would split the blocks of every
+  // small square matrix, and a fit of one would lose all that it gains by them.
+  const SampleGrid sample(shape.matrices * shape.matrix_entries());
+  const std::int64_t sampled = sample.stride > 1 ? sample.count : 0;
+  while (!is_affordable(shape, sampled)) {
+    auto& [rows, columns] = shape.sides;
+    const bool cuts_rows =
+        columns.size == 1 || (rows.size > 1 && rows.factor_entries() >= columns.factor_entries());
+    Side& side = cuts_rows ? rows : columns;
+    side = Side(side.length, side.size - 1);
   }
-  if (whole.matrices == 1 && first % row == 0 && count % row == 0) {
-    return BlockedPart{whole, 0, 1, first / row, count / row};
-  }
-  return std::nullopt;
+  return shape;
 }
 
 }  // namespace cacute::detail

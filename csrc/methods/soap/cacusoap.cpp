@@ -12,7 +12,7 @@ const detail::StateLayout& CaCuSOAP::state_layout() const {
 
 detail::Move CaCuSOAP::update(detail::InPlaceStep& step) const {
   const detail::AdamGroups groups = detail::adam_settings<OptionsType>(param_groups());
-  detail::SoapDirection direction(step, groups, options().refresh_interval());
+  detail::SoapDirection direction(step, groups);
   return take_directed_step(step, groups, direction);
 }
 

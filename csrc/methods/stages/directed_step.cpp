@@ -16,10 +16,9 @@ bool any_updates_rows(const AdamGroups& groups) {
 }
 
 /// All that follows a move which stands.
-void conclude(InPlaceStep& step, const AdamGroups& groups, Layers& layers, Direction& direction) {
+void conclude(InPlaceStep& step, const AdamGroups& groups, Layers& layers) {
   store(layers, groups[0].averaging, step.views());
   step.state().set(kStepsTaken, step.state().number(kStepsTaken, 0) + 1);
-  direction.finish();
   if (any_updates_rows(groups)) {
     record_row_updates(step.views());
   }
@@ -47,7 +46,7 @@ Move take_stages(InPlaceStep& step, const AdamGroups& groups, Direction& directi
   Move move = apply(plan, step, direction, averages);
   if (move.moved()) {
     note_move(plan, move.report.step_size, layers, groups, move.report);
-    conclude(step, groups, layers, direction);
+    conclude(step, groups, layers);
     move.failure = plan.failure;
     move.hint = hint_on_sparse_updates(step);
   }

@@ -18,12 +18,10 @@ class Direction {
   virtual void prepare(const Plan& plan) = 0;
 
   /// Moves the values, and updates its state tensors in the same pass. The operands have the
-  /// gradient, and all that `Pass::Descend` needs but the steps.
+  /// gradient, and all that `Pass::Descend` needs but the steps in `packed`.
   virtual void move(std::vector<Operands> operands, const std::vector<double>& step_sizes) = 0;
   /// The state tensors that `move` writes, for a step that may have to be undone.
   virtual std::vector<Tensors> written_state() const = 0;
-  /// Comes last, if the step has moved for good.
-  virtual void finish() {}
 };
 
 }  // namespace cacute::detail

@@ -17,7 +17,9 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from cacute._distributed.shards import Shard, Sharding, message_device
+from cacute._distributed.regions import Holding, Region
+from cacute._distributed.shards import Shard, Sharding
+from cacute._distributed.teams import Team, message_device
 from cacute._types import LAYERS_KEY, State, StateLayout
 
 
@@ -32,14 +34,15 @@ class _Place:
 
 
 class _LayerShard(Shard):
-    is_split = True
-
     def __init__(
         self, parameter: torch.Tensor, place: _Place, index: int, vector: torch.Tensor, group: Any
     ) -> None:
         super().__init__(parameter)
         self.whole_shape = place.shape
         self.first_entry = place.first_entry
+        self.team = Team((group,))
+        region = Region.run(math.prod(place.shape), place.first_entry, place.count)
+        self.holding = Holding(region, ((dist.get_world_size(group), dist.get_rank(group)),))
         self._run = slice(place.start_in_vector, place.start_in_vector + place.count)
         self._index = index
         self._vector = vector

@@ -10,7 +10,9 @@ import torch
 import torch.distributed as dist
 
 from cacute import _core
+from cacute._distributed.regions import Holding, Region
 from cacute._distributed.shards import Shard, Sharding
+from cacute._distributed.teams import Team
 from cacute._types import Groups, State, StateLayout, parameters_in
 
 
@@ -26,22 +28,39 @@ def local_part(tensor: Any) -> torch.Tensor:
     return part
 
 
-def spread_like(parameter: Any, entry: dict[str, Any], layout: StateLayout) -> dict[str, Any]:
-    """Makes the state of this rank's part of a parameter into that of the parameter."""
+def sharded_like(parameter: Any, blank: dict[str, Any], layout: StateLayout) -> dict[str, Any]:
+    """Makes the blank state of this rank's part of a parameter into that of the parameter."""
     if not is_dtensor(parameter):
-        return entry
-    return {
-        name: _spread(value, parameter) if name in layout.split else value
-        for name, value in entry.items()
-    }
+        return blank
+    split = {k: _from_part(blank[k], parameter) for k in blank.keys() & layout.split}
+    spread = {k: _spread_over(parameter, blank[k]) for k in blank.keys() & layout.spread}
+    return blank | split | spread
 
 
 @torch.no_grad()
-def _spread(part: torch.Tensor, parameter: Any) -> Any:
+def _from_part(part: torch.Tensor, parameter: Any) -> Any:
     """`from_local` would move it to the mesh's device, though FSDP may offload its shards."""
-    spread: Any = torch.empty_like(parameter, dtype=part.dtype)
-    spread.to_local().copy_(part)
-    return spread
+    sharded: Any = torch.empty_like(parameter, dtype=part.dtype)
+    sharded.to_local().copy_(part)
+    return sharded
+
+
+def _splitting_dims(parameter: Any) -> list[int]:
+    sizes = zip(parameter.device_mesh.shape, parameter.placements, strict=True)
+    return [dim for dim, (size, own) in enumerate(sizes) if size > 1 and not own.is_replicate()]
+
+
+def _placements_of_vector(parameter: Any) -> tuple[Any, ...]:
+    dims, kinds = _splitting_dims(parameter), dist.tensor
+    all_dims = range(parameter.device_mesh.ndim)
+    return tuple(kinds.Shard(0) if dim in dims else kinds.Replicate() for dim in all_dims)
+
+
+def _spread_over(parameter: Any, vector: Any) -> Any:
+    """A vector of the state, in runs over the ranks that share the parameter, if there are any."""
+    if not _splitting_dims(parameter) or vector.numel() == 0:
+        return whole_of(vector)
+    return _placed(vector, parameter, _placements_of_vector(parameter))
 
 
 def whole_of(tensor: Any) -> torch.Tensor:
@@ -62,12 +81,16 @@ def _split_locally(whole: torch.Tensor, mesh: Any, placements: Any) -> Any:
     return dist.tensor.DTensor.from_local(whole, mesh).redistribute(mesh, placements)
 
 
-def placed_like(parameter: Any, tensor: Any) -> Any:
-    """Gradients may be partial sums, and a loaded state whole or spread in another way."""
-    mesh, placements = parameter.device_mesh, parameter.placements
+def _placed(tensor: Any, parameter: Any, placements: Any) -> Any:
+    mesh = parameter.device_mesh
     if not is_dtensor(tensor) or tensor.device_mesh != mesh:
         return _split_locally(whole_of(tensor), mesh, placements).to(parameter.device)
     return tensor if tensor.placements == placements else tensor.redistribute(mesh, placements)
+
+
+def placed_like(parameter: Any, tensor: Any) -> Any:
+    """Gradients may be partial sums, and a loaded state whole or sharded in another way."""
+    return _placed(tensor, parameter, parameter.placements)
 
 
 def _held_indices(parameter: Any, dim: int) -> torch.Tensor:
@@ -103,25 +126,28 @@ class _DTensorShard(Shard):
     def __init__(self, parameter: Any, ranks: int) -> None:
         if any(placement.is_partial() for placement in parameter.placements):
             raise ValueError("cacute: a parameter has a Partial placement; redistribute it")
-        sizes = zip(parameter.device_mesh.shape, parameter.placements, strict=True)
-        parts = math.prod(size for size, placement in sizes if not placement.is_replicate())
-        super().__init__(parameter, copies=ranks / parts)
-        self.is_split = parts > 1
+        mesh, dims = parameter.device_mesh, _splitting_dims(parameter)
+        super().__init__(parameter, copies=ranks / math.prod(mesh.shape[dim] for dim in dims))
         self._lent: dict[str, Any] = {}
-        if self.is_split and local_part(parameter).numel() > 0:
-            self._locate_part()
+        if dims:
+            self.team = Team(tuple(map(mesh.get_group, dims)))
+            splits = tuple((mesh.shape[dim], mesh.get_coordinate()[dim]) for dim in dims)
+            self.holding = Holding(self._locate_part(), splits)
 
-    def _locate_part(self) -> None:
+    def _locate_part(self) -> Region:
         shape = list(self.whole_shape)
+        if local_part(self.parameter).numel() == 0:
+            return Region.run(math.prod(shape), 0, 0)
         held = [_held_indices(self.parameter, dim) for dim in range(len(shape))]
         if self.parameter.is_complex():
             shape.append(2)
             held.append(torch.arange(2, device="cpu"))
-        rows, *others = held
-        if list(map(len, others)) == shape[1:] and bool((rows.diff() == 1).all()):
-            self.first_entry = int(rows[0]) * math.prod(shape[1:])
-        else:
+        region = Region.of(shape, [indices.tolist() for indices in held])
+        if region.first_entry is None:
             self.picks = _picks(shape, held)
+        else:
+            self.first_entry = region.first_entry
+        return region
 
     def gather(self) -> torch.Tensor:
         return whole_of(self.parameter)
@@ -153,6 +179,10 @@ class _DTensorShard(Shard):
                     f"cacute: the state does not fit: '{name}' has shape {list(value.shape)}, and "
                     f"its parameter has {list(self.parameter.shape)}"
                 )
+        for name in entry.keys() & layout.spread:
+            if isinstance(entry[name], torch.Tensor):
+                entry[name] = _spread_over(self.parameter, entry[name])
+                self._lent[name] = local_part(entry[name])
         return entry | self._lent
 
     def return_state(self, state: State, entry: dict[str, Any], layout: StateLayout) -> None:
@@ -161,13 +191,22 @@ class _DTensorShard(Shard):
             held = state[self.parameter]
             for name in held.keys() - entry.keys():
                 del held[name]
-            changed = {
-                name: value
-                for name, value in entry.items()
-                if value is not lent.get(name, held.get(name))
-            }
-            held.update(spread_like(self.parameter, changed, layout))
+            for name, value in entry.items():
+                if value is not lent.get(name, held.get(name)):
+                    held[name] = self._whole_from(name, value, layout)
             torch.autograd.graph.increment_version(self.parameter)
+
+    def _whole_from(self, name: str, value: Any, layout: StateLayout) -> Any:
+        parameter = self.parameter
+        if name in layout.split:
+            return _from_part(value, parameter)
+        length = name in layout.spread and layout.spread[name](parameter, self.whole_shape)
+        if not (length and self.is_split):
+            return value
+        mesh, placements = parameter.device_mesh, _placements_of_vector(parameter)
+        return dist.tensor.DTensor.from_local(
+            value, mesh, placements, shape=torch.Size([length]), stride=(1,)
+        ).to(parameter.device)
 
 
 def _groups_over(meshes: Iterable[Any]) -> list[Any]:

@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 
 from cacute import _core
-from cacute._distributed.shards import message_device
+from cacute._distributed.teams import message_device
 from cacute._torch_private import tree_map_only
 from cacute._types import Groups, State, parameters_in
 

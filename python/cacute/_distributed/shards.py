@@ -3,12 +3,16 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from cacute import _core
+from cacute._distributed.exchange import Exchange, SplitLayer
+from cacute._distributed.regions import Holding
+from cacute._distributed.teams import Team, message_device
 from cacute._interrupts import deferred_interrupt
 from cacute._types import Groups, State, StateLayout
 
@@ -16,7 +20,10 @@ from cacute._types import Groups, State, StateLayout
 class Shard:
     """A parameter that this rank holds whole, as `copies` ranks do."""
 
-    is_split = False
+    team: Team | None = None
+    """If no rank holds it whole: those that do between them."""
+    holding: Holding
+    """What this rank has of such a parameter."""
     first_entry = 0
     """The part is a run of the whole tensor's real entries, from this one on."""
     picks: torch.Tensor | None = None
@@ -26,6 +33,10 @@ class Shard:
         self.parameter = parameter
         self.whole_shape = tuple(parameter.shape)
         self.weight = 1 / copies
+
+    @property
+    def is_split(self) -> bool:
+        return self.team is not None
 
     def part(self) -> torch.Tensor:
         """A plain tensor over this rank's entries, with their gradient."""
@@ -55,14 +66,23 @@ class Sharding:
         """The shapes and states of layers that the wrapper steps in another call."""
 
     def sum(self, numbers: list[float]) -> list[float]:
-        return self.sum_tensor(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
-
-    def sum_tensor(self, tensor: torch.Tensor) -> torch.Tensor:
-        """May write into the tensor."""
+        tensor = torch.tensor(numbers, dtype=torch.float64, device="cpu")
         for group in self._process_groups:
             tensor = tensor.to(message_device(group, self.shards[0].parameter))
             dist.all_reduce(tensor, group=group)
-        return tensor
+        return tensor.tolist()
+
+    @cached_property
+    def exchange(self) -> Exchange:
+        """All ranks must ask for it, since they first tell each other what they hold."""
+        layers = {}
+        for team in dict.fromkeys(shard.team for shard in self.shards if shard.team):
+            own = {k: shard.holding for k, shard in enumerate(self.shards) if shard.team == team}
+            by_member = team.of_all_members(own)
+            for k in own:
+                holdings = [of_member[k] for of_member in by_member]
+                layers[k] = SplitLayer(team, self.shards[k].parameter.dtype, holdings)
+        return Exchange(layers)
 
     def step(self, core: _core.Core, groups: Groups, state: State, loss: float | None) -> None:
         with self._parts(core, groups, state) as (local_groups, states):
@@ -91,9 +111,3 @@ class Sharding:
             yield local_groups, states
             for parameter, shard in once.items():
                 shard.return_state(state, states[parts[parameter]], layout)
-
-
-def message_device(group: "dist.ProcessGroup | None", parameter: torch.Tensor) -> torch.device:
-    """NCCL takes no tensor of the host, where FSDP may keep the parameters."""
-    served = [backend.partition(":")[0] for backend in dist.get_backend_config(group).split(",")]
-    return parameter.device if parameter.device.type in served else torch.device(served[0])

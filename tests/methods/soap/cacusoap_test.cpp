@@ -1,5 +1,8 @@
 #include <array>
+#include <cfloat>
 
+#include "stand_in/gpt2_tensors.h"
+#include "stand_in/stand_in_device.h"
 #include "support/suites.h"
 
 namespace cacute::testing {
@@ -25,8 +28,13 @@ class PlainSoap {
     const std::array weights{weights_of(0), weights_of(1)};
     const Tensor rows = gradient.mm(weights[1]).mm(gradient.t());
     const Tensor columns = gradient.t().mm(weights[0]).mm(gradient);
-    statistics_ = {0.95 * statistics_[0] + 0.05 * rows, 0.95 * statistics_[1] + 0.05 * columns};
-    if (age_ <= 4 || age_ % 5 == 0) {
+    // A lone matrix is in the middle of the cycle.
+    const int interval = age_ <= 50 ? 5 : 10;
+    const int since_refresh = (age_ + (interval - 1) / 2) % interval;
+    if (age_ <= 4 || since_refresh == 0 || since_refresh == (interval + 1) / 2) {
+      statistics_ = {0.9 * statistics_[0] + 0.1 * rows, 0.9 * statistics_[1] + 0.1 * columns};
+    }
+    if (age_ <= 4 || since_refresh == 0) {
       const Tensor left = refresh(0);
       const Tensor right = refresh(1);
       mean_ = left.t().mm(mean_).mm(right);
@@ -47,8 +55,7 @@ class PlainSoap {
   /// Returns the new basis in the coordinates of the last.
   Tensor refresh(int side) {
     const Tensor last = bases_.at(side);
-    const Tensor scaled =
-        statistics_.at(side) / last.t().mm(statistics_.at(side)).mm(last).diag().max();
+    const Tensor scaled = statistics_.at(side) / statistics_.at(side).trace();
     bases_.at(side) = std::get<0>(torch::linalg_qr(scaled.mm(last) + 1e-6 * last));
     return last.t().mm(bases_.at(side));
   }
@@ -60,21 +67,25 @@ class PlainSoap {
   std::array<Tensor, 2> bases_;
 };
 
-TEST_P(Soap, TakesSoapsDirectionForMatricesKernelsAndEachOfAStack) {
-  const Tensor kernel = random({5, 2, 3, 3}).contiguous(torch::MemoryFormat::ChannelsLast);
-  for (const Tensor& x : {random({5, 18}), random({18, 5}).t(), kernel, random({3, 5, 18})}) {
+TEST_P(Soap, TakesSoapsDirectionForMatricesKernelsAndEachOfAStackInAnyLayout) {
+  const std::vector<std::int64_t> matrices{-1, 18, 20};
+  const Tensor kernel = random({18, 5, 2, 2});
+  for (const Tensor& x :
+       {random({18, 20}), random({20, 18}).t(), kernel, random({3, 18, 20}),
+        kernel.contiguous(torch::MemoryFormat::ChannelsLast), random({18, 2, 5, 2}).transpose(1, 2),
+        random({18, 22}).slice(1, 2).variable_data()}) {
     const auto optimizer = make({x.requires_grad_()}, {{"averaging", false}, {"eps", 1e-100}});
-    std::vector<PlainSoap> peers(x.numel() / 90, PlainSoap(5, 18));
-    for (int step = 0; step < 32; ++step) {
+    std::vector<PlainSoap> peers(x.numel() / (18 * 20), PlainSoap(18, 20));
+    for (int step = 0; step < (x.dim() == 2 && x.is_contiguous() ? 72 : 12); ++step) {
       const Tensor before = x.detach().clone();
       x.mutable_grad() = random(x.sizes());
       optimizer->step();
       const Tensor moves =
-          ((before - x) / optimizer->last_step().step_size).cpu().reshape({-1, 5, 18});
-      const Tensor gradients = x.grad().cpu().reshape({-1, 5, 18});
+          ((before - x) / optimizer->last_step().step_size).cpu().reshape(matrices);
+      const Tensor gradients = x.grad().cpu().reshape(matrices);
       for (std::int64_t i = 0; i < moves.size(0); ++i) {
         ASSERT_TRUE(torch::allclose(moves[i], peers[i].direction(gradients[i]), 0, 1e-6))
-            << x.sizes() << step;
+            << x.sizes() << x.strides() << step;
       }
     }
   }
@@ -116,21 +127,78 @@ TEST_P(Soap, SolvesAnIllConditionedFitFarBetterThanAdamInAnyDtype) {
   }
 }
 
-TEST_P(Soap, AChangedBlockSizeStartsTheDirectionAnewAndKeepsTheRest) {
+TEST_P(Soap, AChangedBlockSizeStartsNewBasesAndKeepsTheMeanGradient) {
+  const Tensor x = random({12, 10}).requires_grad_();
+  const auto optimizer = make({x}, {{"beta1", 0.9}});
+  auto& options = static_cast<CaCuSOAPOptions&>(optimizer->param_groups()[0].options());
+  Tensor mean = torch::zeros_like(x);
+  double steps = 0;
+  for (const std::int64_t block_size : {128, 4, 1, 6, 1}) {
+    options.block_size(block_size);
+    for (int step = 0; step < 5; ++step) {
+      x.mutable_grad() = random(x.sizes());
+      mean = 0.9 * mean + 0.1 * x.grad();
+      optimizer->step();
+    }
+    const ParameterState state = optimizer->snapshot().parameters.at(0);
+    EXPECT_EQ(state.numbers.at("bases_steps"), block_size > 1 ? 5 : 0);
+    EXPECT_EQ(state.numbers.at("step"), steps += 5);
+    EXPECT_EQ(torch::allclose(state.tensors.at("exp_avg"), mean), block_size == 1);
+  }
+}
+
+TEST_P(Soap, MomentsWhoseBasesAreLostStartAnew) {
   const Tensor x = random({12, 10}).requires_grad_();
   const auto optimizer = make({x});
-  auto& options = static_cast<CaCuSOAPOptions&>(optimizer->param_groups()[0].options());
-  double steps = 0;
-  for (const std::int64_t block_size : {128, 4, 1, 6}) {
-    options.block_size(block_size);
-    const auto before = bowl(x).item<double>();
-    ordinary_steps(
-        *optimizer, [&] { return bowl(x); }, 5);
-    const ParameterState state = optimizer->snapshot().parameters.at(0);
-    EXPECT_EQ(state.numbers.at("bases_age"), 5);
-    EXPECT_EQ(state.numbers.at("step"), steps += 5);
-    EXPECT_LT(bowl(x).item<double>(), before);
+  ordinary_steps(
+      *optimizer, [&] { return bowl(x); }, 9);
+  Snapshot snapshot = optimizer->snapshot();
+  snapshot.parameters.at(0).tensors.erase("bases");
+  optimizer->restore(snapshot);
+  ordinary_steps(
+      *optimizer, [&] { return bowl(x); }, 1);
+  const ParameterState state = optimizer->snapshot().parameters.at(0);
+  EXPECT_EQ(state.numbers.at("bases_age"), 1);
+  EXPECT_NEAR(state.tensors.at("exp_avg").norm().item<double>(), x.grad().norm().item<double>() / 2,
+              1e-9);
+}
+
+TEST(SoapOnHost, NothingBecomesSubnormalWhereTheGradientHasTurnedToZero) {
+  torch::manual_seed(0);
+  const std::vector<Tensor> tensors{torch::randn({16, 16}), torch::randn({16, 16})};
+  CaCuSOAP optimizer(tensors, CaCuSOAPOptions().beta1(0.9).beta2(0.9).refresh_interval(1));
+  for (int step = 1; step <= 2000; ++step) {
+    for (const Tensor& x : tensors) {
+      x.mutable_grad() = torch::randn_like(x);
+    }
+    if (step > 20) {
+      tensors[0].grad().zero_();
+      tensors[1].grad().slice(0, 8).zero_();
+    }
+    optimizer.step();
+    const Snapshot snapshot = step % 50 == 0 ? optimizer.snapshot() : Snapshot();
+    for (const auto& [position, state] : snapshot.parameters) {
+      for (const char* name : {"exp_avg", "exp_avg_sq", "bases", "statistics"}) {
+        const Tensor sizes = state.tensors.at(name).abs();
+        ASSERT_FALSE(sizes.gt(0).logical_and(sizes.lt(FLT_MIN)).any().item<bool>()) << name << step;
+      }
+    }
   }
+}
+
+TEST(StandInDevice, SoapStepsGpt2sShapesInFewLaunchesAndOneRead) {
+  const PlayingKernels playing;
+  CaCuSOAP optimizer(gpt2_tensors(stand_in_device(), /*shrink=*/8),
+                     CaCuSOAPOptions().block_size(16));
+  for (int step = 0; step < 10; ++step) {
+    if (step == 5) {
+      take_device_counts();
+    }
+    optimizer.step();
+  }
+  const DeviceCounts counts = take_device_counts();
+  EXPECT_LE(counts.launches, 5 * 150);
+  EXPECT_EQ(counts.reads, 5);
 }
 
 TEST_P(Soap, RefreshesEqualShapesTogetherAndOthersInTurn) {
@@ -151,7 +219,7 @@ TEST_P(Soap, RefreshesEqualShapesTogetherAndOthersInTurn) {
       }
     }
   }
-  EXPECT_THAT(refreshed, ::testing::ElementsAre("...x...x", "..x...x.", "...x...x"));
+  EXPECT_THAT(refreshed, ::testing::ElementsAre("..x...x.", "x...x...", "..x...x."));
 }
 
 }  // namespace

@@ -25,7 +25,7 @@ class SignDirection : public detail::Direction {
             const std::vector<double>& step_sizes) override {
     for (std::size_t i = 0; i < operands.size(); ++i) {
       row_sums_[i].add_(operands[i].gradient.sum(1));
-      operands[i].steps = operands[i].gradient.sign() * step_sizes[i];
+      operands[i].packed = operands[i].gradient.sign() * step_sizes[i];
     }
     run(detail::Pass::Descend, operands);
   }
