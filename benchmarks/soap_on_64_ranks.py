@@ -86,7 +86,7 @@ def estimate(harness: Harness) -> None:
     factors = list(map(_factor_length, _SHAPES))
     by_rank = [_figures_of(member, holdings, factors) for member in range(_RANKS)]
     state, peak, worked, *messages = map(max, zip(*by_rank, strict=True))
-    # Four products in each step. In each interval, four for the statistics and four for the moments.
+    # A step has four products. An interval adds four for the statistics, and four for the moments.
     products = 2 * _BLOCK * worked * (4 + 8 / _INTERVAL)
     rows: list[list[object]] = [
         ["Bases and statistics, MB", 4 * state / 1e6],

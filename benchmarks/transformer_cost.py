@@ -1,4 +1,4 @@
-"""What a step costs in a transformer and a perceptron, beside fused AdamW and Muon, taking turns."""
+"""What a step costs in a transformer and a perceptron, beside fused AdamW and Muon."""
 
 from collections.abc import Callable
 from functools import partial

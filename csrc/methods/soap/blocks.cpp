@@ -10,6 +10,8 @@
 namespace cacute::detail {
 namespace {
 
+// States of format version 3 are read by the next three. To tune one, give that format a copy.
+
 /// A matrix with a longer side is a table over a vocabulary, unless the other is long too. Its rows
 /// have little to do with their neighbours, and rotating one side alone does more harm than good.
 constexpr std::int64_t kLongestSide = 4096;

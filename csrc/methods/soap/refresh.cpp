@@ -2,6 +2,7 @@
 
 #include <ATen/ATen.h>
 
+#include <algorithm>
 #include <map>
 #include <utility>
 
@@ -11,8 +12,9 @@
 namespace cacute::detail {
 namespace {
 
-/// A refresh has about ten temporaries of its blocks' size, and a wave has two of its own.
-constexpr std::int64_t kWaveOverRefresh = 4;
+/// The most entries of the blocks that are refreshed together, unless one matrix has more. They
+/// need about ten temporaries of that size.
+constexpr std::int64_t kEntriesRefreshedTogether = std::int64_t{1} << 23;
 
 /// Rotates the moments of each matrix by its factor.
 void carry_moments(const std::vector<Matrix>& matrices, const std::vector<Factor>& factors,
@@ -23,7 +25,8 @@ void carry_moments(const std::vector<Matrix>& matrices, const std::vector<Factor
     sheets.push_back({matrices[i], &matrices[i].stack->operands.mean, 1, factors[i]});
   }
   for (std::size_t i = 0; i < matrices.size(); ++i) {
-    // The variances of a sum add up, each by the square of its weight.
+    // The variances of a sum add up, each by the square of its weight. Left behind, they would no
+    // longer bound the means, and a step could be of any length.
     sheets.push_back({matrices[i], &matrices[i].stack->operands.mean_square, 1, factors[i],
                       kernels::Form::Square});
   }
@@ -106,7 +109,8 @@ void refresh_together(const std::vector<Matrix>& matrices) {
 void refresh_due_bases(const std::vector<Stack>& stacks) {
   const at::NoTF32Guard exact_products;
   for (const std::vector<Matrix>& matrices : matrices_by_kind(stacks)) {
-    const std::int64_t room = wave_entries(matrices[0].options().device()) / kWaveOverRefresh;
+    const std::int64_t room =
+        std::min(wave_entries(matrices[0].options().device()), kEntriesRefreshedTogether);
     std::vector<Matrix> due;
     std::int64_t taken = 0;
     for (const Matrix& matrix : matrices) {

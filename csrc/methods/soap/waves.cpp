@@ -16,7 +16,7 @@ using Bundle = Wave::Bundle;
 
 /// On the host a wave should stay in the cache. On a device it should need few launches.
 constexpr std::int64_t kEntriesForEachThread = std::int64_t{1} << 18;
-constexpr std::int64_t kEntriesOnDevice = std::int64_t{1} << 25;
+constexpr std::int64_t kEntriesOnDevice = std::int64_t{1} << 26;
 /// cuBLAS picks its fastest kernels for aligned matrices.
 constexpr std::int64_t kAlignedEntries = 64;
 
@@ -47,8 +47,8 @@ std::array<std::int64_t, 2> panel_blocks(const Matrix& matrix, std::int64_t room
 
 auto bundle_key(const Panel& panel) {
   const Sheet& sheet = *panel.sheet;
-  return std::tuple(sheet.matrix.side(kRowSide).size, sheet.matrix.side(kColumnSide).size,
-                    panel.blocks, sheet.weights[kRowSide].memory.defined());
+  return std::tuple(sheet.weights[kRowSide].memory.defined(), sheet.matrix.side(kRowSide).size,
+                    sheet.matrix.side(kColumnSide).size, panel.blocks);
 }
 
 /// The panels of one matrix add to the same statistics, so each has a wave of its own.
@@ -268,10 +268,10 @@ void Wave::observe(double memory) const {
     at::Tensor weighted = buffers_.spare.as_strided(sizes, strides, 0);
     for (const SideIndex side : kBothSides) {
       const at::Tensor weights =
-          side == kRowSide
-              ? buffers_.factors.as_strided(sizes, {0, sizes[2], 1},
-                                            bundle.first_weight[kColumnSide])
-              : buffers_.factors.as_strided(sizes, {sizes[1], 1, 0}, bundle.first_weight[kRowSide]);
+          side == kRowSide ? buffers_.factors.as_strided({sizes[1], sizes[2]}, {sizes[2], 1},
+                                                         bundle.first_weight[kColumnSide])
+                           : buffers_.factors.as_strided({sizes[0], sizes[1], 1}, {sizes[1], 1, 1},
+                                                         bundle.first_weight[kRowSide]);
       at::mul_out(weighted, tiles, weights);
       multiply_into(blocks_in(buffers_.grams, bundle, side, /*is_transposed=*/false),
                     strips_in(buffers_.spare, 0, bundle, side),

@@ -19,15 +19,16 @@ struct CaCuSOAPOptions : AdamOptions<CaCuSOAPOptions> {
   /// A matrix's rows and columns are rotated in blocks of at most so many. An a × b matrix keeps
   /// about 2(a + b) times as many more numbers. 1 gives Adam's direction.
   CACUTE_OPTION(std::int64_t, block_size, 128, Range::at_least(1));
-  /// After the start, each matrix's bases are refreshed once in this many steps.
+  /// After the start, each matrix's bases are refreshed once in this many steps. It doubles after
+  /// step 50, and again after step 100.
   CACUTE_OPTION(std::int64_t, refresh_interval, 5, Range::at_least(1));
 };
 
 /// The first choice for mini-batches: it needs no rate, no schedule and no sorting of parameters.
 /// Not in the paper. It is CaCuAdamW with `averaging`, in the eigenbases of each matrix's gradients
 /// (SOAP: Vyas and others, arXiv:2409.11321). Call `eval` before you evaluate or save the model.
-/// A step costs about as much as a few hundred more rows in the batch, and the state is up to twice
-/// AdamW's for layers as wide as four blocks.
+/// A step costs about as much as 200 more rows in the batch, and the state is about twice AdamW's
+/// for layers as wide as four blocks.
 class CaCuSOAP : public detail::AveragingMethod<CaCuSOAPOptions> {
  public:
   using AveragingMethod::AveragingMethod;

@@ -60,7 +60,9 @@ def _spread_over(parameter: Any, vector: Any) -> Any:
     """A vector of the state, in runs over the ranks that share the parameter, if there are any."""
     if not _splitting_dims(parameter) or vector.numel() == 0:
         return whole_of(vector)
-    return _placed(vector, parameter, _placements_of_vector(parameter))
+    spread = _placed(vector, parameter, _placements_of_vector(parameter))
+    # A run that is a view would keep the whole vector alive.
+    return spread if spread is vector else spread.clone()
 
 
 def whole_of(tensor: Any) -> torch.Tensor:
