@@ -35,8 +35,8 @@ class _Case(NamedTuple):
 
 
 _CASES = [
-    _Case("Llama, 256 tokens", RACE, 4, 60),
-    _Case("Llama, 2,048 tokens", RACE, 32, 60),
+    _Case("Llama, 256 tokens", RACE, 4, 40),
+    _Case("Llama, 2,048 tokens", RACE, 32, 40),
     _Case("Perceptron, 32 rows", "large-batches", 32, 5),
     _Case("Perceptron, 128 rows", "large-batches", 128, 5),
     _Case("Perceptron, 1,024 rows", "large-batches", 1024, 5),

@@ -160,6 +160,7 @@ def test_two_ranks_resume_on_one_and_on_three(adam, options, tmp_path):
 def test_full_state_dicts(from_rank_0):
     for method, wrap, with_closure in [
         (cacute.CaCuAdamW, sharded, False),
+        (cacute.CaCuSOAP, sharded, False),
         (cacute.CaCuLBFGS, DistributedDataParallel, True),
         (cacute.CaCuSGD, DistributedDataParallel, True),
     ]:
@@ -175,12 +176,13 @@ def test_full_state_dicts(from_rank_0):
         assert torch.equal(values_of(model), values_of(twin)), method
 
 
+@pytest.mark.parametrize("method", [cacute.CaCuAdamW, cacute.CaCuSOAP])
 @on_ranks(3)
-def test_the_state_of_one_process_is_sharded_as_it_is_used():
+def test_the_state_of_one_process_is_sharded_as_it_is_used(method):
     alone = layers()
-    peer = train(alone, cacute.CaCuAdamW(alone.parameters()), range(13), whole=True)
+    peer = train(alone, method(alone.parameters()), range(13), whole=True)
     model = sharded(copy.deepcopy(alone))
-    optimizer = cacute.CaCuAdamW(model.parameters())
+    optimizer = method(model.parameters())
     optimizer.load_state_dict(peer.state_dict())
     train(model, optimizer, range(13, 25))
     train(alone, peer, range(13, 25), whole=True)

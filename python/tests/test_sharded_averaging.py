@@ -252,11 +252,11 @@ def test_zero_resumes_from_eval_mode_with_a_rank_that_has_no_parameter():
     assert torch.equal(values_of(model), values_of(twin))
 
 
-def saves_in_eval_mode(folder):
+def saves_in_eval_mode(folder, options):
     model = sharded(layers())
     optimizer = train(model, cacute.CaCuSOAP(model.parameters()), range(40))
     optimizer.eval()
-    dcp.save(state_of(model, optimizer), checkpoint_id=folder / "saved")
+    dcp.save(state_of(model, optimizer, **options), checkpoint_id=folder / "saved")
     optimizer.train()
     train(model, optimizer, range(40, 70)).eval()
     end = values_of(model)
@@ -264,21 +264,22 @@ def saves_in_eval_mode(folder):
         torch.save(end, folder / "end.pt")
 
 
-def resumes_from_eval_mode(folder, tolerance):
+def resumes_from_eval_mode(folder, options, tolerance):
     model = sharded(layers()) if dist.get_world_size() > 1 else layers()
     optimizer = cacute.CaCuSOAP(model.parameters())
-    load(folder / "saved", model, optimizer)
+    load(folder / "saved", model, optimizer, **options)
     optimizer.train()
     train(model, optimizer, range(40, 70)).eval()
     expected = torch.load(folder / "end.pt")
     torch.testing.assert_close(values_of(model), expected, rtol=0, atol=tolerance)
 
 
-def test_a_checkpoint_of_two_ranks_resumes_on_one_to_three(tmp_path):
-    run_on_ranks(2, saves_in_eval_mode, folder=tmp_path)
+@pytest.mark.parametrize("options", [{}, {"flatten_optimizer_state_dict": True}], ids=str)
+def test_a_checkpoint_of_two_ranks_resumes_on_one_to_three(options, tmp_path):
+    run = {"folder": tmp_path, "options": options}
+    run_on_ranks(2, saves_in_eval_mode, **run)
     for ranks in (1, 2, 3):
-        tolerance = 0 if ranks == 2 else TOLERANCE
-        run_on_ranks(ranks, resumes_from_eval_mode, folder=tmp_path, tolerance=tolerance)
+        run_on_ranks(ranks, resumes_from_eval_mode, **run, tolerance=0 if ranks == 2 else TOLERANCE)
 
 
 @on_ranks(3)

@@ -5,6 +5,8 @@
 
 #include <algorithm>
 #include <map>
+#include <string>
+#include <tuple>
 #include <utility>
 
 #include "methods/mini_batch/adam_direction.h"
@@ -35,6 +37,8 @@ constexpr NumberField kStepsOfBases{"bases_steps"};
 /// The sizes of the blocks. They are 0 while the moments are in the parameter's own coordinates.
 constexpr NumberField kRowBlock{"row_block"};
 constexpr NumberField kColumnBlock{"column_block"};
+/// The length of the whole vectors. After a parameter is resized, its runs may fit on some ranks.
+constexpr NumberField kLengthOfBases{"bases_length"};
 
 std::int64_t as_count(double number) {
   return static_cast<std::int64_t>(number > 0 ? std::min(number, 0x1p53) : 0);
@@ -85,8 +89,9 @@ class BasesUpkeep {
     const BlockedShape held = BlockedShape::with_blocks(view.real_shape, as_count(state[kRowBlock]),
                                                         as_count(state[kColumnBlock]));
     const std::int64_t held_length = run_of(view, held).second;
-    const bool is_intact = held.matrices > 0 && has_length(state[kBases], held_length) &&
-                           has_length(state[kStatistics], held_length);
+    const bool is_intact =
+        held.matrices > 0 && as_count(state[kLengthOfBases]) == held.factor_entries() &&
+        has_length(state[kBases], held_length) && has_length(state[kStatistics], held_length);
     // Without their bases, nothing tells which coordinates the moments are in.
     if (!is_intact && state[kRowBlock] > 0) {
       state[kGradientMean].reset();
@@ -143,6 +148,7 @@ class BasesUpkeep {
     state[kStepsOfBases] = 0;
     state[kRowBlock] = is_rotated ? static_cast<double>(chosen.sides[kRowSide].size) : 0;
     state[kColumnBlock] = is_rotated ? static_cast<double>(chosen.sides[kColumnSide].size) : 0;
+    state[kLengthOfBases] = static_cast<double>(chosen.factor_entries());
     const auto [first, length] = run_of(view, chosen);
     for (const TensorField* field : {&kBases, &kStatistics}) {
       if (is_rotated || !has_length(state[*field], length)) {
@@ -187,7 +193,8 @@ class BasesUpkeep {
 }  // namespace
 
 StateLayout layout_of_bases() {
-  return {{&kMomentsAge, &kStepsOfBases, &kRowBlock, &kColumnBlock}, {&kStatistics, &kBases}};
+  return {{&kMomentsAge, &kStepsOfBases, &kRowBlock, &kColumnBlock, &kLengthOfBases},
+          {&kStatistics, &kBases}};
 }
 
 double age_of_moments(const ParameterView& view) {
@@ -267,6 +274,7 @@ void note_blocks_of_version_3(ParameterState& state, std::vector<std::int64_t> s
   const auto [rows, columns] = BlockedShape::of_version_3(shape, as_count(block_size)).sides;
   state.numbers[kRowBlock.name] = static_cast<double>(std::max<std::int64_t>(rows.size, 1));
   state.numbers[kColumnBlock.name] = static_cast<double>(std::max<std::int64_t>(columns.size, 1));
+  state.numbers[kLengthOfBases.name] = static_cast<double>(bases->second.numel());
   state.numbers[kStepsOfBases.name] = number_in(state, kMomentsAge);
 }
 

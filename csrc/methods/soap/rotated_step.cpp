@@ -11,7 +11,7 @@ namespace cacute::detail {
 namespace {
 
 /// The share that the statistics keep at each observation.
-constexpr double kStatisticsMemory = 0.9;
+constexpr double kStatisticsMemory = 0.8;
 /// Relative to a side's mean variance. Rows or columns with less are all weighed alike.
 constexpr double kLeastVariance = 0.01;
 

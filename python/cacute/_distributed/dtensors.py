@@ -202,8 +202,9 @@ class _DTensorShard(Shard):
         parameter = self.parameter
         if name in layout.split:
             return _from_part(value, parameter)
-        length = name in layout.spread and layout.spread[name](parameter, self.whole_shape)
-        if not (length and self.is_split):
+        is_spread = self.is_split and name in layout.spread
+        length = layout.spread[name](parameter, self.whole_shape) if is_spread else 0
+        if length == 0:
             return value
         mesh, placements = parameter.device_mesh, _placements_of_vector(parameter)
         return dist.tensor.DTensor.from_local(

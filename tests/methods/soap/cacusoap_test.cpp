@@ -32,7 +32,7 @@ class PlainSoap {
     const int interval = age_ <= 50 ? 5 : 10;
     const int since_refresh = (age_ + (interval - 1) / 2) % interval;
     if (age_ <= 4 || since_refresh == 0 || since_refresh == (interval + 1) / 2) {
-      statistics_ = {0.9 * statistics_[0] + 0.1 * rows, 0.9 * statistics_[1] + 0.1 * columns};
+      statistics_ = {0.8 * statistics_[0] + 0.2 * rows, 0.8 * statistics_[1] + 0.2 * columns};
     }
     if (age_ <= 4 || since_refresh == 0) {
       const Tensor left = refresh(0);
