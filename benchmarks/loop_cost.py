@@ -142,7 +142,7 @@ def tiny_tensors(harness: Harness) -> None:
         # So many that CaCuSOAP refreshes its bases in each turn.
         return lambda: [optimizer.step() for _ in range(20)]
 
-    contenders = CONTENDERS | {
+    contenders: dict[str, Callable[..., Any]] = CONTENDERS | {
         "With averaging": partial(cacute.CaCuAdamW, averaging=True),
         "CaCuSOAP": cacute.CaCuSOAP,
     }

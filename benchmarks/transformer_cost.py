@@ -1,6 +1,6 @@
 """What a step costs in a transformer and a perceptron, beside fused AdamW and Muon."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -57,7 +57,7 @@ def _seconds_in_turns(
 
 def _rows_of(
     make_model: Callable[[], nn.Module],
-    draws: dict[str, Callable[[], tuple[torch.Tensor, torch.Tensor]]],
+    draws: Mapping[str, Callable[[], tuple[torch.Tensor, torch.Tensor]]],
     steps: int,
 ) -> list[list[str]]:
     """Each batch size is timed from a new start, and all then go on in one run that is older."""

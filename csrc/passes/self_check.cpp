@@ -52,8 +52,7 @@ constexpr std::array<PassForm, 22> kPassForms{{
     {"SgdUpdate", Pass::SgdUpdate, false, true},
 }};
 
-/// Nearly all of so many entries, with lines that are whole in the buffer or, for an odd count,
-/// not.
+/// Nearly all of so many entries. For an odd count, its lines have gaps in the buffer.
 Window test_window(std::int64_t entries) {
   const std::int64_t line = entries / 12;
   const kernels::Index gap = entries % 2 == 0 ? 1 : 2;
@@ -70,17 +69,20 @@ std::vector<Operands> in_form(std::vector<Operands> all, const PassForm& form) {
     one.gap = form.averages ? one.gap : at::Tensor();
     one.holds_average = form.holds_average;
     one.gradient_scale = form.unscales ? one.gradient_scale : at::Tensor();
+    const bool is_on_moments =
+        form.pass == Pass::Unpack || form.pass == Pass::Blend || form.pass == Pass::AdamSteps;
     if (form.pass == Pass::Pack) {
       one.value = one.gradient;
-    } else if (form.pass == Pass::Unpack || form.pass == Pass::Blend ||
-               form.pass == Pass::AdamSteps) {
+    } else if (is_on_moments) {
       one.value = one.mean;
       one.gradient.reset();
     }
     if (one.value.scalar_type() == one.mean.scalar_type()) {
       one.remainder.reset();
     }
-    if (form.pass >= Pass::Pack && form.pass <= Pass::Descend && !form.averages) {
+    // A descent with an average stands for those without a window.
+    if (form.pass == Pass::Pack || is_on_moments ||
+        (form.pass == Pass::Descend && !form.averages)) {
       one.window = test_window(one.value.numel());
     }
   }

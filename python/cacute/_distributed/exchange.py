@@ -33,7 +33,6 @@ class _Piece(NamedTuple):
 
     member: int
     region: Region
-    count: int
 
 
 class Exchange:
@@ -137,7 +136,7 @@ class _Route:
         for member, holding in enumerate(holdings):
             region = _region_of(holding, length)
             if held := _count(region.entries_in(first, count)):
-                pieces.append(_Piece(member, region, held))
+                pieces.append(_Piece(member, region))
                 if member != self.me:
                     self.counts_by_member[member].append(held)
         return pieces

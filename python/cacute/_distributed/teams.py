@@ -60,8 +60,8 @@ class Team:
             is_last = dim == len(shape) - 1
             expected = [incoming[k] for k in order] if is_last else _swapped(counts, group, device)
             answer = message.new_empty(sum(expected))
-            totals = (_sums(own, shape[dim]) for own in (expected, counts))
-            dist.all_to_all_single(answer, message, *totals, group=group)
+            from_each, to_each = _sums(expected, shape[dim]), _sums(counts, shape[dim])
+            dist.all_to_all_single(answer, message, from_each, to_each, group=group)
             by_member = dict(zip(order, answer.to(like.device).split(expected), strict=True))
             received = [by_member[member] for member in range(len(order))]
             outgoing = [[one] for one in received]
