@@ -50,8 +50,8 @@ std::vector<Phase> phases_of(const std::vector<BlockedShape>& shapes) {
 }
 
 Duties Schedule::duties_of(std::int64_t matrix) const {
-  if (steps <= kFirstSteps) {
-    return {true, true};
+  if (steps <= kFirstSteps || !has_gradient) {
+    return {has_gradient, has_gradient};
   }
   const int doublings = static_cast<int>(steps > kStepsOfFirstInterval) +
                         static_cast<int>(steps > 2 * kStepsOfFirstInterval);

@@ -31,6 +31,8 @@ struct Schedule {
   std::int64_t steps = 0;
   std::int64_t refresh_interval = 1;
   Phase phase;
+  /// A gradient of zeros tells nothing, and the statistics would only decay to subnormal numbers.
+  bool has_gradient = true;
 };
 
 }  // namespace cacute::detail

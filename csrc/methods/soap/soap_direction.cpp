@@ -35,6 +35,7 @@ std::vector<bool> SoapDirection::move_rotated(const std::vector<Operands>& opera
     RotatedLayer& layer = layers.emplace_back(one.layer);
     layer.operands = operands[one.view];
     layer.operands.packing = negligible_in(layer.operands);
+    layer.schedule.has_gradient = step().gradient_squares()[one.view] > 0;
     if (const double factor = carry_of(one.view); factor != 1) {
       layer.statistics.mul_(factor).mul_(factor);
     }
