@@ -139,6 +139,17 @@ def test_ranks_that_sweep_an_option_from_one_start_are_left_alone():
     assert not ranks_agree(model)
 
 
+@on_ranks(2)
+def test_gradients_with_equal_sums_are_not_taken_for_copies():
+    x = torch.ones(3)
+    optimizer = cacute.CaCuSOAP([x])
+    for _ in range(10):
+        x.grad = torch.tensor([1.0, 0.0, 0.0] if dist.get_rank() == 0 else [3.0, -1.0, -1.0])
+        optimizer.step()
+        dist.barrier()
+    assert not ranks_agree([x])
+
+
 @pytest.mark.parametrize("second", ["replicas", "tp"])
 @on_ranks(4)
 def test_a_mesh_of_two_dimensions_matches_one_process(second):

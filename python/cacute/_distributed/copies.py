@@ -18,10 +18,13 @@ from cacute._torch_private import default_store
 _FIRST_CHECKED_STEP = 4
 
 
-def _total(tensor: torch.Tensor) -> complex:
+def _checksum(tensor: torch.Tensor) -> complex:
+    """0 for zeros. The sum alone would not do: before a norm or a softmax, that of a gradient
+    cancels to a few units of rounding, on which ranks agree by chance."""
     part = local_part(tensor).detach()
     values = part.coalesce().values() if part.is_sparse else part
-    return complex(values.sum(dtype=torch.promote_types(values.dtype, torch.float64)))
+    exact = torch.promote_types(values.dtype, torch.float64)
+    return complex(values.sum(dtype=exact) + 1j * torch.linalg.vector_norm(values, dtype=exact))
 
 
 class CopiesCheck:
@@ -38,7 +41,7 @@ class CopiesCheck:
     @contextmanager
     def around_step(self, parameters: Sequence[torch.Tensor]) -> Iterator[None]:
         if self._steps == 0:
-            self._starts = {k: _total(p) for k, p in enumerate(parameters) if p.requires_grad}
+            self._starts = {k: _checksum(p) for k, p in enumerate(parameters) if p.requires_grad}
         # A rank that shares a gradient has since taken part in its sum, and so has posted.
         self._compare(parameters)
         yield
@@ -50,13 +53,13 @@ class CopiesCheck:
         keys = {
             k: f"cacute/copies/{self._steps}/{list(p.shape)}/{self._starts[k]}/{total}"
             for k, p in enumerate(parameters)
-            if k in self._starts and p.grad is not None and (total := _total(p.grad)) != 0
+            if k in self._starts and p.grad is not None and (total := _checksum(p.grad)) != 0
         }
         # Two biases of one sum are no copies.
         counts, store = Counter(keys.values()), default_store()
         for position, key in keys.items():
             if counts[key] == 1:
-                self._posted[position] = key, f"{key}/{_total(parameters[position])}"
+                self._posted[position] = key, f"{key}/{_checksum(parameters[position])}"
                 # In the other order than they are read, so that none seems to differ halfway.
                 for one in reversed(self._posted[position]):
                     store.add(one, 1)
