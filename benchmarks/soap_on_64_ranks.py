@@ -22,7 +22,7 @@ _INTERVAL = 20
 # An H100 with a link of 400 Gbit/s, at what products in float32 and its memory usually reach.
 _LINK_BYTES, _MEMORY_BYTES, _OPERATIONS = 45e9, 2.5e12, 40e12
 # For each rotated entry, as `launches` counts them.
-_PASSES = 27
+_PASSES = 28
 
 
 @dataclass(frozen=True)

@@ -141,7 +141,7 @@ def test_ranks_that_sweep_an_option_from_one_start_are_left_alone():
 
 @on_ranks(2)
 def test_gradients_with_equal_sums_are_not_taken_for_copies():
-    x = torch.ones(3)
+    x = torch.ones(3, requires_grad=True)
     optimizer = cacute.CaCuSOAP([x])
     for _ in range(10):
         x.grad = torch.tensor([1.0, 0.0, 0.0] if dist.get_rank() == 0 else [3.0, -1.0, -1.0])

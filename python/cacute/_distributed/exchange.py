@@ -95,7 +95,7 @@ class Exchange:
                 rows, places = piece.region.places_in(whole, parcels[index][0][1])
                 if piece.member != route.me:
                     outgoing[piece.member].append(rows[places].reshape(-1))
-                elif not whole.is_set_to(own):
+                elif whole.data_ptr() != own.data_ptr():
                     own.copy_(rows[places].reshape(-1))
         counts = [[len(own) for own in of_worker] for of_worker in route.own_by_worker]
         received = route.team.all_to_all(outgoing, list(map(sum, counts)), route.like)
