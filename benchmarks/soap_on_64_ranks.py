@@ -57,7 +57,7 @@ def _factor_length(shape: tuple[int, int]) -> int:
 
 
 def _figures_of(member: int, holdings: list[list[Holding]], factors: list[int]) -> list[float]:
-    """Entries: of its factors, sent, in its largest round, and worked on."""
+    """Entries: of its factors, at its peak, that it rotates, and then of each message."""
     team = _CountingTeam((), member)
     exchange = Exchange({k: SplitLayer(team, torch.float32, own) for k, own in enumerate(holdings)})
     lots: list[Lot] = [(k, 0, rows * columns) for k, (rows, columns) in enumerate(_SHAPES)]

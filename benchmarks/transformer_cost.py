@@ -25,9 +25,9 @@ _EARLY_STEPS = 100
 _TIMED_STEPS = 20
 
 
-def _transformer(layers: int = 2) -> nn.Module:
+def _transformer() -> nn.Module:
     layer = partial(nn.TransformerEncoderLayer, _WIDTH, 8, 4 * _WIDTH, 0, batch_first=True)
-    return nn.Sequential(*(layer(norm_first=True) for _ in range(layers)))
+    return nn.Sequential(*(layer(norm_first=True) for _ in range(2)))
 
 
 def _tokens(count: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -80,5 +80,5 @@ def against_fused_adamw(harness: Harness) -> None:
     rows = {"Perceptron, 128 rows": lambda: (torch.randn(128, 784), torch.randn(128, 10))}
     figures = _rows_of(_transformer, tokens, _TIMED_STEPS)
     figures += _rows_of(partial(perceptron, 784, 128, 128, 10), rows, 20 * _TIMED_STEPS)
-    titles = ["Time over fused AdamW's", *list(_OPTIMIZERS)[1:], "CaCuSOAP in steps 5 to 50"]
+    titles = ["Time over fused AdamW's", *list(_OPTIMIZERS)[1:], "CaCuSOAP before step 50"]
     harness.report("transformer", titles, figures)

@@ -20,11 +20,9 @@ class Region(NamedTuple):
 
     @staticmethod
     def of(shape: Sequence[int], held: Sequence[list[int]]) -> "Region":
-        """It is a run wherever it can be."""
+        """For a part that is not empty. It is a run wherever it can be."""
         ranges = tuple(map(_as_range, held))
         rows, *others = ranges
-        if not all(ranges):
-            return Region.run(math.prod(shape), 0, 0)
         if isinstance(rows, range) and list(map(len, others)) == list(shape[1:]):
             row = math.prod(shape[1:])
             return Region.run(math.prod(shape), rows.start * row, len(rows) * row)
@@ -56,7 +54,7 @@ class Region(NamedTuple):
 
 
 def _as_range(indices: list[int]) -> Sequence[int]:
-    run = range(indices[0], indices[-1] + 1) if indices else range(0)
+    run = range(indices[0], indices[-1] + 1)
     return run if len(run) == len(indices) else indices
 
 
