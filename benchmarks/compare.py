@@ -27,7 +27,7 @@ from fits import (
 )
 from harness import Harness
 from untuned import comparisons as untuned
-from untuned import equal_seconds
+from untuned import equal_seconds, moving_targets
 
 COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "lbfgs": full_batch.against_libtorch,
@@ -45,17 +45,16 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "physics-least-squares": physics.least_squares,
     "bundle": bundle.compare,
     "linear": linear_solvers.compare,
-    "averaging": untuned.with_averaging,
-    "averaging-misleading": untuned.averaging_from_misleading_starts,
+    "held-out": untuned.held_out,
+    "tuning": untuned.tuning,
+    "misleading": untuned.from_misleading_starts,
+    "moving-targets": moving_targets.compare,
     "disturbed": untuned.when_disturbed,
     "race": untuned.against_the_clock,
     "equal-seconds": equal_seconds.compare,
     "soap-scaling": soap_scaling.growth,
     "soap-on-64-ranks": soap_on_64_ranks.estimate,
     "transformer": transformer_cost.against_fused_adamw,
-    "adam": untuned.against_tuned_peers,
-    "adam-stability": untuned.without_schedule,
-    "misleading": untuned.misleading_starts,
     "handover": handover.compare,
     "sparse": sparse_tables.against_sparse_adam,
     "loop": loop_cost.against_fused_adamw,
@@ -69,15 +68,11 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
 }
 # These run only by name.
 CHORES: dict[str, Callable[[Harness], None]] = {
-    "adam-tuning": untuned.try_rule,
-    "misleading-tuning": untuned.try_rule_on_misleading_starts,
-    "averaging-tuning": untuned.try_averaging,
-    "disturbed-tuning": untuned.try_rule_when_disturbed,
+    "sgd-tuning": untuned.try_sgd,
     "handover-tuning": handover.try_rule,
     "cutest-tuning": cutest_residuals.try_rule,
     "everyday-tuning": everyday.try_rule,
     "physics-tuning": physics.try_least_squares,
-    "adam-peers": untuned.remake_peers,
 }
 
 

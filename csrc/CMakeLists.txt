@@ -66,6 +66,7 @@ add_library(cacute STATIC
   methods/mini_batch/cacuadam.cpp
   methods/mini_batch/cacusgd.cpp
   methods/mini_batch/sgd_constants.cpp
+  methods/mini_batch/sgd_momentum.cpp
   methods/quasi_newton/broyden_matrix.cpp
   methods/quasi_newton/broyden_rule.cpp
   methods/quasi_newton/cacubfgs.cpp

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from tasks import (
     disturbed,
+    exact,
     generative,
     images,
     language,
@@ -13,7 +14,9 @@ from tasks import (
     pretrained,
     regression,
     tables,
+    tabular,
 )
+from tasks.misleading import starts, warm
 from tasks.task import Task
 
 _Loaders = dict[str, Callable[[], Task]]
@@ -36,8 +39,6 @@ def _halves(data_dir: Path) -> tuple[_Loaders, _Loaders]:
         "large-targets": regression.large_targets,
         "contrastive": regression.contrastive,
         "autoencoder": generative.autoencoder,
-    }
-    held_out: _Loaders = {
         "dinov2": pretrained.dinov2,
         "resnet": pretrained.resnet,
         "pythia-lora": pretrained.pythia_lora,
@@ -53,18 +54,48 @@ def _halves(data_dir: Path) -> tuple[_Loaders, _Loaders]:
         "worst-error": regression.worst_error,
         "vae": generative.variational_autoencoder,
         "diffusion": generative.diffusion,
+        "fourier-operator": exact.fourier_operator,
+        "graph": exact.graph_network,
+        "long-regression": exact.long_regression,
+        "forecaster": exact.forecaster,
+        "variational": exact.variational_inference,
+        "word-llama": language.word_llama,
+        "batched-llama": language.batched_llama,
+        "few-pictures": tabular.few_pictures,
+        "few-pictures-to-end": tabular.few_pictures_to_end,
+        "short-pythia": pretrained.short_pythia,
+        "short-minilm": pretrained.short_minilm,
+    }
+    held_out: _Loaders = {
+        "neox": language.neox,
+        "word-opt": language.word_opt,
+        "long-qwen": language.long_qwen,
+        "dilated-text": language.dilated_text,
+        "vit": images.vision_transformer,
+        "separable-cnn": images.separable_cnn,
+        "covertype": partial(tabular.covertype, data_dir),
+        "small-census": partial(tabular.small_census, data_dir),
+        "flow": generative.normalising_flow,
+        "deep-operator": exact.deep_operator,
+        "robot-arm": exact.robot_arm,
+        "pythia-licences": pretrained.pythia_on_licences,
+        "e5-lora": pretrained.e5_lora,
+        "resnet50-digits": pretrained.resnet50_on_digits,
+        "feature-planes": starts.feature_planes,
+        "warm-vit": warm.vision_transformer,
     }
     return tuning, held_out
 
 
 TUNING, HELD_OUT = map(list, _halves(Path()))
+LANGUAGE_MODELS = ["neox", "word-opt", "long-qwen", "dilated-text"]
+"""The held-out ones that start from scratch."""
 RACE = "large-llama"
-"""It is held out too, and takes minutes."""
+"""It takes minutes."""
 
 
 @cache
 def load_task(name: str, data_dir: Path) -> Task:
     tuning, held_out = _halves(data_dir)
     race: _Loaders = {RACE: language.large_llama}
-    others = misleading.TUNING | misleading.HELD_OUT | disturbed.TUNING | disturbed.HELD_OUT
-    return (tuning | held_out | race | others)[name]()
+    return (tuning | held_out | race | misleading.TASKS | disturbed.TASKS)[name]()

@@ -1,6 +1,8 @@
 """The data sets that Debian packages: Fashion-MNIST, and the sayings of `fortune`."""
 
 import gzip
+import re
+from collections import Counter
 from functools import cache
 from pathlib import Path
 
@@ -52,3 +54,10 @@ def character_windows(length: int) -> Tensor:
     """Rows of `length` codes below 128."""
     codes = torch.frombuffer(bytearray(all_sayings().encode("latin-1")), dtype=torch.uint8)
     return codes.long().clamp_max(127).unfold(0, length, length)
+
+
+def word_codes(vocabulary: int) -> Tensor:
+    """The sayings' words by their rank, without those that are too rare for the vocabulary."""
+    words = re.findall(r"[a-z']+", all_sayings().lower())
+    codes = {word: code for code, (word, _) in enumerate(Counter(words).most_common(vocabulary))}
+    return torch.tensor([codes[word] for word in words if word in codes])

@@ -102,7 +102,7 @@ def _unit_rows(weight: Tensor) -> None:
     weight.div_(weight.norm(dim=1, keepdim=True) / (1 if len(weight) > 10 else math.sqrt(10)))
 
 
-TUNING: dict[str, Callable[[], Task]] = {
+TASKS: dict[str, Callable[[], Task]] = {
     "new-classes": lambda: _in_turn(_classifier(1000, range(5)), _classifier(100, range(5, 10))),
     "new-target": lambda: _in_turn(_regressor(3000, 0), _regressor(300, 1)),
     "pruned": lambda: replace(_classifier(1000), after_step=_pruning(400, 0.5)),
@@ -110,8 +110,6 @@ TUNING: dict[str, Callable[[], Task]] = {
     "masked": lambda: replace(_classifier(1000), after_backward=_mask),
     "wild-batch": lambda: replace(_classifier(600), after_backward=_wild({400: 1e6})),
     "wild-start": lambda: replace(_regressor(600, 0), after_backward=_wild({0: 1e6})),
-}
-HELD_OUT: dict[str, Callable[[], Task]] = {
     "flipped": lambda: _in_turn(_classifier(2500), _classifier(250, flipped=True)),
     "five-targets": lambda: _in_turn(*(_regressor(500, seed) for seed in range(2, 7))),
     "clipped": lambda: replace(

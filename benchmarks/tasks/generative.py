@@ -1,5 +1,6 @@
 """Generative models of Fashion-MNIST."""
 
+import math
 from typing import Any
 
 import torch
@@ -48,3 +49,22 @@ def diffusion() -> Task:
         return perceptron(57, 192, 192, 192, 49, activation=nn.SiLU)
 
     return task_on((fashion(7)[0].flatten(1),), make, loss, batch_size=64, steps=1200)
+
+
+def normalising_flow() -> Task:
+    """Four affine couplings. The loss is the negative log-likelihood of one pixel."""
+
+    def loss(couplings: nn.ModuleList, pixels: Tensor) -> Tensor:
+        kept, changed = (8 * pixels - 2 + torch.rand_like(pixels)).chunk(2, 1)
+        log_volume = torch.zeros(())
+        for coupling in couplings:
+            shift, log_scale = coupling(kept).chunk(2, 1)
+            log_volume = log_volume + log_scale.tanh().mean() / 2
+            kept, changed = (changed - shift) * log_scale.tanh().exp(), kept
+        squares = torch.cat([kept, changed]).square().mean()
+        return (squares + math.log(2 * math.pi)) / 2 - log_volume
+
+    def make() -> nn.Module:
+        return nn.ModuleList(perceptron(18, 96, 36, activation=nn.SiLU) for _ in range(4))
+
+    return task_on((fashion(6)[0].flatten(1),), make, loss, batch_size=64, steps=1200)

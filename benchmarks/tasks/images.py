@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import transformers
 from torch import Tensor, nn
 
 from tasks.data import fashion
@@ -76,3 +77,38 @@ def deep_residual() -> Task:
         return nn.Sequential(perceptron(196, 48), *blocks, nn.LayerNorm(48), nn.Linear(48, 10))
 
     return task_on(fashion(14), make, cross_entropy, batch_size=32, steps=500)
+
+
+def vision_transformer() -> Task:
+    config = transformers.ViTConfig(
+        hidden_size=48,
+        intermediate_size=96,
+        num_hidden_layers=2,
+        num_attention_heads=2,
+        image_size=12,
+        patch_size=4,
+        num_channels=1,
+        num_labels=10,
+    )
+
+    def loss(model: nn.Module, pictures: Tensor, labels: Tensor) -> Tensor:
+        return nn.functional.cross_entropy(model(pictures).logits, labels)
+
+    def make() -> nn.Module:
+        return transformers.ViTForImageClassification(config)
+
+    return task_on(fashion(12), make, loss, batch_size=32, steps=700)
+
+
+def separable_cnn() -> Task:
+    """Depthwise and pointwise convolutions, with BatchNorm."""
+
+    def block() -> nn.Module:
+        depthwise = nn.Conv2d(24, 24, 3, padding=1, groups=24)
+        pointwise = nn.Conv2d(24, 48, 1), nn.ReLU(), nn.Conv2d(48, 24, 1)
+        return _Residual(depthwise, nn.BatchNorm2d(24), *pointwise)
+
+    def make() -> nn.Module:
+        return nn.Sequential(nn.Conv2d(1, 24, 4, 4), block(), block(), perceptron(384, 10))
+
+    return task_on(fashion(16), make, cross_entropy, batch_size=32, steps=800)

@@ -1,7 +1,5 @@
 """Embedding tables, and linear models that start at zero."""
 
-import re
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +8,7 @@ import torch
 from sklearn.datasets import load_svmlight_file
 from torch import Tensor, nn
 
-from tasks.data import all_sayings, fashion
+from tasks.data import fashion, word_codes
 from tasks.task import Batch, Task, cross_entropy, perceptron, split_rows, squared_error, task_on
 
 
@@ -38,9 +36,7 @@ def factorisation() -> Task:
 
 def word_vectors() -> Task:
     """A word from the mean vector of its four neighbours, among the 1,000 most common."""
-    words = re.findall(r"[a-z']+", all_sayings().lower())
-    codes = {word: code for code, (word, _) in enumerate(Counter(words).most_common(1000))}
-    windows = torch.tensor([codes[word] for word in words if word in codes]).unfold(0, 5, 1)
+    windows = word_codes(1000).unfold(0, 5, 1)
 
     def make() -> nn.Module:
         return nn.Sequential(nn.EmbeddingBag(1000, 32), nn.Linear(32, 1000))

@@ -34,6 +34,8 @@ class Task:
     """A model that takes one step, before the weights of `make_model` are loaded into it."""
     sequel: "Task | None" = None
     """Its data take over for the last of the steps."""
+    stops: int = 1
+    """It is scored so many times on the way, and the best counts, as in early stopping."""
     after_backward: Event | None = None
     after_step: Event | None = None
 

@@ -1,53 +1,42 @@
-"""The held-out loss after equal seconds of training, for small and large batches."""
+"""The held-out loss after equal seconds of training, on held-out tasks."""
 
-import os
+import statistics
 import time
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from functools import partial
 from math import inf
-from multiprocessing import get_context
 from pathlib import Path
-from typing import NamedTuple
 
-import torch
-from harness import Harness, using_threads
-from tasks import RACE, load_task
+from harness import Harness
+from tasks import load_task
 from tasks.task import Task
 
 from untuned.contenders import CONTENDERS
 from untuned.race import TITLES
+from untuned.runs import process_pool
 from untuned.sweep import best_of, sweep
 from untuned.training import Run
 
 _TURNS = 20
-_FIRST_RATES = {"race-adamw": 1e-3, "race-muon": 3e-3}
-
-
-class _Case(NamedTuple):
-    title: str
-    task: str
-    batch_size: int
-    seconds: float
-
-    def load(self, data_dir: Path) -> Task:
-        return replace(load_task(self.task, data_dir), batch_size=self.batch_size)
-
-
-_CASES = [
-    _Case("Llama, 256 tokens", RACE, 4, 40),
-    _Case("Llama, 2,048 tokens", RACE, 32, 40),
-    _Case("Perceptron, 32 rows", "large-batches", 32, 5),
-    _Case("Perceptron, 128 rows", "large-batches", 128, 5),
-    _Case("Perceptron, 1,024 rows", "large-batches", 1024, 5),
-]
+_SEEDS = (0, 1)
+_FIRST_RATES = {"race-adamw": 3e-3, "race-muon": 1e-2}
+# About what CaCuSOAP needs for the task's own steps.
+_SECONDS = {
+    "neox": 6,
+    "word-opt": 6,
+    "dilated-text": 4,
+    "vit": 4,
+    "separable-cnn": 3,
+    "covertype": 2,
+    "flow": 3,
+    "deep-operator": 3,
+}
 
 
 class _TimedRun(Run):
     """Its schedule follows its own clock."""
 
-    def __init__(self, task: Task, name: str, rate: float, seconds: float) -> None:
-        super().__init__(task, CONTENDERS[name], rate, seed=0)
+    def __init__(self, task: Task, name: str, rate: float, seconds: float, seed: int) -> None:
+        super().__init__(task, CONTENDERS[name], rate, seed)
         self._seconds = seconds
         self._spent = 0.0
 
@@ -64,38 +53,46 @@ class _TimedRun(Run):
         return True
 
 
-def _final_loss(task: Task, name: str, seconds: float, rate: float, _seed: int) -> float:
-    run = _TimedRun(task, name, rate, seconds)
+def _final_loss(task: Task, name: str, seconds: float, rate: float, seed: int) -> float:
+    run = _TimedRun(task, name, rate, seconds, seed)
     return run.held_out_loss() if run.advance_to(1) else inf
 
 
-def _rate_of(case: _Case, name: str, data_dir: Path) -> float:
-    torch.set_num_threads(1)
-    run = partial(_final_loss, case.load(data_dir), name, case.seconds)
+def _rate_of(task: str, name: str, data_dir: Path) -> float:
+    run = partial(_final_loss, load_task(task, data_dir), name, _SECONDS[task])
     return CONTENDERS[name].rate or best_of(sweep(run, _FIRST_RATES[name], [0]))[1]
 
 
-@using_threads(1)
+def _in_turns(
+    task: str, rates: dict[str, float], seed: int, data_dir: Path
+) -> list[tuple[float, int]]:
+    """Each contender's loss and steps."""
+    loaded = load_task(task, data_dir)
+    runs = [_TimedRun(loaded, name, rate, _SECONDS[task], seed) for name, rate in rates.items()]
+    for turn in range(1, _TURNS + 1):
+        if not all(run.advance_to(turn / _TURNS) for run in runs):
+            raise RuntimeError(f"a run of {task} diverged")
+    return [(run.held_out_loss(), run.steps_taken) for run in runs]
+
+
 def compare(harness: Harness) -> None:
-    with ProcessPoolExecutor(len(os.sched_getaffinity(0)), get_context("spawn")) as pool:
+    with process_pool() as pool:
+        sweeps = {
+            task: {name: pool.submit(_rate_of, task, name, harness.data_dir) for name in TITLES}
+            for task in _SECONDS
+        }
         rates = {
-            (case, name): pool.submit(_rate_of, case, name, harness.data_dir)
-            for case in _CASES
-            for name in TITLES
+            task: {name: job.result() for name, job in own.items()} for task, own in sweeps.items()
+        }
+        jobs = {
+            task: [pool.submit(_in_turns, task, own, seed, harness.data_dir) for seed in _SEEDS]
+            for task, own in rates.items()
         }
     rows = []
-    for case in _CASES:
-        task = case.load(harness.data_dir)
-        runs = {
-            name: _TimedRun(task, name, rates[case, name].result(), case.seconds) for name in TITLES
-        }
-        for turn in range(1, _TURNS + 1):
-            for name, run in runs.items():
-                if not run.advance_to(turn / _TURNS):
-                    raise RuntimeError(f"{name} diverged")
-        cells = [
-            f"{run.held_out_loss():.3f} ({run.steps_taken:,} at {rates[case, name].result():g})"
-            for name, run in runs.items()
-        ]
-        rows.append([case.title, f"{case.seconds:g}", *cells])
-    harness.report("equal-seconds", ["Loss (steps and rate)", "Seconds", *TITLES.values()], rows)
+    for task, own in jobs.items():
+        cells = []
+        for ends in zip(*(job.result() for job in own), strict=True):
+            loss, steps = map(statistics.mean, zip(*ends, strict=True))
+            cells.append(f"{loss:.4g} ({steps:,.0f})")
+        rows.append([task, f"{_SECONDS[task]:g}", *cells])
+    harness.report("equal-seconds", ["Loss (steps)", "Seconds", *TITLES.values()], rows)

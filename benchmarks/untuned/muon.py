@@ -31,7 +31,9 @@ class _Float32ForBfloat16(TorchFunctionMode):
 
 def _is_layer(module: nn.Module) -> bool:
     # The linear layers of transformers' GPT-2 have a class of their own.
-    return isinstance(module, nn.Linear | nn.Conv2d) or type(module).__name__ == "Conv1D"
+    return (
+        isinstance(module, nn.Linear | nn.Conv1d | nn.Conv2d) or type(module).__name__ == "Conv1D"
+    )
 
 
 def _as_matrix(tensor: Tensor) -> Tensor:
@@ -64,7 +66,10 @@ class MuonBesideAdamW:
                 torch.optim.Muon(matrices, lr, weight_decay, adjust_lr_fn="match_rms_adamw")
             )
         if others:
-            self._parts.append(torch.optim.AdamW(others, lr, weight_decay=weight_decay, fused=True))
+            fused = not any(one.is_complex() for one in others)
+            self._parts.append(
+                torch.optim.AdamW(others, lr, weight_decay=weight_decay, fused=fused)
+            )
         self.param_groups = [group for part in self._parts for group in part.param_groups]
 
     def zero_grad(self) -> None:

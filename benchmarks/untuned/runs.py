@@ -12,9 +12,9 @@ from pathlib import Path
 import torch
 from tasks import load_task
 
-from untuned.contenders import CONTENDERS
+from untuned.contenders import CONTENDERS, OURS
 from untuned.sweep import Losses, best_of, sweep
-from untuned.training import train, train_with_stops
+from untuned.training import train, train_both_ways
 
 Results = dict[tuple[str, str], Losses]
 """By task and contender."""
@@ -23,16 +23,22 @@ Results = dict[tuple[str, str], Losses]
 _FIRST_RATES = {
     **dict.fromkeys(["minilm", "pythia", "flat-minilm", "flat-pythia", "reloaded-pythia"], 1e-4),
     **dict.fromkeys(["resnet", "pythia-biases", "pythia-pissa", "minilm-pissa"], 1e-3),
+    **dict.fromkeys(["short-pythia", "short-minilm", "pythia-licences", "pythia-wide-pissa"], 1e-4),
+    **dict.fromkeys(["e5-lora", "resnet50-digits", "neox", "vit", "warm-vit"], 3e-3),
     "dinov2": 3e-5,
     "large-llama": 3e-3,
 }
 _USUAL_FIRST_RATE = 1e-2
 # Where the other sweeps start, over AdamW's best rate.
-_OVER_ADAMW = {
-    **dict.fromkeys(["schedule-free-swept", "schedule-free-three-seeds"], 3),
-    **dict.fromkeys(["adamw-quarter", "adamw-half", "muon", "soap"], 1),
-    "sgd": 10,
-}
+_OVER_ADAMW = {"schedule-free": 3, "muon": 1, "sgd": 10}
+WITHOUT_EVAL = "-without-eval"
+"""The ending of a name, for the same runs scored at the weights of training."""
+
+
+def process_pool() -> ProcessPoolExecutor:
+    """A process with one thread for each core."""
+    cores = len(os.sched_getaffinity(0))
+    return ProcessPoolExecutor(cores, get_context("spawn"), torch.set_num_threads, (1,))
 
 
 def read_results(path: Path) -> Results:
@@ -61,38 +67,35 @@ def _first_rate(task: str, contender: str, results: Results) -> float:
     return _FIRST_RATES.get(task, _USUAL_FIRST_RATE)
 
 
-def _run(task: str, name: str, first_rate: float, data_dir: Path) -> Results:
-    torch.set_num_threads(1)
-    contender = CONTENDERS[name]
-    run = partial(train, load_task(task, data_dir), contender)
+def _run(task: str, name: str, seeds: Sequence[int], first_rate: float, data_dir: Path) -> Results:
+    contender, loaded = CONTENDERS[name], load_task(task, data_dir)
     if contender.rate is None:
-        return {(task, name): sweep(run, first_rate, contender.seeds)}
-    with_stops = partial(train_with_stops, load_task(task, data_dir), contender)
+        return {(task, name): sweep(partial(train, loaded, contender), first_rate, seeds)}
     results: Results = defaultdict(dict)
-    for key in ((contender.rate, seed) for seed in contender.seeds):
-        losses = with_stops(*key) if contender.stops_early else {"": run(*key)}
-        for ending, loss in losses.items():
-            results[task, name + ending][key] = loss
+    for key in ((contender.rate, seed) for seed in seeds):
+        results[task, name][key], without_eval = train_both_ways(loaded, contender, *key)
+        if contender.averages and name in OURS:
+            results[task, name + WITHOUT_EVAL][key] = without_eval
     return dict(results)
 
 
 def complete(
-    path: Path, tasks: Sequence[str], contenders: Iterable[str], data_dir: Path
+    path: Path, tasks: Sequence[str], contenders: Iterable[str], data_dir: Path, most_seeds: int = 3
 ) -> Results:
     """Adds to the file the runs that it lacks, and returns all that it holds."""
     results = read_results(path)
-    with ProcessPoolExecutor(len(os.sched_getaffinity(0)), get_context("spawn")) as pool:
-        for contender in contenders:
+    with process_pool() as pool:
+        for name in contenders:
+            seeds = CONTENDERS[name].seeds[:most_seeds]
             jobs = {
                 pool.submit(
-                    _run, task, contender, _first_rate(task, contender, results), data_dir
+                    _run, task, name, seeds, _first_rate(task, name, results), data_dir
                 ): task
                 for task in tasks
-                if (task, contender) not in results and task not in CONTENDERS[contender].skips
+                if (task, name) not in results
             }
             for job in as_completed(jobs):
                 results |= job.result()
                 _write_results(path, results)
-                best = best_of(results[jobs[job], contender])
-                print(jobs[job], contender, "{:.4g} at {:g}".format(*best))
+                print(jobs[job], name, "{:.4g} at {:g}".format(*best_of(results[jobs[job], name])))
     return results

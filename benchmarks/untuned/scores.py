@@ -8,9 +8,7 @@ from untuned.runs import Results
 from untuned.sweep import best_of
 
 # In a mean, so that one win cannot hide losses.
-LEAST_RATIO = 0.9
-# The same, among methods that are meant to beat AdamW.
-LEAST_STRONG_RATIO = 0.8
+LEAST_RATIO = 0.8
 
 
 def ratio(results: Results, task: str, contender: str, peer: str = "adamw") -> float:

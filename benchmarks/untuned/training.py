@@ -15,7 +15,7 @@ from untuned.contenders import SCHEDULE_FREE, Contender
 
 def _groups_of(task: Task, model: nn.Module, contender: Contender, rate: float) -> list[Any]:
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    if not task.units or contender.decays_units:
+    if not task.units:
         return [{"params": trained}]
     if contender.rate is not None:
         return [{"params": trained, "weight_decay": 0.0}]
@@ -57,7 +57,7 @@ class Run:
             self._model.load_state_dict(task.make_model().state_dict())
         self._rates = [group["lr"] for group in self._optimizer.param_groups]
         self._batches = task.batches(seed)
-        self.steps = round(task.steps * contender.length)
+        self.steps = task.steps
 
     def _step_on(self, batch: Batch) -> Any:
         self._optimizer.zero_grad()
@@ -111,31 +111,20 @@ class Run:
                     self._task.loss(self._model, *batch)
 
 
+def train_both_ways(
+    task: Task, contender: Contender, rate: float, seed: int
+) -> tuple[float, float]:
+    """The held-out loss, and the same without `eval`. Both are infinite if the run diverged."""
+    run = Run(task, contender, rate, seed)
+    best = best_without = math.inf
+    for _ in range(task.stops):
+        if not run.advance(run.steps // task.stops):
+            break
+        without = run.held_out_loss(with_eval=False)
+        best_without = min(best_without, without)
+        best = min(best, run.held_out_loss() if contender.averages else without)
+    return best, best_without
+
+
 def train(task: Task, contender: Contender, rate: float, seed: int) -> float:
-    """Returns the held-out loss, which is infinite if the run diverged."""
-    run = Run(task, contender, rate, seed)
-    return run.held_out_loss() if run.advance(run.steps) else math.inf
-
-
-def train_with_stops(task: Task, contender: Contender, rate: float, seed: int) -> dict[str, float]:
-    """Held-out losses of one run, by the ending that the contender's name gets.
-
-    "-worst-eval" is the largest ratio of the losses with and without `eval`, over the run's tenths.
-    Scoring is slow, so only the first seed has it.
-    """
-    run = Run(task, contender, rate, seed)
-    endings = {0.25: "-quarter", 0.5: "-half", 1.0: ""}
-    tenths = {tenth / 10 for tenth in range(1, 11)} if seed == 0 else {1.0}
-    with_eval, without = {}, {}
-    is_finite = True
-    for share in sorted({*endings, *tenths}):
-        is_finite = is_finite and run.advance(round(share * run.steps) - run.steps_taken)
-        if share in tenths:
-            without[share] = run.held_out_loss(with_eval=False) if is_finite else math.inf
-        with_eval[share] = run.held_out_loss() if is_finite else math.inf
-    losses = {ending: with_eval[share] for share, ending in endings.items()}
-    losses["-without-eval"] = without[1.0]
-    if seed == 0:
-        worst = max(with_eval[share] / without[share] for share in tenths)
-        losses["-worst-eval"] = worst if is_finite else math.inf
-    return losses
+    return train_both_ways(task, contender, rate, seed)[0]

@@ -108,8 +108,12 @@ CACUTE_INLINE N where_there_is_gradient(const N& step, const N& gradient) {
 }
 
 /// Under averaging, the steps move a point z, the average x follows z, and the values y lie between
-/// them. This is the gap y − x, over the lead z − x.
-constexpr double kGapOverLead = 0.35;
+/// them. The gap y − x is a share of the lead z − x, before a step and after it.
+struct GapOverLead {
+  static constexpr double kWidest = 0.35;
+  double before = kWidest;
+  double after = kWidest;
+};
 
 ///     x, z ← y + keep·(x − y), y + keep·(z − y)
 ///     z ← z − decay·y − step          x ← x + share·(z − x)
@@ -127,8 +131,9 @@ struct UpdateScalars {
 
 /// `one` gives the constants their type.
 template <typename S>
-UpdateScalars<S> update_scalars(const S& shrink, const S& share, const S& keep, const S& one = 1) {
-  return {shrink, one - shrink, share, keep, kGapOverLead * (one - share), one / kGapOverLead};
+UpdateScalars<S> update_scalars(const S& shrink, const S& share, const S& keep, GapOverLead gap,
+                                const S& one = 1) {
+  return {shrink, one - shrink, share, keep, gap.after * (one - share), one / gap.before};
 }
 
 template <typename S, typename N>
@@ -166,6 +171,24 @@ template <typename S, typename N>
 CACUTE_INLINE N sgd_step(const S& step_size, const N& gradient) {
   return step_size * finite_or_zero(gradient);
 }
+
+///     v ← keep·v + gain·g          step = of_velocity·v + of_gradient·g
+template <typename S>
+struct MomentumScalars {
+  S keep, gain, of_velocity, of_gradient;
+};
+
+template <typename S, typename N>
+CACUTE_INLINE N momentum_step(const MomentumScalars<S>& momentum, const N& gradient, N& velocity) {
+  velocity = momentum.keep * velocity + sgd_step(momentum.gain, gradient);
+  return momentum.of_velocity * velocity + sgd_step(momentum.of_gradient, gradient);
+}
+
+enum SgdSum : unsigned char {
+  kChanges,    // 1 if the value has changed
+  kAlignment,  // gain·g·v, with the v before the step
+  kSgdSums
+};
 
 /// What each entry adds to a pass's sums.
 template <typename N, int kCount>

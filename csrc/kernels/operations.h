@@ -252,7 +252,7 @@ struct AdamUpdate : Operation<0> {
 
 /// CaCuSGD's update, by a step size that lies on the device. It counts the values that change.
 template <typename T, typename G>
-struct SgdUpdate : Operation<1> {
+struct SgdUpdate : Operation<kAlignment> {
   using W = Wide<T>;
   struct Entry {
     W gradient;
@@ -273,6 +273,39 @@ struct SgdUpdate : Operation<1> {
   Values<T> values;
   const double* unread_step_size;
   W step_size;
+};
+
+/// The same with momentum, and the sums of `SgdSum`.
+template <typename T, typename G>
+struct MomentumUpdate : Operation<kSgdSums> {
+  using W = Wide<T>;
+  struct Entry {
+    W gradient, velocity;
+    typename Values<T>::Entry value;
+  };
+
+  CACUTE_INLINE void begin() {
+    scalars = {static_cast<W>(unread_scalars[0]), static_cast<W>(unread_scalars[1]),
+               static_cast<W>(unread_scalars[2]), static_cast<W>(unread_scalars[3])};
+  }
+  CACUTE_INLINE Entry read(Index i) const {
+    return {load(gradients, i), load(velocities, i), values.read(i)};
+  }
+  CACUTE_INLINE Result finish(Index i, Entry entry) const {
+    const W seen = seen_gradient(terms, entry.gradient, entry.value.rounded);
+    const double alignment = static_cast<double>(sgd_step(scalars.gain, seen)) * entry.velocity;
+    const W next = entry.value.whole - momentum_step(scalars, seen, entry.velocity);
+    store(velocities, i, entry.velocity);
+    values.write(i, next);
+    return {{next != entry.value.whole ? 1.0 : 0.0, alignment}};
+  }
+
+  const G* gradients;
+  GradientTerms<W> terms;
+  Values<T> values;
+  W* velocities;
+  const double* unread_scalars;
+  MomentumScalars<W> scalars;
 };
 
 /// The operations outside a step, which have no gradient.

@@ -54,6 +54,8 @@ class FusedPasses {
         return averages ? launch(descend<true>) : launch(descend<false>);
       case Pass::SgdUpdate:
         return launch(sgd_update);
+      case Pass::MomentumUpdate:
+        return launch(momentum_update);
       case Pass::SwitchPoint:
         return launch(on_points<kernels::SwitchPoint<T>>);
       case Pass::CountPoints:
@@ -166,6 +168,16 @@ class FusedPasses {
   static kernels::SgdUpdate<T, G> sgd_update(const Operands& one) {
     return {{written(one.value)}, memory_of<G>(one.gradient),       terms_of<W>(one),
             values_of<T>(one),    memory_of<double>(one.step_size), 0};
+  }
+
+  static kernels::MomentumUpdate<T, G> momentum_update(const Operands& one) {
+    return {{written(one.value)},
+            memory_of<G>(one.gradient),
+            terms_of<W>(one),
+            values_of<T>(one),
+            memory_of<W>(one.mean),
+            memory_of<double>(one.momentum),
+            {}};
   }
 
   template <typename Op>

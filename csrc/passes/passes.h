@@ -63,6 +63,8 @@ struct Operands {
   /// Scalars on the value's device: in float32, and in the accumulator type.
   at::Tensor gradient_scale;
   at::Tensor step_size;
+  /// The `MomentumScalars`, as a vector like `step_size`.
+  at::Tensor momentum;
 
   kernels::GradientTerms<double> terms;
   kernels::AdamScalars<double> adam{};
@@ -85,6 +87,8 @@ enum class Pass : std::uint8_t {
   AdamSteps,
   Descend,
   SgdUpdate,
+  /// `mean` is the velocity.
+  MomentumUpdate,
   SwitchPoint,
   CountPoints,
   TakeGap,

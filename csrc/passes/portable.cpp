@@ -74,6 +74,8 @@ class PortablePack {
                                                               entries(&Operands::gradient))));
       case Pass::SgdUpdate:
         return sums.add(sgd_update(), owners_);
+      case Pass::MomentumUpdate:
+        return sums.add(momentum_update(), owners_);
       case Pass::CountPoints:
         return sums.add(count_points(), owners_);
       default:
@@ -210,12 +212,30 @@ class PortablePack {
   }
 
   /// Returns how many values of each piece have changed.
-  at::Tensor sgd_update() const {
+  at::Tensor subtract(const TensorList& steps) const {
     const TensorList values = whole_values();
-    const TensorList next = values - kernels::sgd_step(first().step_size, seen_gradients());
+    const TensorList next = values - steps;
     const at::Tensor changes = joined(next.tensors).ne(joined(values.tensors, next.tensors));
     write_values(next);
-    return counts_in(changes, next).unsqueeze(1);
+    return counts_in(changes, next);
+  }
+
+  at::Tensor sgd_update() const {
+    return subtract(kernels::sgd_step(first().step_size, seen_gradients())).unsqueeze(1);
+  }
+
+  at::Tensor momentum_update() const {
+    const Tensors each = first().momentum.unbind();
+    const kernels::MomentumScalars<at::Tensor> momentum{each[0], each[1], each[2], each[3]};
+    const TensorList gradients = seen_gradients();
+    TensorList velocities = list(&Operands::mean);
+    // There is a multi-tensor norm, but no such dot product.
+    const TensorList gained = kernels::sgd_step(momentum.gain, gradients);
+    const at::Tensor alignments =
+        (square_norms(velocities + gained) - square_norms(velocities - gained)) / 4;
+    const at::Tensor changes = subtract(kernels::momentum_step(momentum, gradients, velocities));
+    copy_each(list(&Operands::mean).tensors, velocities.tensors);
+    return at::stack({changes, alignments}, 1);
   }
 
   at::Tensor count_points() const {
@@ -250,7 +270,8 @@ std::vector<PortablePack> packs_of(const Batch& batch) {
   // A tensor with gaps would cost a launch for each tensor in its pack.
   const auto key_of = [](const Operands& one) {
     return std::tuple(one.value.is_non_overlapping_and_dense(), one.terms.sign, one.terms.l2,
-                      one.step_size.defined() ? identity_of(one.step_size) : nullptr);
+                      one.step_size.defined() ? identity_of(one.step_size) : nullptr,
+                      one.momentum.defined() ? identity_of(one.momentum) : nullptr);
   };
   std::map<decltype(key_of(batch.first())), std::size_t> open;
   std::vector<PortablePack> packs;

@@ -27,7 +27,7 @@ struct PassForm {
 
 // Each goes on from the one before. Fingerprints are not compared, since a last bit changes them:
 // the next pass shows whether they fit their values. So those without an average come last.
-constexpr std::array<PassForm, 22> kPassForms{{
+constexpr std::array<PassForm, 23> kPassForms{{
     {"SumSample with an average", Pass::SumSample, true},
     {"CountPoints", Pass::CountPoints, true},
     {"SwitchPoint", Pass::SwitchPoint, true},
@@ -50,6 +50,7 @@ constexpr std::array<PassForm, 22> kPassForms{{
     {"Unpack", Pass::Unpack},
     {"Descend", Pass::Descend},
     {"SgdUpdate", Pass::SgdUpdate, false, true},
+    {"MomentumUpdate", Pass::MomentumUpdate, false, true},
 }};
 
 /// Nearly all of so many entries. For an odd count, its lines have gaps in the buffer.
@@ -154,11 +155,12 @@ Operands test_operands(const at::Tensor& value, at::ScalarType gradient_type,
   one.start_sample = move(wave(entries, 3, 1).to(wide));
   one.gradient_scale = move(at::full({}, 2, at::kFloat));
   one.step_size = move(at::full({}, 0.1, at::kDouble));
+  one.momentum = move(at::tensor({0.9, 0.2, 0.3, 0.1}, at::kDouble));
   // Each length has scalars of its own, so that a table's rows cannot be mixed up unseen.
   const double own = 0.01 * static_cast<double>(entries % 7);
   one.terms = {-1, 0.25};
   one.adam = {0.9 - own, 0.1 + own, 0.98, 0.02, 1e-3, 0.05 + own, 0.5 + own};
-  one.update = kernels::update_scalars(0.99 - own, 0.3 + own, 0.9 - own);
+  one.update = kernels::update_scalars(0.99 - own, 0.3 + own, 0.9 - own, {0.3 - own, 0.25});
   one.packing = {0.5 + own, 0.8 - own, 0.01, 0.02};
   one.form = static_cast<kernels::Form>(entries % 3);
   return one;

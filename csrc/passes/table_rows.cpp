@@ -28,9 +28,9 @@ struct RowScalars {
   RowScalars(const Operands& table, const S& gap, const S& one)
       : unspent(compounded(table.adam.beta1, gap - 1)),
         adam(kernels::AdamScalars<S>::from([&](auto member) { return table.adam.*member * one; })),
-        update(kernels::update_scalars<S>(compounded(table.update.shrink, gap),
-                                          1 - compounded(1 - table.update.share, gap),
-                                          compounded(table.update.keep, gap), one)) {
+        update(kernels::update_scalars<S>(
+            compounded(table.update.shrink, gap), 1 - compounded(1 - table.update.share, gap),
+            compounded(table.update.keep, gap), kernels::GapOverLead(), one)) {
     adam.beta2 = compounded(table.adam.beta2, gap);
     adam.gain = (1 - table.adam.beta1 * unspent) * (table.adam.gain / table.adam.rest1);
   }

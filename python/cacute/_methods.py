@@ -14,10 +14,14 @@ class CaCuAdGD(Optimizer, method="cacuadgd"):
 
 
 class CaCuSGD(Optimizer, method="cacusgd"):
-    """SGD that takes longer steps where the batch's curvature is low.
+    """SGD with momentum, whose rate follows the batch's curvature. It needs no schedule.
 
-    It measures its rate, unless it is given an `lr` or a `cubic_coefficient`.
+    With an `lr` or a `cubic_coefficient` it takes the paper's step, and no momentum by default.
     """
+
+    def _upgraded(self, saved_group: dict[str, Any]) -> dict[str, Any]:
+        """Up to version 3 it had no momentum."""
+        return super()._upgraded({"momentum": 0.0} | saved_group)
 
 
 class CaCuLBFGS(Optimizer, method="caculbfgs"):

@@ -20,7 +20,7 @@ void visit_operations_on(const Visit& visit) {
              SumSample<T, G, true>, AdamUpdate<T, G, false>, AdamUpdate<T, G, true>,
              Walking<Pack<G>>, Walking<Blend<Wide<T>>>, Walking<AdamSteps<Wide<T>>>,
              Walking<Descend<T, G, false>>, Walking<Descend<T, G, true>>, SgdUpdate<T, G>,
-             SwitchPoint<T>, CountPoints<T>, TakeGap<T>>(visit);
+             MomentumUpdate<T, G>, SwitchPoint<T>, CountPoints<T>, TakeGap<T>>(visit);
 }
 
 /// Calls `visit` with a null pointer to each.

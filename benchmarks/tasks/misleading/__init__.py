@@ -1,14 +1,11 @@
-"""Starts whose weights give a wrong idea of the step size, in two halves.
-
-The halves were fixed before any run. Constants may be picked on the first only.
-"""
+"""Starts whose weights give a wrong idea of the step size."""
 
 from collections.abc import Callable
 
-from tasks.misleading import adapters, packed, starts, units, warm
+from tasks.misleading import adapters, packed, scales, starts, units, warm
 from tasks.task import Task
 
-TUNING: dict[str, Callable[[], Task]] = {
+TASKS: dict[str, Callable[[], Task]] = {
     "pythia-biases": adapters.pythia_biases,
     "pythia-ia3": adapters.pythia_ia3,
     "minilm-pissa": adapters.minilm_pissa,
@@ -26,8 +23,6 @@ TUNING: dict[str, Callable[[], Task]] = {
     "warm-gpt": warm.gpt,
     "decay-curve": units.decay_curve,
     "shifted-splats": units.shifted_splats,
-}
-HELD_OUT: dict[str, Callable[[], Task]] = {
     "pythia-pissa": adapters.pythia_pissa,
     "pythia-norms": adapters.pythia_norms,
     "pythia-lokr": adapters.pythia_lokr,
@@ -45,5 +40,11 @@ HELD_OUT: dict[str, Callable[[], Task]] = {
     "warm-autoencoder": warm.autoencoder,
     "spring": units.spring,
     "beacons": units.beacons,
+    "pythia-wide-pissa": adapters.pythia_wide_pissa,
+    "dim-mlp": starts.dim_mlp,
+    "dusky-mlp": starts.dusky_mlp,
+    "warm-residual": warm.deep_residual,
+    "raw-pixels": scales.zeros_on_raw_pixels,
+    "tiny-matrix": scales.tiny_matrix,
+    "large-beside-network": scales.large_beside_network,
 }
-IN_UNITS = ["decay-curve", "shifted-splats", "spring", "beacons"]

@@ -28,8 +28,10 @@ def _only_biases(model: nn.Module) -> nn.Module:
     return model
 
 
-def _pissa(modules: list[str]) -> _Adapt:
-    return _peft(peft.LoraConfig(r=8, init_lora_weights="pissa", target_modules=modules))
+def _pissa(modules: list[str], rank: int = 8) -> _Adapt:
+    return _peft(
+        peft.LoraConfig(r=rank, lora_alpha=rank, init_lora_weights="pissa", target_modules=modules)
+    )
 
 
 def pythia_biases() -> Task:
@@ -42,6 +44,11 @@ def pythia_ia3() -> Task:
 
 def pythia_pissa() -> Task:
     return pythia_with(_pissa(["query_key_value", "dense_4h_to_h"]))
+
+
+def pythia_wide_pissa() -> Task:
+    """Its rank is half the width."""
+    return pythia_with(_pissa(["query_key_value", "dense"], rank=64))
 
 
 def pythia_norms() -> Task:

@@ -1,5 +1,6 @@
 """New models that start faint, loud, constant, or with the look of trained ones."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,15 @@ def _mlp_from(start: Callable[[Tensor], Tensor]) -> Task:
 
 def faint_mlp() -> Task:
     return _mlp_from(lambda usual: 1e-4 * torch.randn_like(usual))
+
+
+def dim_mlp() -> Task:
+    return _mlp_from(lambda usual: 3e-4 * torch.randn_like(usual))
+
+
+def dusky_mlp() -> Task:
+    """A little too large to count as zero."""
+    return _mlp_from(lambda usual: 1.5e-3 * torch.randn_like(usual))
 
 
 def loud_mlp() -> Task:
@@ -88,6 +98,31 @@ class _HashGrid(nn.Module):
 
 def hash_grid() -> Task:
     return task_on(picture_points(4), _HashGrid, squared_error, batch_size=256, steps=600)
+
+
+class _FeaturePlanes(nn.Module):
+    """Three planes of features from ±1e-4, and a network from 0.002."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.planes = nn.ParameterList(
+            2e-4 * torch.rand(side * side, 4) - 1e-4 for side in (8, 24, 64)
+        )
+        self.network = perceptron(12, 48, 1, activation=nn.GELU)
+        for parameter in self.network.parameters():
+            nn.init.normal_(parameter, std=0.002)
+
+    def forward(self, points: Tensor) -> Any:
+        features = []
+        for plane in self.planes:
+            side = math.isqrt(len(plane))
+            cells = (points * side).long()
+            features.append(plane[cells[:, 0] * side + cells[:, 1]])
+        return self.network(torch.cat(features, 1))
+
+
+def feature_planes() -> Task:
+    return task_on(picture_points(3), _FeaturePlanes, squared_error, batch_size=256, steps=1000)
 
 
 def _faint(layer: nn.Linear) -> nn.Linear:

@@ -51,6 +51,14 @@ def autoencoder() -> Task:
     return _resumed(generative.autoencoder(), 200, 1e-3)
 
 
+def deep_residual() -> Task:
+    return _resumed(images.deep_residual(), 200, 1e-3)
+
+
+def vision_transformer() -> Task:
+    return replace(_resumed(images.vision_transformer(), 400, 1e-3), steps=500)
+
+
 def reloaded_pythia() -> Task:
     """The weights are loaded after a dry run of one step on random ones."""
     task = pretrained.pythia()

@@ -5,6 +5,8 @@
 
 #include <vector>
 
+#include "kernels/formulas.h"
+#include "methods/step_size/adam_settings.h"
 #include "methods/step_size/layer.h"
 
 namespace cacute::detail {
@@ -14,9 +16,14 @@ struct AveragePlan {
   double keep = 0;
   /// How far the average then follows the point that the steps move.
   double share = 1;
+  kernels::GapOverLead gap;
 };
 
+/// As the last step left it.
+double gap_over_lead(const AverageRecord& record);
+
 /// For a step that has been counted.
-std::vector<AveragePlan> plan_averages(Layers& layers, const Figures& figures);
+std::vector<AveragePlan> plan_averages(Layers& layers, const Figures& figures,
+                                       const AdamGroups& groups);
 
 }  // namespace cacute::detail

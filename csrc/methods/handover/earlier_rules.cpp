@@ -71,8 +71,7 @@ std::vector<double> earlier_step_sizes(const std::vector<SavedLayer*>& matrices)
       factors.push_back(1 + added_size(*matrix, first) / first);
     }
   }
-  std::sort(factors.begin(), factors.end());
-  const double common = factors.empty() ? 1 : factors[(factors.size() - 1) / 2];
+  const double common = factors.empty() ? 1 : lower_median_of(factors);
   const double usual = firsts.empty() ? 0.025 : common * median_of(firsts);
   std::vector<double> step_sizes;
   step_sizes.reserve(matrices.size());

@@ -2,11 +2,14 @@
 
 #include <ATen/ATen.h>
 
+#include <algorithm>
+#include <optional>
 #include <unordered_map>
 #include <vector>
 
 #include "base/errors.h"
 #include "methods/mini_batch/sgd_constants.h"
+#include "methods/mini_batch/sgd_momentum.h"
 #include "optimizer/in_place_step.h"
 #include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"
@@ -14,10 +17,28 @@
 namespace cacute {
 namespace {
 
+constexpr detail::TensorField kVelocity =
+    detail::TensorField::like_parameter("momentum_buffer", detail::IfMissing::StartAtZero);
+
+/// With no momentum, the measured rate times the curvature. At 2 a batch's loss ends where it
+/// began, which is about where SGD runs at its best rate. Far above that, the network flattens
+/// until it has lost what it knew.
+constexpr double kRateTimesCurvature = 2.5;
+constexpr double kWarmUpSteps = 20;
+
+const CaCuSGDOptions& sgd_options_of(const torch::optim::OptimizerParamGroup& group) {
+  return static_cast<const CaCuSGDOptions&>(group.options());
+}
+
+bool any_has_momentum(const detail::Groups& groups) {
+  return std::any_of(groups.begin(), groups.end(),
+                     [](const auto& group) { return sgd_options_of(group).momentum() > 0; });
+}
+
 std::vector<detail::GroupSettings> sgd_settings(const detail::Groups& groups) {
   std::vector<detail::GroupSettings> all(groups.size());
   for (std::size_t i = 0; i < groups.size(); ++i) {
-    const auto& options = static_cast<const CaCuSGDOptions&>(groups[i].options());
+    const CaCuSGDOptions& options = sgd_options_of(groups[i]);
     all[i].rate = detail::rate_for(options.lr());
     all[i].l2 = options.weight_decay();
     all[i].tolerance_grad = options.tolerance_grad();
@@ -79,9 +100,24 @@ at::Tensor choose_regime(detail::DeviceDecision& decision, const Coefficient& h)
   return (decision.gradient_norm * h).rsqrt_();
 }
 
-/// A step size for each group. It completes the decision, but for its `step_size`.
-detail::Tensors step_sizes_for(detail::InPlaceStep& step, detail::DeviceDecision& decision,
-                               const at::Tensor& moves, double cubic_coefficient) {
+/// As in `torch::optim::SGD`. Without momentum, only `gain` is needed.
+detail::SgdScalars heavy_ball(const at::Tensor& step_size, double momentum) {
+  return {at::full_like(step_size, momentum), step_size, at::ones_like(step_size),
+          at::zeros_like(step_size)};
+}
+
+struct SgdPlan {
+  /// By group.
+  std::vector<detail::SgdScalars> scalars;
+  detail::Tensors step_sizes;
+  /// Set if a group follows it, with the fastest such group's pace.
+  std::optional<detail::GrowingMomentum> growing;
+  double pace = 0;
+};
+
+/// It completes the decision, but for its `step_size`.
+SgdPlan plan_step(detail::InPlaceStep& step, detail::DeviceDecision& decision,
+                  const at::Tensor& moves, double cubic_coefficient) {
   std::optional<detail::MeasuredConstants> measured;
   if (cubic_coefficient == 0) {
     measured = detail::measure_constants(step, decision, moves);
@@ -90,19 +126,31 @@ detail::Tensors step_sizes_for(detail::InPlaceStep& step, detail::DeviceDecision
   const at::Tensor cubic = measured ? choose_regime(decision, measured->cubic_coefficient)
                                     : choose_regime(decision, cubic_coefficient);
   const at::Tensor is_curved = decision.is_quadratic;
-  detail::Tensors step_sizes;
+  SgdPlan plan;
   for (const torch::optim::OptimizerParamGroup& group : step.groups()) {
-    const auto& options = static_cast<const CaCuSGDOptions&>(group.options());
-    if (measured && options.measured_lr()) {
+    const CaCuSGDOptions& options = sgd_options_of(group);
+    const double pace = std::max(options.lr(), 0.0) / CaCuSGDOptions::kDefaultLr;
+    if (!measured || !options.measured_lr()) {
+      plan.step_sizes.push_back(cubic.masked_fill(is_curved, options.lr()));
+      plan.scalars.push_back(heavy_ball(plan.step_sizes.back(), options.momentum()));
+    } else if (options.momentum() == 0) {
       // A measured rate is itself long where the curvature is low, so the shorter step is taken.
-      decision.is_quadratic = measured->rate.lt(cubic);
-      step_sizes.push_back(at::minimum(measured->rate, cubic) * measured->warmth *
-                           (options.lr() / CaCuSGDOptions::kDefaultLr));
+      const at::Tensor rate = measured->curvature.reciprocal().mul_(kRateTimesCurvature);
+      const at::Tensor warmth = (measured->steps / kWarmUpSteps).clamp_max_(1);
+      decision.is_quadratic = rate.lt(cubic);
+      plan.step_sizes.push_back(at::minimum(rate, cubic) * warmth * pace);
+      plan.scalars.push_back(heavy_ball(plan.step_sizes.back(), 0));
     } else {
-      step_sizes.push_back(cubic.masked_fill(is_curved, options.lr()));
+      if (!plan.growing) {
+        plan.growing.emplace(step, measured->curvature, cubic);
+      }
+      decision.is_quadratic = plan.growing->is_quadratic();
+      plan.scalars.push_back(plan.growing->scalars_for(options.momentum(), pace));
+      plan.step_sizes.push_back(plan.scalars.back().gain * pace);
+      plan.pace = std::max(plan.pace, pace);
     }
   }
-  return step_sizes;
+  return plan;
 }
 
 /// The longest of a group that moves.
@@ -114,29 +162,54 @@ at::Tensor longest_of(const detail::Tensors& step_sizes, const detail::Parameter
   return at::stack(moving).max();
 }
 
-/// Subtracts from each view its gradient times its group's step size. Returns whether any value
-/// changed, and reads nothing from a device.
-at::Tensor subtract_gradients(detail::ParameterViews& views, const detail::Tensors& step_sizes) {
+/// As the kernel takes them, for this fraction of a step. One that `stays` changes nothing.
+at::Tensor for_kernel(const detail::SgdScalars& own, bool has_momentum, double fraction,
+                      const at::Tensor& stays) {
+  if (!has_momentum) {
+    return (own.gain * fraction).masked_fill_(stays, 0);
+  }
+  // The velocity is shortened too, or it would leave the loss's domain again.
+  const at::Tensor moving =
+      at::stack({own.gain * fraction, own.of_velocity, own.of_gradient * fraction});
+  return at::cat(
+      {(own.keep * fraction).masked_fill_(stays, 1).unsqueeze(0), moving.masked_fill(stays, 0)});
+}
+
+/// Moves each view by its group's scalars, and reads nothing from a device. There are velocities
+/// only under momentum.
+detail::Sums descend(detail::ParameterViews& views, const detail::Tensors& scalars,
+                     const detail::Tensors& velocities) {
   std::vector<detail::Operands> operands = views.operands();
   std::unordered_map<at::Device, detail::Tensors> by_device;
   for (std::size_t i = 0; i < views.size(); ++i) {
     const at::Device device = views[i].value.device();
-    at::Tensor& step_size =
-        by_device.try_emplace(device, step_sizes.size()).first->second[views[i].group];
-    if (!step_size.defined()) {
-      step_size =
-          detail::moved_to(step_sizes[views[i].group], device).to(detail::accumulator_type(device));
+    at::Tensor& own = by_device.try_emplace(device, scalars.size()).first->second[views[i].group];
+    if (!own.defined()) {
+      own = detail::moved_to(scalars[views[i].group], device).to(detail::accumulator_type(device));
     }
-    operands[i].step_size = step_size;
+    if (velocities.empty()) {
+      operands[i].step_size = own;
+    } else {
+      operands[i].momentum = own;
+      operands[i].mean = velocities[i];
+    }
   }
-  return run(detail::Pass::SgdUpdate, operands).total(0, views.home()).gt(0);
+  return run(velocities.empty() ? detail::Pass::SgdUpdate : detail::Pass::MomentumUpdate, operands);
 }
 
 }  // namespace
 
 const detail::StateLayout& CaCuSGD::state_layout() const {
-  static const detail::StateLayout layout{{}, {&detail::kRemainder}};
-  return layout;
+  static const detail::StateLayout plain{{}, {&detail::kRemainder}};
+  static const detail::StateLayout with_momentum{{}, {&detail::kRemainder, &kVelocity}};
+  return any_has_momentum(param_groups()) ? with_momentum : plain;
+}
+
+void CaCuSGD::migrate(Snapshot& snapshot) const {
+  for (Snapshot::Group& group : snapshot.groups) {
+    // Up to format version 3 there was none.
+    group.options.emplace("momentum", 0.0);
+  }
 }
 
 detail::Move CaCuSGD::update(detail::InPlaceStep& step) const {
@@ -152,23 +225,29 @@ detail::Move CaCuSGD::update(detail::InPlaceStep& step) const {
   }
   detail::DeviceDecision decision = examine(step, options());
   const at::Tensor moves = decision.is_finite.logical_and(decision.has_converged.logical_not());
-  const detail::Tensors whole =
-      step_sizes_for(step, decision, moves, options().cubic_coefficient());
+  SgdPlan plan = plan_step(step, decision, moves, options().cubic_coefficient());
   const at::Tensor stays = moves.logical_not();
-  const auto subtract = [&](double fraction) {
-    detail::Tensors step_sizes;
-    for (const at::Tensor& step_size : whole) {
-      step_sizes.push_back((step_size * fraction).masked_fill_(stays, 0));
+  const bool has_momentum = any_has_momentum(param_groups());
+  const detail::Tensors velocities =
+      has_momentum ? step.views().state(kVelocity) : detail::Tensors();
+  detail::Sums sums;
+  const auto move_by = [&](double fraction) {
+    detail::Tensors scalars;
+    for (const detail::SgdScalars& own : plan.scalars) {
+      scalars.push_back(for_kernel(own, has_momentum, fraction, stays));
     }
-    decision.has_moved = subtract_gradients(step.views(), step_sizes);
+    sums = descend(step.views(), scalars, velocities);
   };
 
-  detail::Move move = step.apply(subtract, {});
-  move.report.cubic_coefficient = options().cubic_coefficient();
-  if (!move.moved()) {
-    decision.has_moved = at::zeros_like(moves);
+  detail::Move move = step.apply(move_by, {velocities});
+  const at::Device home = step.views().home();
+  if (plan.growing) {
+    plan.growing->conclude(moves, sums.total(kernels::kAlignment, home), plan.pace);
   }
-  decision.step_size = longest_of(whole, step.views()) * move.report.step_size;
+  move.report.cubic_coefficient = options().cubic_coefficient();
+  decision.has_moved =
+      move.moved() ? sums.total(kernels::kChanges, home).gt(0) : at::zeros_like(moves);
+  decision.step_size = longest_of(plan.step_sizes, step.views()) * move.report.step_size;
   move.on_device = decision;
   return move;
 }

@@ -12,12 +12,8 @@ constexpr const char* kSums = "sums";
 constexpr std::int64_t kSumCount = 4;
 constexpr double kSumMemory = 0.9;
 
-/// The rate times the curvature. At 2 a batch's loss ends where it began, which is about where SGD
-/// runs at its best rate. Far above that, the network flattens until it has lost what it knew.
-constexpr double kRateTimesCurvature = 2.5;
 /// The length of a cubic step, over the parameters' norm plus 1.
 constexpr double kCubicReach = 0.05;
-constexpr double kWarmUpSteps = 20;
 
 /// A tensor with an infinite entry, as a mask has, is left out.
 at::Tensor value_norm_of(const ParameterViews& views) {
@@ -30,23 +26,26 @@ at::Tensor value_norm_of(const ParameterViews& views) {
 
 }  // namespace
 
+at::Tensor kept_series(InPlaceStep& step, const char* name, std::int64_t length,
+                       const at::Tensor& like) {
+  const at::Tensor& kept = step.state().series[name];
+  return kept.defined() && kept.numel() == length ? kept.to(like.scalar_type()).to(like.device())
+                                                  : at::zeros({length}, like.options());
+}
+
 MeasuredConstants measure_constants(InPlaceStep& step, const DeviceDecision& decision,
                                     const at::Tensor& moves) {
   const at::Tensor& slope = decision.gradient_norm;
   const at::Tensor sharpness = decision.curvature.abs().to(slope.scalar_type());
-  at::Tensor& kept = step.state().series[kSums];
-  const at::Tensor before = kept.defined() && kept.numel() == kSumCount
-                                ? kept.to(slope.scalar_type()).to(slope.device())
-                                : at::zeros({kSumCount}, slope.options());
+  const at::Tensor before = kept_series(step, kSums, kSumCount, slope);
   const at::Tensor sums =
       at::stack({before[0] * kSumMemory + sharpness, before[1] * kSumMemory + slope,
                  before[2] * kSumMemory + 1, before[3] + 1});
-  kept = at::where(moves, sums, before);
+  step.state().series[kSums] = at::where(moves, sums, before);
 
   const at::Tensor reach = (value_norm_of(step.views()) + 1) * kCubicReach;
   // A batch that is sharper than the others sets its own rate.
-  return {at::maximum(sums[0] / sums[2], sharpness).reciprocal_().mul_(kRateTimesCurvature),
-          sums[1] / sums[2] / reach.square(), (sums[3] / kWarmUpSteps).clamp_max_(1)};
+  return {at::maximum(sums[0] / sums[2], sharpness), sums[1] / sums[2] / reach.square(), sums[3]};
 }
 
 }  // namespace cacute::detail

@@ -8,12 +8,16 @@ namespace cacute::detail {
 
 /// CaCuSGD's two constants where the user gives no cubic coefficient, as scalars on the device.
 struct MeasuredConstants {
-  /// The paper's 1/L̂ and Ĥ.
-  at::Tensor rate;
+  /// The paper's L̂ and Ĥ.
+  at::Tensor curvature;
   at::Tensor cubic_coefficient;
-  /// The share of a step at the measured rate that the warm-up allows.
-  at::Tensor warmth;
+  /// With this one.
+  at::Tensor steps;
 };
+
+/// The method's vector of this name, or else zeros, in the dtype and on the device of `like`.
+at::Tensor kept_series(InPlaceStep& step, const char* name, std::int64_t length,
+                       const at::Tensor& like);
 
 /// Adds this batch's curvature along its gradient to the method's averages, if the step `moves`.
 MeasuredConstants measure_constants(InPlaceStep& step, const DeviceDecision& decision,

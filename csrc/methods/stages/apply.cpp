@@ -20,8 +20,9 @@ Move apply(const Plan& plan, InPlaceStep& step, Direction& direction, bool avera
       step_sizes[i] = own.step_size.taken;
       operands[i].gap = gaps[i];
       operands[i].fingerprint = fingerprints[i];
-      operands[i].update = kernels::update_scalars(std::max(1 - step_sizes[i] * own.decay, 0.0),
-                                                   own.average.share, own.average.keep);
+      operands[i].update =
+          kernels::update_scalars(std::max(1 - step_sizes[i] * own.decay, 0.0), own.average.share,
+                                  own.average.keep, own.average.gap);
     }
     direction.move(std::move(operands), step_sizes);
   };

@@ -16,7 +16,7 @@ Plan decide(Figures figures, Layers& layers, const Layers& resting, const AdamGr
   const std::vector<GradientPlan> gradients = limit_gradients(layers, figures, groups);
   const std::vector<StepSize> step_sizes = choose_step_sizes(layers, figures, guesses, groups);
   const std::vector<AveragePlan> averages = groups[0].averaging
-                                                ? plan_averages(layers, figures)
+                                                ? plan_averages(layers, figures, groups)
                                                 : std::vector<AveragePlan>(layers.size());
   plan.layers.reserve(layers.size());
   for (std::size_t i = 0; i < layers.size(); ++i) {

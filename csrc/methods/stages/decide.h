@@ -26,6 +26,8 @@ struct LayerPlan {
     LayerPlan plan = *this;
     plan.step_size.taken *= fraction;
     plan.average.share *= average.share == 1 ? 1 : fraction;
+    kernels::GapOverLead& gap = plan.average.gap;
+    gap.after += (1 - fraction) * (gap.before - gap.after);
     return plan;
   }
 };

@@ -38,12 +38,13 @@ inline constexpr std::array<RecordField<GradientRecord>, 3> kGradientRecord{{
 }};
 inline constexpr const NumberField& kMeanSquare = kGradientRecord[0].field;
 
-inline constexpr std::array<RecordField<AverageRecord>, 5> kAverageRecord{{
+inline constexpr std::array<RecordField<AverageRecord>, 6> kAverageRecord{{
     {{"average_weight"}, &AverageRecord::average_weight},
     {{"last_rate"}, &AverageRecord::last_rate},
     {{"eval_gain"}, &AverageRecord::eval_gain},
     {{"eval_harm"}, &AverageRecord::eval_harm},
     {{"usual_doubt"}, &AverageRecord::usual_doubt},
+    {{"calm"}, &AverageRecord::calm},
 }};
 
 /// The sampled values at the start. One that was not finite, as in a mask, counts as 0.

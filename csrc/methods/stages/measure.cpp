@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "methods/averaging/averaging.h"
 #include "methods/stages/layer_state.h"
 #include "methods/stages/starts.h"
 #include "tensors/tensor_lists.h"
@@ -27,8 +28,8 @@ Lists lists_to_share(const std::vector<Sums::Row>& sums, const Layers& layers, b
     if (layers[i].has_start) {
       // Measure the gain at z, the point that the steps move. At y, which is near the average, an
       // overshoot hardly shows.
-      lists[kGains][i] =
-          sums[i][kernels::kGain] - (1 / kernels::kGapOverLead - 1) * sums[i][kernels::kGainOfEval];
+      const double beyond = 1 / gap_over_lead(layers[i].average) - 1;
+      lists[kGains][i] = sums[i][kernels::kGain] - beyond * sums[i][kernels::kGainOfEval];
       lists[kSquareDistances][i] = sums[i][kernels::kSquareDistance];
       lists[kSquareSizes][i] = sums[i][kernels::kSquareSize];
     }

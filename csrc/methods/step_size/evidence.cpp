@@ -12,11 +12,9 @@ namespace {
 
 // docs/step-size.md tells how these were picked, and how much each matters.
 
-/// The trust in a guess at first. An informed guess starts at its root. Its square is the least,
-/// and no proof takes a step further than 1 over that times the guess, since a loss with no lower
-/// bound would soon overflow the weights.
-constexpr double kFirstTrust = 5e-4;
-constexpr double kLeastTrust = kFirstTrust * kFirstTrust;
+/// No proof takes a step further than 1 over this times the guess, since a loss with no lower bound
+/// would soon overflow the weights.
+constexpr double kLeastTrust = 2.5e-7;
 /// Trust falls while the agreement is below minus this. Noise has an agreement of 0, and must not
 /// count against a guess: the gradients of networks with BatchNorm are often little else.
 constexpr double kBenefitOfDoubt = 0.6;
@@ -24,8 +22,6 @@ constexpr double kBenefitOfDoubt = 0.6;
 constexpr double kTrustRate = 0.6;
 /// A distance is proven by this power of the agreement, which noise leaves near 0.
 constexpr double kPowerOfAgreement = 4;
-/// The step size is at least this share of the proven distance.
-constexpr double kProvenShare = 0.5;
 /// A tensor of a network that gets so many times ahead of the median matrix is slowed as much.
 /// Otherwise the gain before a softmax races away once every prediction is right.
 constexpr double kMostLead = 8;
@@ -49,12 +45,16 @@ bool has_jumped(const StepRecord& last, const LayerFigures& now, const Guess& gu
          kJump * jump > std::max(guess.size, last.distance);
 }
 
-void move_trust(StepRecord& record, double weight) {
-  const double vote = std::min(overall_agreement(record) + kBenefitOfDoubt, 1.0);
-  if (record.trust > 0) {
-    record.trust =
-        std::clamp(record.trust * std::exp(kTrustRate * weight * vote), kLeastTrust, 1.0);
+void move_trust(StepRecord& record, const Guess& guess, double weight) {
+  if (record.trust == 0) {
+    return;
   }
+  // The evidence is of the whole way. Shorter steps than these could not undo its harm in time.
+  const double undoing = weight * record.distance * record.step / (record.lr_sum * guess.step_size);
+  const double least = std::max(kLeastTrust, std::min(record.trust, undoing));
+  const double vote = std::min(overall_agreement(record) + kBenefitOfDoubt, 1.0);
+  record.trust =
+      std::min(std::max(least, record.trust * std::exp(kTrustRate * weight * vote)), 1.0);
 }
 
 /// The median of the matrices' longest step sizes, or 0 if there is no matrix.
@@ -68,10 +68,10 @@ double usual_step_size(const Layers& layers, const std::vector<Guess>& guesses) 
   return step_sizes.empty() ? 0 : median_of(step_sizes);
 }
 
-void extend_proof(Layer& layer, const Guess& guess, double usual) {
+void extend_proof(Layer& layer, const Guess& guess, double share, double usual) {
   StepRecord& record = layer.record;
   const double agreement = std::max(agreement_of(record.gain, record.harm), 0.0);
-  double proven = kProvenShare * record.distance * std::pow(agreement, kPowerOfAgreement);
+  double proven = share * record.distance * std::pow(agreement, kPowerOfAgreement);
   if (is_matrix(layer.shape) || guess.size == 0) {
     const double lead = kMostLead * std::max(guess.step_size, usual);
     proven = std::min(proven, std::max(lead, proven / kMostLead));
@@ -97,11 +97,8 @@ std::vector<std::size_t> replaced_from_outside(const Layers& layers, const Figur
   return replaced;
 }
 
-double first_trust(bool is_informed) {
-  return is_informed ? std::sqrt(kFirstTrust) : kFirstTrust;
-}
-
-void weigh_evidence(Layers& layers, const Figures& figures, const std::vector<Guess>& guesses) {
+void weigh_evidence(Layers& layers, const Figures& figures, const std::vector<Guess>& guesses,
+                    double proven_share) {
   const std::vector<double> gains = overall(&LayerFigures::gain, figures);
   const double usual = usual_step_size(layers, guesses);
   for (std::size_t i = 0; i < layers.size(); ++i) {
@@ -119,9 +116,9 @@ void weigh_evidence(Layers& layers, const Figures& figures, const std::vector<Gu
     const double weight = weight_in_run(steps_before);
     add_to_tally(record.gain, record.harm, figures[i].gain, weight);
     add_to_tally(record.overall_gain, record.overall_harm, gains[i], weight);
-    move_trust(record, weight);
-    if (record.lr_sum < kStepsOfYouth) {
-      extend_proof(layers[i], guesses[i], usual);
+    move_trust(record, guesses[i], weight);
+    if (is_young(record)) {
+      extend_proof(layers[i], guesses[i], proven_share, usual);
     }
   }
 }
@@ -133,6 +130,10 @@ double ageing_at(double step, bool is_averaged) {
 void keep_step_size(StepRecord& record, double step_size, bool is_averaged) {
   record.trust = 0;
   record.proven_step = step_size * ageing_at(record.step + 1, is_averaged);
+}
+
+bool is_young(const StepRecord& record) {
+  return record.lr_sum < kStepsOfYouth;
 }
 
 void end_youth(StepRecord& record) {

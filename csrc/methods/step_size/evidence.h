@@ -17,18 +17,18 @@ namespace cacute::detail {
 std::vector<std::size_t> replaced_from_outside(const Layers& layers, const Figures& figures,
                                                const std::vector<Guess>& guesses);
 
-/// The trust in a new layer's guess, which `is_informed` if it rests on more than the look of
-/// random weights.
-double first_trust(bool is_informed);
-/// Adds this step's gradients to the layers' records.
-void weigh_evidence(Layers& layers, const Figures& figures, const std::vector<Guess>& guesses);
+/// Adds this step's gradients to the layers' records. A step size is at least `proven_share` of a
+/// proven distance.
+void weigh_evidence(Layers& layers, const Figures& figures, const std::vector<Guess>& guesses,
+                    double proven_share);
 
 /// What a step size is divided by at this step, since longer runs want lower rates. An averaged run
 /// has no schedule to help with that.
 double ageing_at(double step, bool is_averaged);
 /// Gives a layer this step size for its next step, and from then on, in place of its guess.
 void keep_step_size(StepRecord& record, double step_size, bool is_averaged);
-/// From then on, no distance proves a longer step.
+/// Only while it is young can a distance prove a longer step.
+bool is_young(const StepRecord& record);
 void end_youth(StepRecord& record);
 
 /// What a layer of this size takes of its group's decoupled decay.

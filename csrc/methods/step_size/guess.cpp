@@ -150,7 +150,7 @@ std::vector<Guess> guesses_for(const std::vector<InitialLayer>& layers, double b
   std::vector<double> step_sizes(of_matrices.size());
   std::transform(of_matrices.begin(), of_matrices.end(), step_sizes.begin(),
                  [](const Guess& guess) { return guess.step_size; });
-  const double median = step_sizes.empty() ? 0 : median_of(step_sizes);
+  const double median = step_sizes.empty() ? 0 : lower_median_of(step_sizes);
 
   std::vector<Guess> guesses;
   guesses.reserve(layers.size());

@@ -68,6 +68,8 @@ struct AverageRecord {
   double eval_harm = 0;
   /// The harm's share in their sum, as it usually is while the average is not stale.
   double usual_doubt = 0;
+  /// The logarithm of how many times nearer y has come to x than it is at first.
+  double calm = 0;
 };
 
 /// A parameter, as a whole and as real numbers.

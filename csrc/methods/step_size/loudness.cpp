@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "base/median.h"
+
 namespace cacute::detail {
 namespace {
 
@@ -65,11 +67,11 @@ void compare_loudness(const Layers& layers, Figures& figures) {
       known.push_back(loudness_of(layer));
     }
   }
-  std::sort(known.begin(), known.end());
+  // Of two layers, the quieter one is the measure.
+  const double usual = known.empty() ? 0 : lower_median_of(known);
   for (std::size_t i = 0; i < layers.size(); ++i) {
     if (const double own = loudness_of(layers[i]); own > 0) {
-      // Of two layers, the quieter one is the measure.
-      figures[i].loudness = own / known[(known.size() - 1) / 2];
+      figures[i].loudness = own / usual;
     }
   }
 }

@@ -8,6 +8,15 @@
 namespace cacute::detail {
 namespace {
 
+/// The look of the weights may be far off.
+constexpr Confidence kInLook{5e-4, 0.5};
+/// In a given `scale`, or in a new network under averaging, whose average would lag behind a slow
+/// start.
+constexpr Confidence kInHint{0.022, 0.5};
+/// Training has given the weights their right size, and they have much to lose. Such runs are
+/// short.
+constexpr Confidence kInTrained{0.3, 0.125};
+
 /// An average takes out the noise of long steps, so it multiplies the guess for a new network by
 /// this. A model that came trained has more to lose than to gain by them.
 constexpr double kAveragedGuessOfNewNetwork = 2.5;
@@ -31,10 +40,10 @@ InitialLayer initial_form_of(const Layer& layer) {
 }
 
 /// Sets the trust of a layer that has none yet, unless it is to keep a step size from elsewhere.
-void settle_trust(StepRecord& record, const AdamSettings& group, bool is_informed) {
+void settle_trust(StepRecord& record, const AdamSettings& group, double first_trust) {
   const bool is_told = group.scale > 0 || group.pretrained;
   if (record.is_new() && record.proven_step == 0) {
-    record.trust = first_trust(is_informed || group.scale > 0);
+    record.trust = group.scale > 0 ? kInHint.first_trust : first_trust;
     const bool comes_from_adamw = record.step > 0 && group.unit_lr > 0;
     if (comes_from_adamw && !is_told) {
       keep_step_size(record, group.unit_lr, group.averaging);
@@ -83,21 +92,21 @@ Guesses guess_step_sizes(const Layers& layers, const Layers& resting, const Adam
     }
   }
   const double boldness = groups[0].averaging ? boldness_under_averaging(kind_of(model)) : 1;
-  // Longer steps start sooner too, since the average lags behind.
-  return {guesses_for(model, boldness),
-          boldness > 1 ||
-              std::any_of(model.begin(), model.end(), std::mem_fn(&InitialLayer::came_trained))};
+  const bool came_trained =
+      std::any_of(model.begin(), model.end(), std::mem_fn(&InitialLayer::came_trained));
+  const Confidence if_new = boldness > 1 ? kInHint : kInLook;
+  return {guesses_for(model, boldness), came_trained ? kInTrained : if_new};
 }
 
 std::vector<StepSize> choose_step_sizes(Layers& layers, const Figures& figures,
                                         const Guesses& guesses, const AdamGroups& groups) {
-  weigh_evidence(layers, figures, guesses.by_layer);
+  weigh_evidence(layers, figures, guesses.by_layer, guesses.confidence.proven_share);
   std::vector<StepSize> sizes;
   sizes.reserve(layers.size());
   for (std::size_t i = 0; i < layers.size(); ++i) {
     StepRecord& record = layers[i].record;
     const AdamSettings& group = groups[layers[i].group];
-    settle_trust(record, group, guesses.are_informed);
+    settle_trust(record, group, guesses.confidence.first_trust);
     ++record.step;
     record.peak_lr = std::max(record.peak_lr, group.lr);
     layers[i].rate = rate_of(record, group);

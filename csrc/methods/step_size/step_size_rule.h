@@ -11,10 +11,16 @@
 
 namespace cacute::detail {
 
+/// How much a guess counts against the gradients.
+struct Confidence {
+  double first_trust = 0;
+  /// A step size is at least this share of a proven distance.
+  double proven_share = 0;
+};
+
 struct Guesses {
   std::vector<Guess> by_layer;
-  /// Whether they rest on more than the look of random weights.
-  bool are_informed = false;
+  Confidence confidence;
 };
 
 /// `resting` are the model's layers that a wrapper steps in another call.

@@ -7,9 +7,10 @@
 namespace cacute::cli {
 namespace {
 
-/// The set's file, under the names that the LIBSVM collection gives it, or nothing.
+/// The set's file, under the names that the LIBSVM collection gives it or as a sample of
+/// 100,000 rows, or nothing.
 std::string find_data_set(const std::string& folder, const std::string& name) {
-  for (const char* variant : {"", ".libsvm.binary.scale", ".libsvm.binary", ".txt"}) {
+  for (const char* variant : {"", ".libsvm.binary.scale", ".libsvm.binary", ".txt", "-100k"}) {
     for (const char* compression : {"", ".bz2", ".gz", ".xz"}) {
       const auto path = std::filesystem::path(folder) / (name + variant + compression);
       if (!folder.empty() && std::filesystem::is_regular_file(path)) {

@@ -40,7 +40,7 @@ class AdamOptions : public Options<Derived> {
   /// loss's scale is immaterial.
   CACUTE_OPTION(double, eps, 1e-6, Range::above(0));
   /// Per group. A parameter's step size rises linearly over its first so many steps.
-  CACUTE_OPTION(std::int64_t, warmup_steps, 20, Range::at_least(0));
+  CACUTE_OPTION(std::int64_t, warmup_steps, 5, Range::at_least(0));
   /// Halves a step until the loss at its end is finite, for one more loss a step.
   CACUTE_OPTION(bool, stay_finite, false, Range::any());
   /// Per group. How far the entries may have to move, in their own units. 0 leaves it to a guess.

@@ -1,0 +1,70 @@
+#include "methods/mini_batch/sgd_momentum.h"
+
+#include <ATen/ATen.h>
+
+#include <algorithm>
+
+#include "methods/mini_batch/sgd_constants.h"
+
+namespace cacute::detail {
+namespace {
+
+constexpr const char* kMomentumSeries = "momentum";
+/// The count of steps; the same with each counting for its pace; the logarithm of the boost; and
+/// the rate of the last young steps.
+enum MomentumNumber : std::uint8_t { kSteps, kPacedSteps, kLogBoost, kYoungRate, kMomentumNumbers };
+
+/// The rate is at most the first over the curvature, and this share of the cubic step's.
+constexpr double kRateUnderMomentum = 1.5;
+constexpr double kShareOfCubic = 0.3;
+constexpr double kWarmUpOfMomentum = 10;
+/// The curvature of one batch can far overstate the run's, as under BatchNorm. So the logarithm of
+/// the first bound rises by this in each young step that agrees with the velocity, and else falls.
+constexpr double kBoostRate = 0.2;
+/// After so many steps the rate no longer rises. A long step flattens the network, which would
+/// allow a longer one still.
+constexpr double kYoungSteps = 100;
+/// The gradient itself adds this much of the rate to a step. It halves within so many steps, and
+/// keeps the last share, since it is all that damps the velocity.
+constexpr double kFirstDirectGain = 1.5;
+constexpr double kStepsToHalve = 400;
+constexpr double kLeastDirectShare = 0.03;
+
+}  // namespace
+
+GrowingMomentum::GrowingMomentum(InPlaceStep& step, const at::Tensor& curvature,
+                                 const at::Tensor& cubic)
+    : step_(step),
+      before_(kept_series(step, kMomentumSeries, kMomentumNumbers, curvature)),
+      steps_(before_[kSteps] + 1),
+      is_young_(before_[kPacedSteps].lt(kYoungSteps)) {
+  const at::Tensor quadratic = before_[kLogBoost].exp() * kRateUnderMomentum / curvature;
+  const at::Tensor limit = cubic * kShareOfCubic;
+  is_quadratic_ = quadratic.lt(limit);
+  rate_ = at::minimum(quadratic, limit);
+  rate_ = at::where(is_young_, rate_, at::minimum(rate_, before_[kYoungRate]));
+}
+
+SgdScalars GrowingMomentum::scalars_for(double momentum, double pace) const {
+  const double rest = 1 - momentum;
+  const at::Tensor rate = rate_ * (steps_ / kWarmUpOfMomentum).clamp_max_(1);
+  // The velocity then weighs each step by its number, as an average of the weights does.
+  const at::Tensor forgotten = (2 / (steps_ + 1)).clamp_max_(rest);
+  const at::Tensor direct = (kStepsToHalve / (steps_ + kStepsToHalve))
+                                .clamp_min_(kLeastDirectShare)
+                                .mul_(std::min(kFirstDirectGain * rest, 1.0));
+  return {1 - forgotten, rate, (1 - direct) * forgotten * (pace / rest),
+          direct * rate * (pace / rest)};
+}
+
+void GrowingMomentum::conclude(const at::Tensor& moves, const at::Tensor& alignment, double pace) {
+  const at::Tensor boost = (before_[kLogBoost] + alignment.sign() * kBoostRate).clamp_min_(0);
+  // Over about the last quarter of the steps.
+  const at::Tensor young_rate = at::lerp(before_[kYoungRate], rate_, 4 / (steps_ + 3));
+  const at::Tensor after = at::stack({steps_, before_[kPacedSteps] + std::min(pace, 1.0),
+                                      at::where(is_young_, boost, before_[kLogBoost]),
+                                      at::where(is_young_, young_rate, before_[kYoungRate])});
+  step_.state().series[kMomentumSeries] = at::where(moves, after, before_);
+}
+
+}  // namespace cacute::detail
