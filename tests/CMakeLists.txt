@@ -48,6 +48,7 @@ cacute_add_tests(library_tests
   methods/mini_batch/cacuadam_test.cpp
   methods/mini_batch/first_release_test.cpp
   methods/mini_batch/sgd_constants_test.cpp
+  methods/mini_batch/sgd_momentum_test.cpp
   methods/quasi_newton/box_test.cpp
   methods/quasi_newton/cacubfgs_test.cpp
   methods/quasi_newton/caculbfgs_test.cpp

@@ -7,6 +7,9 @@ from cacute._adam import AdamOptimizer
 from cacute._arrays import as_tensor
 from cacute._batches import Batches
 from cacute._optimizer import Optimizer
+from cacute._types import Entry, Groups
+
+_VELOCITY = "momentum_buffer"
 
 
 class CaCuAdGD(Optimizer, method="cacuadgd"):
@@ -18,6 +21,25 @@ class CaCuSGD(Optimizer, method="cacusgd"):
 
     With an `lr` or a `cubic_coefficient` it takes the paper's step, and no momentum by default.
     """
+
+    def state_dict(self) -> dict[str, Any]:
+        # A distributed checkpoint fills only the keys of a fresh optimizer, whose momentum may be
+        # another. So the key is always there, with a tuple, which it takes as one value.
+        saved = super().state_dict()
+        saved["state"] = {
+            key: entry | {_VELOCITY: (entry.get(_VELOCITY),)}
+            for key, entry in saved["state"].items()
+        }
+        return saved
+
+    def _in_own_form(self, loaded: dict[str, Any], groups: Groups) -> dict[str, Any]:
+        def unwrapped(entry: Entry) -> Entry:
+            if not isinstance(entry.get(_VELOCITY), tuple):
+                return entry
+            fields = entry | {_VELOCITY: entry[_VELOCITY][0]}
+            return {name: value for name, value in fields.items() if value is not None}
+
+        return loaded | {"state": {k: unwrapped(v) for k, v in loaded.get("state", {}).items()}}
 
     def _upgraded(self, saved_group: dict[str, Any]) -> dict[str, Any]:
         """Up to version 3 it had no momentum."""

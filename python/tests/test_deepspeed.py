@@ -27,11 +27,13 @@ def whole(model):
     return cacute.CaCuAdamW(model.parameters())
 
 
-def in_groups(model):
+def in_groups(model, **options):
     """As Hugging Face's Trainer has them, so that the second has no matrix."""
     matrices = [p for p in model.parameters() if p.dim() > 1]
     vectors = [p for p in model.parameters() if p.dim() == 1]
-    return cacute.CaCuAdamW([{"params": matrices}, {"params": vectors, "weight_decay": 0}])
+    return cacute.CaCuAdamW(
+        [{"params": matrices}, {"params": vectors, "weight_decay": 0}], **options
+    )
 
 
 def engine_for(model, optimizer, stage, **more):
@@ -82,9 +84,9 @@ def test_trains_as_the_plain_loop_and_resumes(stage, tmp_path):
 
     # It steps each group in a call of its own, and the vectors must still follow the matrices.
     model, alone = twins(network)
-    optimizer = in_groups(model)
+    optimizer = in_groups(model, warmup_steps=0)
     run(engine_for(model, optimizer, stage), range(2))
-    plain = train(alone, in_groups(alone), range(2), whole=True)
+    plain = train(alone, in_groups(alone, warmup_steps=0), range(2), whole=True)
     rate = optimizer.last_step.effective_rates[-1] / optimizer.last_step.measured_factors[-1]
     guess = plain.last_step.effective_rates[-1] / plain.last_step.measured_factors[-1]
     assert rate == pytest.approx(guess, rel=0.2)

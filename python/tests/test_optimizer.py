@@ -142,9 +142,9 @@ def test_cacuadamw_of_format_version_2_goes_on_at_its_pace():
     ("method", "options", "file"),
     [
         (cacute.CaCuBFGS, {"max_iter": 1}, "state-dict-cacubfgs-v2.pt"),
-        (cacute.CaCuAdamW, {}, "state-dict-v3.pt"),
-        (cacute.CaCuSGD, {}, "state-dict-cacusgd-v3.pt"),
-        (cacute.CaCuAdamW, {"averaging": True}, "state-dict-v4.pt"),
+        (cacute.CaCuAdamW, {"warmup_steps": 20}, "state-dict-v3.pt"),
+        (cacute.CaCuSGD, {"momentum": 0}, "state-dict-cacusgd-v3.pt"),
+        (cacute.CaCuAdamW, {"averaging": True, "warmup_steps": 20}, "state-dict-v4.pt"),
     ],
 )
 def test_opens_a_saved_state_dict(method, options, file):

@@ -68,7 +68,7 @@ def test_growing_head_does_not_wreck_a_network_of_sines():
     assert loss() < 0.01 * targets.var()
 
 
-def test_a_scale_rescues_a_regression_whose_weights_give_none():
+def test_a_regression_whose_weights_give_no_scale_recovers_from_its_first_steps():
     def loss_with(**options):
         torch.manual_seed(0)
         inputs = 1e5 * torch.randn(256, 8)
@@ -82,7 +82,8 @@ def test_a_scale_rescues_a_regression_whose_weights_give_none():
         ordinary_steps(cacute.CaCuAdamW(model.parameters(), **options), loss, 200)
         return loss().item()
 
-    assert loss_with(scale=1e-5) < 0.1 < 1 < loss_with()
+    assert loss_with(scale=1e-5) < 0.1
+    assert loss_with() < 0.1
 
 
 def test_biases_alone_improve_a_language_model():
@@ -149,7 +150,8 @@ def test_scale_and_pretrained_belong_to_a_group_and_are_saved(adam):
         return [guess_in(optimizer.last_step, group) * 1.005 ** (1 / 3) for group in range(3)]
 
     def made(*options):
-        return adam([{"params": torch.ones(50, requires_grad=True)} | own for own in options])
+        groups = [{"params": torch.ones(50, requires_grad=True)} | own for own in options]
+        return adam(groups, warmup_steps=0)
 
     told = made({"scale": 40}, {"pretrained": True}, {"scale": None, "pretrained": None})
     loaded = made({}, {}, {})

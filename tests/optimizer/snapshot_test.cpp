@@ -216,7 +216,8 @@ TEST(Archive, CaCuAdamWOfFormatVersion3GoesOnAtItsStepSize) {
   const Tensor a = torch::linspace(0, 0.5, 3, torch::kDouble).requires_grad_();
   const Tensor b = a.detach().clone().requires_grad_();
   const auto loss = [&] { return valley(a, b); };
-  const auto unbroken = make_optimizer("cacuadamw", {a, b}, {{"lr", 0.05}});
+  const auto unbroken =
+      make_optimizer("cacuadamw", {a, b}, {{"lr", 0.05}, {"warmup_steps", std::int64_t{20}}});
   losses_of(*unbroken, loss, 3);
   CaCuAdamW loaded({a, b});
   torch::load(loaded, source_path("formats/optimizer-v3/cacuadamw.pt"));
@@ -240,7 +241,7 @@ TEST(Archive, CaCuAdamWOfFormatVersion3GoesOnAtItsStepSize) {
 }
 
 TEST(Archive, OpensFormatVersion4) {
-  expect_file_to_open("cacuadamw", "optimizer-v4");
+  expect_file_to_open("cacuadamw", "optimizer-v4", {{"warmup_steps", std::int64_t{20}}});
   expect_file_to_open("cacusgd", "optimizer-v4");
 }
 

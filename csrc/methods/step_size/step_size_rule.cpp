@@ -94,8 +94,12 @@ Guesses guess_step_sizes(const Layers& layers, const Layers& resting, const Adam
   const double boldness = groups[0].averaging ? boldness_under_averaging(kind_of(model)) : 1;
   const bool came_trained =
       std::any_of(model.begin(), model.end(), std::mem_fn(&InitialLayer::came_trained));
+  // A run that was taken over is no fine-tuning, however trained its weights look by then.
+  const bool was_taken_over = std::any_of(layers.begin(), layers.end(), [](const Layer& layer) {
+    return layer.record.trust == 0 && layer.record.step > 0;
+  });
   const Confidence if_new = boldness > 1 ? kInHint : kInLook;
-  return {guesses_for(model, boldness), came_trained ? kInTrained : if_new};
+  return {guesses_for(model, boldness), came_trained && !was_taken_over ? kInTrained : if_new};
 }
 
 std::vector<StepSize> choose_step_sizes(Layers& layers, const Figures& figures,

@@ -137,6 +137,21 @@ TEST_P(Averaging, TheAverageFollowsANewTarget) {
   EXPECT_LT(error(), 1.1 * without);
 }
 
+TEST_P(Averaging, TheValuesCloseInOnASharpMinimumWithoutEval) {
+  const Tensor x = parameter({10, 10});
+  const auto optimizer = make({x}, averaged());
+  const auto error_after = [&](int steps) {
+    for (int step = 0; step < steps; ++step) {
+      x.mutable_grad() = (x.detach() - 1).sign();
+      optimizer->step();
+    }
+    return (x - 1).abs().mean().item<double>();
+  };
+  const double young = error_after(200);
+  // The ageing of the step alone gives a factor of 1.4.
+  EXPECT_LT(error_after(400), young / 5);
+}
+
 TEST_P(Averaging, WeightsThatWereLoadedStayInEitherMode) {
   for (const bool is_eval : {false, true}) {
     const Tensor x = parameter({30, 20}, torch::kFloat);

@@ -50,7 +50,7 @@ TEST(SgdConstants, ADifferenceOfGradientsSeesANarrowValley) {
 
 TEST(SgdConstants, AStraightLossGetsStepsOfAShareOfTheNorm) {
   const Tensor x = torch::full({4}, 49.5, torch::kDouble).requires_grad_();
-  CaCuSGD optimizer({x});
+  CaCuSGD optimizer({x}, CaCuSGDOptions().momentum(0));
   optimizer.step([&] { return 1e6 * x.abs().sum(); });
   EXPECT_EQ(optimizer.last_step().regime, Regime::Cubic);
   // A twentieth of 99 + 1, at a twentieth of the warm-up.

@@ -63,6 +63,28 @@ TEST_F(Decide, TheAverageFadesWhileTheGradientsSpeakAgainstIt) {
   EXPECT_EQ(after(1, 1).average.keep, 1);
 }
 
+TEST_F(Decide, TheGapNarrowsAfterYouthWhileAllBatchesPreferTheAverage) {
+  groups_[0].averaging = true;
+  EXPECT_EQ(after(200, 1).average.gap.after, 0.35);
+  const detail::AveragePlan calm = after(800, 1).average;
+  EXPECT_NEAR(calm.gap.after, 3 * calm.share, 1e-12);
+  EXPECT_EQ(after(1, 1).average.gap.before, calm.gap.after);
+  EXPECT_NEAR(after(3000, 1).average.gap.after, 0.005, 1e-12);
+  // A stale average opens it again.
+  EXPECT_EQ(after(100, 1, -1).average.gap.after, 0.35);
+}
+
+TEST_F(Decide, TheGapStaysWideUnderNoiseAndForRowsThatWait) {
+  groups_[0].averaging = true;
+  for (int round = 0; round < 300; ++round) {
+    after(1, 1, -1);
+    after(2, 1, 1);
+  }
+  EXPECT_EQ(after(1, 1).average.gap.after, 0.35);
+  groups_[0].sparse_updates = true;
+  EXPECT_EQ(after(1000, 1).average.gap.after, 0.35);
+}
+
 TEST_F(Decide, TheGapClosesAsAScheduleLowersTheRate) {
   groups_[0].averaging = true;
   after(100, 1);

@@ -95,7 +95,7 @@ TEST(Evidence, ATensorThatRacesAheadOfItsNetworkIsSlowedButNotStopped) {
     return factor_after(
         optimizer, [&] { return torch::ones_like(bias); }, steps);
   };
-  EXPECT_NEAR(factor_of_bias(40), 8, 1e-9);
+  EXPECT_NEAR(factor_of_bias(38), 8, 1e-9);
   EXPECT_GT(factor_of_bias(150), 1000);
 }
 
@@ -179,6 +179,18 @@ TEST(Evidence, MildEditsAndAResizeAreNoNewStart) {
   EXPECT_EQ(optimizer.snapshot().parameters.at(0).numbers.at("step"), 62);
 }
 
+TEST(Evidence, ATrainedModelHasItsWholeStepByTheFifth) {
+  torch::manual_seed(0);
+  const Tensor x = random_leaf({100, 100});
+  CaCuAdamW optimizer({x}, CaCuAdamWOptions().pretrained(true));
+  const Gradient gradient = bowl_at(x, 10);
+  EXPECT_EQ(factor_after(optimizer, gradient, 1), 0.3);
+  EXPECT_EQ(factor_after(optimizer, gradient, 4), 1);
+  const double fifth = optimizer.last_step().step_size;
+  factor_after(optimizer, gradient, 1);
+  EXPECT_LT(optimizer.last_step().step_size, fifth);
+}
+
 TEST(Evidence, TheUsersWordReplacesTheGuess) {
   const auto first_guess = [](const CaCuAdamWOptions& options) {
     torch::manual_seed(0);
@@ -187,7 +199,7 @@ TEST(Evidence, TheUsersWordReplacesTheGuess) {
       layer = random_leaf({100, 100});
       layer.mutable_grad() = torch::ones_like(layer);
     }
-    CaCuAdamW optimizer(layers, options);
+    CaCuAdamW optimizer(layers, CaCuAdamWOptions(options).warmup_steps(0));
     optimizer.step();
     const StepReport& report = optimizer.last_step();
     return report.effective_rates[0] / report.measured_factors[0] * std::cbrt(1.005);
