@@ -50,7 +50,6 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "misleading": untuned.from_misleading_starts,
     "moving-targets": moving_targets.compare,
     "disturbed": untuned.when_disturbed,
-    "race": untuned.against_the_clock,
     "equal-seconds": equal_seconds.compare,
     "soap-scaling": soap_scaling.growth,
     "soap-on-64-ranks": soap_on_64_ranks.estimate,

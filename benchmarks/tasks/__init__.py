@@ -90,12 +90,9 @@ def _halves(data_dir: Path) -> tuple[_Loaders, _Loaders]:
 TUNING, HELD_OUT = map(list, _halves(Path()))
 LANGUAGE_MODELS = ["neox", "word-opt", "long-qwen", "dilated-text"]
 """The held-out ones that start from scratch."""
-RACE = "large-llama"
-"""It takes minutes."""
 
 
 @cache
 def load_task(name: str, data_dir: Path) -> Task:
     tuning, held_out = _halves(data_dir)
-    race: _Loaders = {RACE: language.large_llama}
-    return (tuning | held_out | race | misleading.TASKS | disturbed.TASKS)[name]()
+    return (tuning | held_out | misleading.TASKS | disturbed.TASKS)[name]()

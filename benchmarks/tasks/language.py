@@ -54,26 +54,6 @@ def llama() -> Task:
     return characters(lambda: transformers.LlamaForCausalLM(config), 8, 400)
 
 
-def large_llama() -> Task:
-    """2.7 million parameters and 2,048 tokens a batch. It sees no text twice."""
-    config = transformers.LlamaConfig(
-        vocab_size=_CODES,
-        hidden_size=256,
-        intermediate_size=512,
-        num_hidden_layers=4,
-        num_attention_heads=4,
-        use_cache=False,
-    )
-    return task_on(
-        (character_windows(65),),
-        lambda: transformers.LlamaForCausalLM(config),
-        next_token_loss,
-        batch_size=32,
-        steps=300,
-        held_out=256,
-    )
-
-
 class _PostNormTransformer(nn.Module):
     def __init__(self, width: int = 64) -> None:
         super().__init__()

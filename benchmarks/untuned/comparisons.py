@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from harness import Harness
-from tasks import HELD_OUT, LANGUAGE_MODELS, RACE, TUNING, disturbed, misleading
+from tasks import HELD_OUT, LANGUAGE_MODELS, TUNING, disturbed, misleading
 
-from untuned import figure, race, tables
-from untuned.contenders import PEERS, RACE_PEERS
+from untuned import figure, tables
+from untuned.contenders import PEERS
 from untuned.runs import Results, complete
 
 _PEERS_FILE = Path(__file__).with_name("peers.csv")
@@ -58,7 +58,3 @@ def when_disturbed(harness: Harness) -> None:
 def try_sgd(harness: Harness) -> None:
     results = _beside_peers(harness, "sgd-tuning", TUNING, ["adamw", "sgd"], ["cacusgd"], seeds=1)
     harness.report("sgd-tuning", *tables.over_own_peers(results, TUNING))
-
-
-def against_the_clock(harness: Harness) -> None:
-    race.run(harness, complete(_PEERS_FILE, [RACE], RACE_PEERS, harness.data_dir))

@@ -67,9 +67,9 @@ PEERS = {
     "prodigy": Contender(_PRODIGY, 1.0, _cosine, seeds=(0,)),
 }
 # As language models are usually trained: with a warm-up, and for AdamW a shorter memory.
-RACE_PEERS = {
-    "race-adamw": Contender(partial(_ADAMW, betas=(0.9, 0.95)), None, _warm_linear, seeds=(0,)),
-    "race-muon": Contender(_MUON, None, _warm_linear, seeds=(0,), takes_model=True),
+WARMED_PEERS = {
+    "warmed-adamw": Contender(partial(_ADAMW, betas=(0.9, 0.95)), None, _warm_linear, seeds=(0,)),
+    "warmed-muon": Contender(_MUON, None, _warm_linear, seeds=(0,), takes_model=True),
 }
 OURS = {
     "cacusoap": Contender(cacute.CaCuSOAP, 1.0, _constant, averages=True),
@@ -80,4 +80,4 @@ OURS = {
         partial(cacute.CaCuSGD, measured_lr=True), 0.1, _constant, takes_closure=True
     ),
 }
-CONTENDERS = PEERS | RACE_PEERS | OURS
+CONTENDERS = PEERS | WARMED_PEERS | OURS

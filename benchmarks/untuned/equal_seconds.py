@@ -11,14 +11,19 @@ from tasks import load_task
 from tasks.task import Task
 
 from untuned.contenders import CONTENDERS
-from untuned.race import TITLES
 from untuned.runs import process_pool
 from untuned.sweep import best_of, sweep
 from untuned.training import Run
 
+_TITLES = {
+    "warmed-adamw": "AdamW, swept",
+    "warmed-muon": "Muon, swept",
+    "averaged": "CaCuAdamW, averaged",
+    "cacusoap": "CaCuSOAP",
+}
 _TURNS = 20
 _SEEDS = (0, 1)
-_FIRST_RATES = {"race-adamw": 3e-3, "race-muon": 1e-2}
+_FIRST_RATES = {"warmed-adamw": 3e-3, "warmed-muon": 1e-2}
 # About what CaCuSOAP needs for the task's own steps.
 _SECONDS = {
     "neox": 6,
@@ -78,7 +83,7 @@ def _in_turns(
 def compare(harness: Harness) -> None:
     with process_pool() as pool:
         sweeps = {
-            task: {name: pool.submit(_rate_of, task, name, harness.data_dir) for name in TITLES}
+            task: {name: pool.submit(_rate_of, task, name, harness.data_dir) for name in _TITLES}
             for task in _SECONDS
         }
         rates = {
@@ -95,4 +100,4 @@ def compare(harness: Harness) -> None:
             loss, steps = map(statistics.mean, zip(*ends, strict=True))
             cells.append(f"{loss:.4g} ({steps:,.0f})")
         rows.append([task, f"{_SECONDS[task]:g}", *cells])
-    harness.report("equal-seconds", ["Loss (steps)", "Seconds", *TITLES.values()], rows)
+    harness.report("equal-seconds", ["Loss (steps)", "Seconds", *_TITLES.values()], rows)

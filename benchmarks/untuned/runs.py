@@ -26,7 +26,6 @@ _FIRST_RATES = {
     **dict.fromkeys(["short-pythia", "short-minilm", "pythia-licences", "pythia-wide-pissa"], 1e-4),
     **dict.fromkeys(["e5-lora", "resnet50-digits", "neox", "vit", "warm-vit"], 3e-3),
     "dinov2": 3e-5,
-    "large-llama": 3e-3,
 }
 _USUAL_FIRST_RATE = 1e-2
 # Where the other sweeps start, over AdamW's best rate.

@@ -24,11 +24,14 @@ constexpr double kBoostRate = 0.2;
 /// After so many steps the rate no longer rises. A long step flattens the network, which would
 /// allow a longer one still.
 constexpr double kYoungSteps = 100;
-/// The gradient itself adds this much of the rate to a step. It halves within so many steps, and
-/// keeps the last share, since it is all that damps the velocity.
-constexpr double kFirstDirectGain = 1.5;
-constexpr double kStepsToHalve = 400;
-constexpr double kLeastDirectShare = 0.03;
+/// The gradient itself adds this much of the rate to a step. Much more, and a step at the
+/// curvature's bound would overshoot further each time.
+constexpr double kMostDirectGain = 0.6;
+/// After the first of these counts of steps it falls, by half within the second. It is all that
+/// damps the velocity, so some is left.
+constexpr double kStepsOfMostGain = 600;
+constexpr double kStepsToHalve = 1000;
+constexpr double kLeastDirectGain = 0.045;
 
 }  // namespace
 
@@ -50,9 +53,8 @@ SgdScalars GrowingMomentum::scalars_for(double momentum, double pace) const {
   const at::Tensor rate = rate_ * (steps_ / kWarmUpOfMomentum).clamp_max_(1);
   // The velocity then weighs each step by its number, as an average of the weights does.
   const at::Tensor forgotten = (2 / (steps_ + 1)).clamp_max_(rest);
-  const at::Tensor direct = (kStepsToHalve / (steps_ + kStepsToHalve))
-                                .clamp_min_(kLeastDirectShare)
-                                .mul_(std::min(kFirstDirectGain * rest, 1.0));
+  const at::Tensor lateness = (steps_ - kStepsOfMostGain).clamp_min_(0) / kStepsToHalve;
+  const at::Tensor direct = (kMostDirectGain / (1 + lateness)).clamp_min_(kLeastDirectGain) * rest;
   return {1 - forgotten, rate, (1 - direct) * forgotten * (pace / rest),
           direct * rate * (pace / rest)};
 }

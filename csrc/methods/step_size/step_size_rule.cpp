@@ -10,8 +10,8 @@ namespace {
 
 /// The look of the weights may be far off.
 constexpr Confidence kInLook{5e-4, 0.5};
-/// In a given `scale`, or in a new network under averaging, whose average would lag behind a slow
-/// start.
+/// In a given `scale`, or under averaging in a model of a known kind. The average would lag behind
+/// a slow start.
 constexpr Confidence kInHint{0.022, 0.5};
 /// Training has given the weights their right size, and they have much to lose. Such runs are
 /// short.
@@ -91,15 +91,16 @@ Guesses guess_step_sizes(const Layers& layers, const Layers& resting, const Adam
       model.push_back(initial_form_of(layer));
     }
   }
-  const double boldness = groups[0].averaging ? boldness_under_averaging(kind_of(model)) : 1;
+  const ModelKind kind = groups[0].averaging ? kind_of(model) : ModelKind::Other;
   const bool came_trained =
       std::any_of(model.begin(), model.end(), std::mem_fn(&InitialLayer::came_trained));
   // A run that was taken over is no fine-tuning, however trained its weights look by then.
   const bool was_taken_over = std::any_of(layers.begin(), layers.end(), [](const Layer& layer) {
     return layer.record.trust == 0 && layer.record.step > 0;
   });
-  const Confidence if_new = boldness > 1 ? kInHint : kInLook;
-  return {guesses_for(model, boldness), came_trained && !was_taken_over ? kInTrained : if_new};
+  const Confidence if_new = kind == ModelKind::Other ? kInLook : kInHint;
+  return {guesses_for(model, boldness_under_averaging(kind)),
+          came_trained && !was_taken_over ? kInTrained : if_new};
 }
 
 std::vector<StepSize> choose_step_sizes(Layers& layers, const Figures& figures,

@@ -18,7 +18,7 @@ TEST(SgdMomentum, FollowsItsRuleOnANoisyBowl) {
   double log_boost = 0;
   double largest_boost = 0;
   double young_rate = 0;
-  for (int n = 1; n <= 150; ++n) {
+  for (int n = 1; n <= 700; ++n) {
     const Tensor bottom = torch::randn({20}, torch::kDouble) / 10;
     optimizer.step([&] { return (curvatures * (x - bottom).square()).sum() / 2; });
 
@@ -41,12 +41,22 @@ TEST(SgdMomentum, FollowsItsRuleOnANoisyBowl) {
     }
     rate *= std::min(n / 10.0, 1.0);
     const double beta = std::max(0.9, 1 - 2.0 / (n + 1));
-    const double direct = 0.15 / (1 + n / 400.0);
+    const double direct = std::min(0.06, 60.0 / (n + 400));
     velocity = beta * velocity + rate * gradient;
     expected -= 10 * ((1 - direct) * (1 - beta) * velocity + direct * rate * gradient);
     ASSERT_TRUE(torch::allclose(x, expected, 0, 1e-8)) << n;
   }
   EXPECT_GT(largest_boost, 1);
+}
+
+TEST(SgdMomentum, AStepAtTheCurvaturesBoundIsStable) {
+  const Tensor x = torch::full({1}, 100.001, torch::kDouble).requires_grad_();
+  CaCuSGD optimizer({x});
+  for (int step = 0; step < 100; ++step) {
+    optimizer.step([&] { return (x - 100).square().sum(); });
+  }
+  EXPECT_EQ(optimizer.last_step().regime, Regime::Quadratic);
+  EXPECT_NEAR(x.item<double>(), 100, 1e-5);
 }
 
 TEST(SgdMomentum, ABatchThatIsNotFiniteLeavesNoTraceOnADevice) {
