@@ -88,8 +88,8 @@ def vision_transformer() -> Task:
         image_size=12,
         patch_size=4,
         num_channels=1,
-        num_labels=10,
     )
+    config.num_labels = 10
 
     def loss(model: nn.Module, pictures: Tensor, labels: Tensor) -> Tensor:
         return nn.functional.cross_entropy(model(pictures).logits, labels)

@@ -138,8 +138,9 @@ def word_llama() -> Task:
 
 def word_opt() -> Task:
     """One table of 5,000 words is the head too."""
-    sizes = _sizes(64, 1, 5000) | {"ffn_dim": 128, "dropout": 0.0, "max_position_embeddings": 16}
-    config = transformers.OPTConfig(**sizes)
+    config = transformers.OPTConfig(
+        **_sizes(64, 1, 5000), ffn_dim=128, dropout=0.0, max_position_embeddings=16
+    )
     return _words(lambda: transformers.OPTForCausalLM(config), 5000)
 
 

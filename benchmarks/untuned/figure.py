@@ -23,9 +23,8 @@ def draw(results: Results, path: Path) -> None:
         axis.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     axis.axvline(1, color="black", linewidth=0.8, zorder=0)
     axis.set(xscale="log", xlabel="held-out loss over that of the best AdamW in a sweep")
-    axis.set_xticks(
-        [_LEAST, 0.8, 0.9, 1, 1.1, _MOST], [f"≤{_LEAST}", 0.8, 0.9, 1, 1.1, f"≥{_MOST}"]
-    )
+    inner = [0.8, 0.9, 1, 1.1]
+    axis.set_xticks([_LEAST, *inner, _MOST], [f"≤{_LEAST}", *map(str, inner), f"≥{_MOST}"])
     axis.xaxis.set_minor_locator(ticker.NullLocator())
     axis.set_yticks(range(len(HELD_OUT)), HELD_OUT)
     axis.set_ylim(len(HELD_OUT) - 0.5, -0.5)

@@ -15,7 +15,7 @@ constexpr Confidence kInLook{5e-4, 0.5};
 constexpr Confidence kInHint{0.022, 0.5};
 /// Training has given the weights their right size, and they have much to lose. Such runs are
 /// short.
-constexpr Confidence kInTrained{0.3, 0.125};
+constexpr Confidence kInTrained{0.04, 0.125};
 
 /// An average takes out the noise of long steps, so it multiplies the guess for a new network by
 /// this. A model that came trained has more to lose than to gain by them.

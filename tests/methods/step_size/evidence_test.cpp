@@ -179,16 +179,16 @@ TEST(Evidence, MildEditsAndAResizeAreNoNewStart) {
   EXPECT_EQ(optimizer.snapshot().parameters.at(0).numbers.at("step"), 62);
 }
 
-TEST(Evidence, ATrainedModelHasItsWholeStepByTheFifth) {
+TEST(Evidence, ATrainedModelHasItsWholeStepByTheTenth) {
   torch::manual_seed(0);
   const Tensor x = random_leaf({100, 100});
   CaCuAdamW optimizer({x}, CaCuAdamWOptions().pretrained(true));
   const Gradient gradient = bowl_at(x, 10);
-  EXPECT_EQ(factor_after(optimizer, gradient, 1), 0.3);
-  EXPECT_EQ(factor_after(optimizer, gradient, 4), 1);
-  const double fifth = optimizer.last_step().step_size;
+  EXPECT_EQ(factor_after(optimizer, gradient, 1), 0.04);
+  EXPECT_EQ(factor_after(optimizer, gradient, 9), 1);
+  const double tenth = optimizer.last_step().step_size;
   factor_after(optimizer, gradient, 1);
-  EXPECT_LT(optimizer.last_step().step_size, fifth);
+  EXPECT_LT(optimizer.last_step().step_size, tenth);
 }
 
 TEST(Evidence, TheUsersWordReplacesTheGuess) {
