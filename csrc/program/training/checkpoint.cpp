@@ -34,15 +34,24 @@ Tally tally_from(const json& saved) {
           saved.at("regimes")};
 }
 
-/// The optimizer's own archive brings a run's removed options into today's terms. Under one of
-/// them, beta2 had another default, which such a run keeps.
+/// The optimizer's own archive brings a run's removed options into today's terms. Some others had
+/// another default, which such a run keeps.
 void follow_earlier_release(json& saved, OptionSet& options) {
   for (const RemovedOption& removed : options.removed_options()) {
     saved.erase(std::string("/set/") + removed.name);
   }
-  if (!options.removed_options().empty() && !options.was_set("beta2") &&
-      saved.contains("/set/beta2")) {
-    options.set("beta2", saved.at("/set/beta2").get<double>());
+  const auto follow = [&](const std::string& name, auto type) {
+    if (!options.was_set(name) && saved.contains("/set/" + name)) {
+      options.set(name, saved.at("/set/" + name).get<decltype(type)>());
+    }
+  };
+  if (!options.removed_options().empty()) {
+    follow("beta2", double{});
+    follow("warmup_steps", std::int64_t{});
+  }
+  if (options.has("measured_lr")) {
+    saved.emplace("/set/momentum", 0.0);
+    follow("momentum", double{});
   }
 }
 
