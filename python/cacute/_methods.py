@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 from cacute._adam import AdamOptimizer
 from cacute._arrays import as_tensor
 from cacute._batches import Batches
@@ -27,17 +29,17 @@ class CaCuSGD(Optimizer, method="cacusgd"):
         # another. So the key is always there, with a tuple, which it takes as one value.
         saved = super().state_dict()
         saved["state"] = {
-            key: entry | {_VELOCITY: (entry.get(_VELOCITY),)}
+            key: entry | {_VELOCITY: (entry.get(_VELOCITY, torch.empty(0)),)}
             for key, entry in saved["state"].items()
         }
         return saved
 
     def _in_own_form(self, loaded: dict[str, Any], groups: Groups) -> dict[str, Any]:
         def unwrapped(entry: Entry) -> Entry:
-            if not isinstance(entry.get(_VELOCITY), tuple):
-                return entry
-            fields = entry | {_VELOCITY: entry[_VELOCITY][0]}
-            return {name: value for name, value in fields.items() if value is not None}
+            fields = dict(entry)
+            # A full state dict brings the tuple back as a list.
+            (velocity,) = fields.pop(_VELOCITY, [torch.empty(0)])
+            return fields | {_VELOCITY: velocity} if velocity.numel() > 0 else fields
 
         return loaded | {"state": {k: unwrapped(v) for k, v in loaded.get("state", {}).items()}}
 
