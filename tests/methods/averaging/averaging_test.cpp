@@ -172,7 +172,9 @@ TEST_P(Averaging, WeightsThatWereLoadedStayInEitherMode) {
       EXPECT_TRUE(same_bits(x, best)) << is_eval;
     }
     noisy_steps(*optimizer, x, 100, 101);
-    EXPECT_LT((x - best).square().mean().sqrt().item<double>(), optimizer->last_step().step_size);
+    // If it has started anew, each entry moves by the whole step size, and is then rounded.
+    EXPECT_LT((x - best).square().mean().sqrt().item<double>(),
+              optimizer->last_step().step_size + std::numeric_limits<float>::epsilon());
   }
 }
 
