@@ -23,6 +23,6 @@ def ratio(results: Results, task: str, contender: str, peer: str = "adamw") -> f
     return loss_of(contender) / loss_of(peer)
 
 
-def mean_ratio(ratios: Iterable[float], least: float = LEAST_RATIO) -> float:
+def mean_ratio(ratios: Iterable[float]) -> float:
     """The geometric mean, which is infinite if a run diverged."""
-    return math.exp(statistics.mean(math.log(max(one, least)) for one in ratios))
+    return math.exp(statistics.mean(math.log(max(one, LEAST_RATIO)) for one in ratios))
