@@ -4,11 +4,13 @@ add_library(cacute STATIC
   fitting/attempts.cpp
   fitting/batch_rows.cpp
   fitting/caculm.cpp
+  fitting/calls/bands_and_intervals.cpp
+  fitting/calls/least_squares.cpp
+  fitting/calls/minimize.cpp
+  fitting/calls/results.cpp
   fitting/endings.cpp
   fitting/fit_errors.cpp
   fitting/fit_problems.cpp
-  fitting/least_squares.cpp
-  fitting/minimize.cpp
   fitting/new_starts.cpp
   fitting/scalar_loss.cpp
   fitting/scalar_surface.cpp
@@ -22,6 +24,14 @@ add_library(cacute STATIC
   gradients/graph_survey.cpp
   gradients/leave_gradients.cpp
   gradients/product_reducer.cpp
+  inference/crossing.cpp
+  inference/fit_report.cpp
+  inference/implicit_gradient.cpp
+  inference/names.cpp
+  inference/profile.cpp
+  inference/quantiles.cpp
+  inference/refit.cpp
+  inference/several_starts.cpp
   jacobians/block_jacobian.cpp
   jacobians/closure_residuals.cpp
   jacobians/derivative_check.cpp
@@ -45,12 +55,14 @@ add_library(cacute STATIC
   least_squares/fit_state.cpp
   least_squares/iterative_system.cpp
   least_squares/levenberg_marquardt.cpp
-  least_squares/robust_loss.cpp
+  least_squares/observed_information.cpp
   least_squares/small_fit.cpp
   least_squares/small_system.cpp
   least_squares/sum_of_squares.cpp
   libtorch/graph_internals.cpp
   libtorch/node_calls.cpp
+  losses/poisson_loss.cpp
+  losses/robust_loss.cpp
   methods/averaging/averaging.cpp
   methods/averaging/batch_norm.cpp
   methods/first_order/adgd.cpp

@@ -39,7 +39,8 @@ Attempts::Attempts(FitProblems& problems, FitErrors& errors, const Criteria& cri
       later_criteria_(criteria),
       x_(problems.starts().clone()),
       next_(x_.clone()),
-      states_(problems.form().fits(), FitState(criteria_, 0, 0)) {
+      states_(problems.form().fits(), FitState(criteria_, 0, 0)),
+      lines_(problems.options()) {
   if (x_.size(1) <= kFewParameters) {
     criteria_.ends_drift = true;
     criteria_.longest_run = later_criteria_.longest_run = kLongestRun;
@@ -49,8 +50,7 @@ Attempts::Attempts(FitProblems& problems, FitErrors& errors, const Criteria& cri
   later_criteria_.xtol = later_criteria_.gtol = 0;
 }
 
-void Attempts::run() {
-  const Fits all = all_fits(x_.size(0));
+void Attempts::run(const Fits& all) {
   attempt(all, Way::Plain);
   if (x_.size(1) <= kMostExaminedParameters) {
     try_again(all);
@@ -146,10 +146,7 @@ void Attempts::solve(const Fits& places, Way way) {
     }
     const double left_over = next < places.size() ? kShareLeftOver * static_cast<double>(chunk) : 0;
     rest = solve_chunk(std::move(rest), left_over, way);
-    if (problems_.form().is_batch() && is_first_solve_) {
-      show_progress(problems_.options(), fmt::format("{} of {} fits have ended",
-                                                     next - rest.places.size(), places.size()));
-    }
+    show_ended();
   }
   is_first_solve_ = false;
 }
@@ -178,6 +175,10 @@ Attempts::Unfinished Attempts::solve_chunk(Unfinished work, double left_over, Wa
     if (problems_.form().is_batch() || solver.states()[0].iterations() > iterations) {
       report(solver, places);
     }
+    // On a GPU, one chunk may be the whole batch.
+    if (problems_.options().progress_interval > 0) {
+      show_ended();
+    }
   }
   if (is_first_solve_) {
     edge_ = problem.recorder().edge();
@@ -197,6 +198,7 @@ bool Attempts::retire_ended(LevenbergMarquardt& solver, Fits& places) {
   if (ended.empty()) {
     return true;
   }
+  ended_ += static_cast<std::int64_t>(ended.size());
   const Fits ended_places = items_at(places, ended);
   for (const std::int64_t row : ended) {
     states_[places[row]] = states[row];
@@ -211,6 +213,12 @@ bool Attempts::retire_ended(LevenbergMarquardt& solver, Fits& places) {
     solver.keep(running);
   }
   return !places.empty();
+}
+
+void Attempts::show_ended() {
+  if (problems_.form().is_batch() && is_first_solve_) {
+    lines_.show(ended_, problems_.form().fits(), "fits");
+  }
 }
 
 void Attempts::report(LevenbergMarquardt& solver, const Fits& places) {
@@ -243,7 +251,7 @@ void Attempts::accept_clear_minima(double epsilon) {
   }
   reading.finish();
   const std::int64_t n = x_.size(1);
-  const bool gives_errors = !problems_.has_robust_loss() && criteria_.ftol <= kLooserFtol;
+  const bool gives_errors = problems_.is_sum_of_squares() && criteria_.ftol <= kLooserFtol;
   std::optional<HessianInverse> inverse;
   std::vector<bool> is_fixed(n);
   std::vector<bool> is_held(n);
@@ -253,7 +261,7 @@ void Attempts::accept_clear_minima(double epsilon) {
     }
     inverse.emplace(n, detail::epsilon(x_.scalar_type()));
     const Limits limits = problems_.limits().of(places).on_host();
-    const PerFit counts = problems_.counts_of(places);
+    const PerFit points = problems_.points_of(places);
     for (std::int64_t row = 0; row < static_cast<std::int64_t>(places.size()); ++row) {
       FitState& fit_state = states_[places[row]];
       const PlainModel model{
@@ -275,7 +283,7 @@ void Attempts::accept_clear_minima(double epsilon) {
       if (std::optional<Ending> ending = clear_minimum(model, is_held, *inverse, criteria_.ftol)) {
         fit_state.conclude(std::move(*ending));
         if (gives_errors && (is_held == is_fixed || invert(is_fixed))) {
-          errors_.note(places[row], *inverse, fit_state.loss(), counts[row] - free);
+          errors_.note(places[row], *inverse, fit_state.loss(), points[row] - free);
         }
       }
     }

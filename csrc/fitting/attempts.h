@@ -6,6 +6,7 @@
 #include <functional>
 #include <vector>
 
+#include "fitting/endings.h"
 #include "fitting/fit_errors.h"
 #include "fitting/fit_problems.h"
 #include "least_squares/levenberg_marquardt.h"
@@ -25,7 +26,8 @@ class Attempts {
   Attempts(const Attempts&) = delete;
   Attempts& operator=(const Attempts&) = delete;
 
-  void run();
+  /// The others are left as they are, with no ending.
+  void run(const Fits& all);
   const at::Tensor& x() const { return x_; }
   const std::vector<FitState>& states() const { return states_; }
 
@@ -60,6 +62,7 @@ class Attempts {
   Unfinished solve_chunk(Unfinished work, double left_over, Way way);
   /// Stores the fits that have ended, and drops them. False if none is left.
   bool retire_ended(LevenbergMarquardt& solver, Fits& places);
+  void show_ended();
   void report(LevenbergMarquardt& solver, const Fits& places);
   void accept_clear_minima(double epsilon);
   void examine(const Fits& places);
@@ -75,6 +78,8 @@ class Attempts {
   /// Where each fit can go on, by its last verdict.
   at::Tensor next_;
   std::vector<FitState> states_;
+  ProgressLines lines_;
+  std::int64_t ended_ = 0;
   std::vector<Settled> settled_;
   DomainEdge edge_;
   bool is_first_solve_ = true;
@@ -82,11 +87,10 @@ class Attempts {
 };
 
 /// One figure of each fit, on the device of `like`.
-template <typename Figure>
-at::Tensor gathered(const std::vector<FitState>& states, Figure (FitState::*figure)() const,
-                    const at::Tensor& like) {
-  std::vector<Figure> figures(states.size());
-  std::transform(states.begin(), states.end(), figures.begin(), std::mem_fn(figure));
+template <typename Item, typename Member>
+at::Tensor gathered(const std::vector<Item>& items, Member figure, const at::Tensor& like) {
+  std::vector<std::decay_t<std::invoke_result_t<Member, const Item&>>> figures(items.size());
+  std::transform(items.begin(), items.end(), figures.begin(), std::mem_fn(figure));
   const at::Tensor host = at::tensor(figures);
   return host.is_floating_point() ? host.to(like.options()) : host.to(like.device());
 }

@@ -56,7 +56,7 @@ detail::Move CaCuLM::fit(detail::ResidualStep& step) const {
   detail::SumOfSquares problem(
       {std::make_shared<detail::ClosureResiduals>(step.closures, jacobian_),
        {as_row(step.box.lower()), as_row(step.box.upper())}},
-      routes, options().max_memory(), {{}, {}, decays.defined() ? decays.sqrt() : decays});
+      routes, options().max_memory(), {{}, {}, decays.defined() ? decays.sqrt() : decays, {}});
   detail::Criteria criteria;
   criteria.gtol = options().tolerance_grad();
   criteria.max_iterations = options().max_iter();
@@ -70,7 +70,7 @@ detail::Move CaCuLM::fit(detail::ResidualStep& step) const {
 
   detail::Move move;
   move.report.loss = fit_state.loss();
-  step.loss = solver.residuals().slice(1, 0, problem.recorder().count()).square().sum() / 2;
+  step.loss = solver.values().slice(1, 0, problem.recorder().count()).square().sum() / 2;
   if (x.numel() == 0) {
     move.report.status = Status::Converged;
     return move;

@@ -1,13 +1,13 @@
 #include "fitting/endings.h"
 
-#include <fmt/ranges.h>
+#include <fmt/format.h>
 
-#include <algorithm>
 #include <array>
 #include <cmath>
 #include <ostream>
 
 #include "base/errors.h"
+#include "inference/names.h"
 
 namespace cacute {
 
@@ -22,17 +22,6 @@ std::ostream& operator<<(std::ostream& stream, FitStatus status) {
 }
 
 namespace detail {
-namespace {
-
-std::string names_of(const std::vector<std::int64_t>& parameters) {
-  constexpr std::size_t kMostNames = 8;
-  const auto end =
-      parameters.begin() + static_cast<std::ptrdiff_t>(std::min(parameters.size(), kMostNames));
-  return fmt::format("x[{}]{}", fmt::join(parameters.begin(), end, "], x["),
-                     end == parameters.end() ? "" : " and more");
-}
-
-}  // namespace
 
 void warn_through_libtorch(const std::string& message) {
   TORCH_WARN(message);
@@ -88,7 +77,7 @@ FitStatus status_of(const Ending& ending) {
   return FitStatus::Stopped;
 }
 
-std::string message_of(const Ending& ending) {
+std::string message_of(const Ending& ending, const FitOptions& options) {
   const auto& [reason, value, threshold, parameters] = ending;
   switch (reason) {
     case Reason::SmallGradient:
@@ -109,7 +98,7 @@ std::string message_of(const Ending& ending) {
       return fmt::format(
           "Stalled: the loss still falls, by {:.2g} at the last try, but the steps do not get far. "
           "It may be running away in {}. Start elsewhere, or set bounds.",
-          value, names_of(parameters));
+          value, listed(options.names, parameters));
     case Reason::Stuck:
       return fmt::format(
           "Stalled: no step lowers the loss, though its derivatives promise {:.2g}, above {:.2g}. "
@@ -119,17 +108,17 @@ std::string message_of(const Ending& ending) {
       return fmt::format(
           "Stalled: the loss does not respond to {} here, though it does elsewhere. A parameter "
           "has run away, or its term has died. Start elsewhere, set bounds, or drop the term.",
-          names_of(parameters));
+          listed(options.names, parameters));
     case Reason::Merged:
       return fmt::format(
           "Stalled: the loss is level along a valley of {} here, though not elsewhere. They have "
           "run away together, or their terms have merged. Start elsewhere, set bounds, or drop a "
           "term.",
-          names_of(parameters));
+          listed(options.names, parameters));
     case Reason::RanAway:
       return fmt::format(
           "Unbounded: the loss has fallen to {:.3g} as {} has run away to a size of {:.3g}.", value,
-          names_of(parameters), threshold);
+          listed(options.names, parameters), threshold);
     case Reason::NoIterationsLeft:
       return fmt::format("Exhausted: it has not converged within max_iter, {:.0f} iterations.",
                          value);
@@ -137,7 +126,7 @@ std::string message_of(const Ending& ending) {
       return fmt::format("Exhausted: it has not converged within max_nfev, {:.0f} evaluations.",
                          value);
     case Reason::LossNotFinite:
-      return fmt::format("Not finite: the loss is {}. Check the data and the start.", value);
+      return fmt::format("Not finite: the loss is {}. Check the data and the start. Under the Poisson loss, each count needs a positive mean.", value);
     case Reason::DerivativeNotFinite:
       return "Not finite: a derivative is NaN or infinite at this point.";
     case Reason::Stopped:
@@ -154,7 +143,7 @@ void tell_ending(const Ending& ending, const FitOptions& options, const char* ca
                  FitResult& result) {
   result.status = status_of(ending);
   result.converged = result.status == FitStatus::Converged;
-  result.message = message_of(ending);
+  result.message = message_of(ending, options);
   show_progress(options, result.message);
   if (is_failure(result.status)) {
     warn(options, caller, result.message);
@@ -181,6 +170,16 @@ void show_progress(const FitOptions& options, const std::string& line) {
 void show_iteration(const FitOptions& options, std::int64_t iterations, double loss) {
   if (options.progress != nullptr) {
     show_progress(options, fmt::format("iteration {:<6} loss {:.12g}", iterations, loss));
+  }
+}
+
+void ProgressLines::show(std::int64_t done, std::int64_t all, const char* things) {
+  const auto now = std::chrono::steady_clock::now();
+  if (std::chrono::duration<double>(now - last_time_).count() >= options_.progress_interval ||
+      (done == all && is_open_)) {
+    show_progress(options_, fmt::format("{} of {} {} have ended", done, all, things));
+    last_time_ = now;
+    is_open_ = done < all;
   }
 }
 

@@ -7,6 +7,7 @@
 
 #include "base/errors.h"
 #include "least_squares/covariance.h"
+#include "least_squares/observed_information.h"
 #include "optimality/verdict.h"
 #include "vectors/algebra.h"
 
@@ -44,7 +45,7 @@ void FitErrors::prepare() {
 }
 
 double FitErrors::variance(double loss, double freedom) const {
-  if (problems_.options().absolute_sigma) {
+  if (!problems_.estimates_variance()) {
     return 1;
   }
   return freedom > 0 ? 2 * loss / freedom : Range::kInfinity;
@@ -80,19 +81,23 @@ void FitErrors::complete(const at::Tensor& x, const std::vector<FitState>& state
 void FitErrors::estimate(const at::Tensor& x, const Fits& places,
                          const std::vector<FitState>& states) {
   SumOfSquares problem = problems_.at(x, places);
-  const Jacobian root = problem.root_of_hessian(x);
+  const Tangent tangent = problem.tangent_at(problem.values(x));
+  const Jacobian root = problem.root_of_hessian(x, tangent);
   const PerFit precisions = root.precisions();
-  const PerFit counts = problems_.counts_of(places);
+  const PerFit points = problems_.points_of(places);
   const Limits limits = problem.limits().on_host();
   const std::int64_t n = x.size(1);
 
-  const at::Tensor grams = on_host(at::bmm(root.columns, root.columns.mT()));
+  // Where a Poisson loss's Hessian has no inverse, as on a bound it may not, the tangent's serves.
+  const at::Tensor hessians = problem.terms().counts.defined()
+                                  ? observed_information(problem, x, tangent, root)
+                                  : on_host(at::bmm(root.columns, root.columns.mT()));
   HessianInverse inverse(n, epsilon(x.scalar_type()));
   std::vector<bool> marks(n);
   const Fits hard = rows_where(places.size(), [&](std::size_t row) {
     const double free = mark_fixed(limits, static_cast<std::int64_t>(row), marks);
-    if (inverse.invert(grams.data_ptr<double>() + row * n * n, marks, precisions[row])) {
-      note(places[row], inverse, states[places[row]].loss(), counts[row] - free);
+    if (inverse.invert(hessians.data_ptr<double>() + row * n * n, marks, precisions[row])) {
+      note(places[row], inverse, states[places[row]].loss(), points[row] - free);
     }
     return !is_known_[places[row]];
   });
@@ -110,7 +115,7 @@ void FitErrors::estimate(const at::Tensor& x, const Fits& places,
           .on_host();
   PerFit variances = to_doubles(spectrum.is_null.logical_not().sum(1));
   for (std::size_t i = 0; i < hard.size(); ++i) {
-    variances[i] = variance(states[places[hard[i]]].loss(), counts[hard[i]] - variances[i]);
+    variances[i] = variance(states[places[hard[i]]].loss(), points[hard[i]] - variances[i]);
   }
   covariance_.index_copy_(0, as_index(items_at(places, hard), covariance_),
                           covariance_from(spectrum, as_column(variances, covariance_), is_fixed));

@@ -9,6 +9,7 @@
 namespace cacute::detail {
 
 /// The covariance of each fit of `least_squares`: (JᵀJ)⁻¹, times the variance of its residuals.
+/// Under the Poisson loss it is the inverse of the whole Hessian.
 class FitErrors {
  public:
   /// `problems` must outlive this.

@@ -3,6 +3,7 @@
 #include <cacute/fitting/least_squares.h>
 
 #include "fitting/user_function.h"
+#include "inference/implicit_gradient.h"
 #include "least_squares/sum_of_squares.h"
 
 namespace cacute::detail {
@@ -12,7 +13,7 @@ class FitProblems {
  public:
   /// The arguments must outlive this.
   FitProblems(const StartForm& form, const BatchFunction& residuals, const BatchFunction& jacobian,
-              const Tensors& args, const LeastSquaresOptions& options);
+              const Tensors& args, const LeastSquaresOptions& options, Starts starts);
   FitProblems(const FitProblems&) = delete;
   FitProblems& operator=(const FitProblems&) = delete;
 
@@ -22,11 +23,14 @@ class FitProblems {
   /// Within the bounds.
   const at::Tensor& starts() const { return starts_; }
   const Routes& routes() const { return routes_; }
-  bool has_robust_loss() const { return !loss_.is_linear(); }
+  bool is_sum_of_squares() const { return loss_.is_linear() && !options_.counts.defined(); }
+  bool estimates_variance() const { return !options_.absolute_sigma && !options_.counts.defined(); }
+  /// The rounding of x or of the residuals, whichever is coarser.
+  double epsilon() const;
   /// The residuals of one fit, after the first call.
   std::int64_t count() const { return count_; }
   /// For each of these fits, those whose weight is not 0.
-  PerFit counts_of(const Fits& places) const;
+  PerFit points_of(const Fits& places) const;
 
   Recorder recorder_for(const Fits& places) const;
   /// It has called the function at x.
@@ -42,10 +46,21 @@ class FitProblems {
     }
   }
 
+  /// From a row for every fit to the shape and dtype that the function returns.
+  at::Tensor as_returned(const at::Tensor& rows) const;
+  /// Those of the result, in that form.
+  at::Tensor residuals_at(const at::Tensor& x);
+  /// After that: whether the loss depends on a tensor that requires a gradient.
+  bool needs_gradient() const;
+  /// `x` has the rows of these fits.
+  Dependence dependence_at(const at::Tensor& x, const Fits& places) const;
+
  private:
   BatchFunction checked(const BatchFunction& residuals);
-  void spread_weights(const at::Tensor& output);
-  at::Tensor root_weights_of(const Fits& places) const;
+  void note_first_output(const at::Tensor& output);
+  /// A view with a row for each fit, so that what all fits share takes no memory.
+  at::Tensor spread(const at::Tensor& given, const char* name) const;
+  std::shared_ptr<UserFunction> function_for(const Fits& places) const;
 
   const StartForm& form_;
   const Tensors& args_;
@@ -54,7 +69,11 @@ class FitProblems {
   UserFunction function_;
   Limits limits_;
   at::Tensor starts_;
+  /// Of what the function returns for all fits, once it has been called.
+  std::vector<std::int64_t> shape_;
+  std::optional<at::ScalarType> type_;
   at::Tensor root_weights_;
+  at::Tensor counts_;
   Routes routes_;
   std::int64_t count_ = 0;
   std::int64_t chunk_ = 0;

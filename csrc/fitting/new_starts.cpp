@@ -12,7 +12,7 @@ namespace cacute::detail {
 at::Tensor with_linear_parameters_fitted(SumOfSquares& problem, const at::Tensor& x) {
   const Fits all = all_fits(x.size(0));
   const Limits& limits = problem.limits();
-  const at::Tensor here = problem.residuals(x);
+  const at::Tensor here = problem.values(x);
   at::Tensor steps = sizes_of(x) / 4;
   if (limits.exist()) {
     const at::Tensor above = limits.upper - x;

@@ -37,12 +37,10 @@ class ScalarLoss::Gradients : public ResidualFunction {
 
 ScalarLoss::ScalarLoss(const StartForm& form, const FitFunction& loss, const FitFunction& gradient,
                        Limits limits)
-    : losses_(
-          std::make_shared<UserFunction>(
-              form,
-              [this, loss](const at::Tensor& x, const Tensors&) { return checked_call(loss, x); },
-              without_args(gradient)),
-          limits),
+    : function_(std::make_shared<UserFunction>(
+          form, [this, loss](const at::Tensor& x, const Tensors&) { return checked_call(loss, x); },
+          without_args(gradient))),
+      losses_(function_, limits),
       gradients_(std::make_shared<Gradients>(*this), std::move(limits)) {}
 
 at::Tensor ScalarLoss::checked_call(const FitFunction& loss, const at::Tensor& x) {

@@ -38,6 +38,7 @@ class ScalarLoss : public Objective {
   /// Checks the gradient against the function near x. If it is wrong, differences replace it from
   /// now on, and this returns true.
   bool replaces_gradient(const at::Tensor& x);
+  const UserFunction& function() const { return *function_; }
   bool has_wrong_gradient() const { return has_wrong_gradient_; }
 
   /// A call past so many throws `BudgetSpent`.
@@ -62,6 +63,7 @@ class ScalarLoss : public Objective {
   bool has_second_derivative_ = true;
   bool has_wrong_gradient_ = false;
   bool is_by_differences_ = false;
+  std::shared_ptr<UserFunction> function_;
   Recorder losses_;
   /// The gradient as a function, whose Jacobian is the Hessian.
   Recorder gradients_;

@@ -11,6 +11,8 @@
 
 #include "base/errors.h"
 #include "gradients/failures.h"
+#include "inference/names.h"
+#include "libtorch/node_calls.h"
 #include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 #include "vectors/entry_bounds.h"
@@ -40,11 +42,29 @@ StartForm::StartForm(const at::Tensor& start, bool is_batch, const char* caller)
   }
 }
 
-at::Tensor StartForm::rows() const {
-  return dense_and_real(start_)
-      .to(accumulator_type(start_.device()))
-      .reshape({fits(), size_})
-      .contiguous();
+Starts StartForm::starts(const FitOptions& options) const {
+  check_names(options.names, size_, caller_);
+  if (options.starts < 1) {
+    refuse("{}: starts must be at least 1, got {}", caller_, options.starts);
+  }
+  const Limits bounds = limits(options);
+  const at::Tensor rows = dense_and_real(start_)
+                              .to(accumulator_type(start_.device()))
+                              .reshape({fits(), size_})
+                              .clone(at::MemoryFormat::Contiguous);
+  return {bounds.project(rows), bounds};
+}
+
+at::Tensor StartForm::spread(const at::Tensor& figure) const {
+  return figure.to(start_.device(), accumulator_type(start_.device()))
+      .expand(start_.sizes())
+      .reshape({fits(), -1})
+      .repeat_interleave(start_.is_complex() ? 2 : 1, 1);
+}
+
+at::Tensor StartForm::rounded(const at::Tensor& rows) const {
+  const at::ScalarType real = c10::toRealValueType(type());
+  return real == rows.scalar_type() ? rows : rows.to(real).to(rows.scalar_type());
 }
 
 Limits StartForm::limits(const FitOptions& options) const {
@@ -65,7 +85,7 @@ at::Tensor StartForm::to_user_as_real(const at::Tensor& rows) const {
   if (start_.is_complex()) {
     shape.push_back(2);
   }
-  if (c10::toRealValueType(type()) == at::kDouble && is_plain_float64(rows)) {
+  if (c10::toRealValueType(type()) == at::kDouble && is_plain_float64(rows) && !rows.requires_grad()) {
     at::Tensor copy = undispatched_empty(shape, at::kDouble);
     std::copy_n(rows.data_ptr<double>(), rows.numel(), copy.data_ptr<double>());
     return copy;
@@ -107,8 +127,11 @@ at::Tensor UserFunction::run(const BatchFunction& code, const at::Tensor& x) con
 
 Call UserFunction::call_once(const at::Tensor& x, bool with_graph) const {
   const at::Tensor leaf = shared_->form.to_user(x).set_requires_grad(with_graph);
+  const std::uint64_t first_node = next_node_number();
   const at::Tensor output = run(shared_->function, leaf);
-  return {with_graph || !output.requires_grad() ? output : output.detach(), {leaf}, {0}};
+  const bool has_other_graph = !with_graph && output.requires_grad();
+  shared_->reads_graph = shared_->reads_graph || has_other_graph;
+  return {has_other_graph ? output.detach() : output, {leaf}, {0}, first_node};
 }
 
 Call UserFunction::call(const at::Tensor& x, bool needs_graph) {
@@ -130,9 +153,8 @@ at::Tensor UserFunction::jacobian(const at::Tensor& x) {
   return run(shared_->derivative, shared_->form.to_user(x));
 }
 
-at::Tensor UserFunction::rounded(const at::Tensor& x) const {
-  const at::ScalarType type = c10::toRealValueType(shared_->form.type());
-  return type == x.scalar_type() ? x : x.to(type).to(x.scalar_type());
+at::Tensor UserFunction::output_at(const at::Tensor& x) const {
+  return run(shared_->function, shared_->form.to_user(x));
 }
 
 double UserFunction::epsilon() const {

@@ -10,6 +10,12 @@
 
 namespace cacute::detail {
 
+/// Where some fits begin, within their bounds. Each has a row.
+struct Starts {
+  at::Tensor rows;
+  Limits limits;
+};
+
 /// The form in which the user gave x, and in which it goes back.
 class StartForm {
  public:
@@ -23,15 +29,20 @@ class StartForm {
   /// The real entries of one fit.
   std::int64_t size() const { return size_; }
 
-  /// The start and its bounds, with a row for each fit.
-  at::Tensor rows() const;
-  Limits limits(const FitOptions& options) const;
+  /// It also checks the names and the number of starts.
+  Starts starts(const FitOptions& options) const;
+  /// A row for each fit, from a real figure that is broadcast to the start.
+  at::Tensor spread(const at::Tensor& figure) const;
+  /// As the function would get them.
+  at::Tensor rounded(const at::Tensor& rows) const;
   /// New memory in the user's form, from some fits' rows.
   at::Tensor to_user(const at::Tensor& rows) const;
   /// The same for a real figure of each entry.
   at::Tensor to_user_as_real(const at::Tensor& rows) const;
 
  private:
+  Limits limits(const FitOptions& options) const;
+
   at::Tensor start_;
   bool is_batch_;
   const char* caller_;
@@ -50,11 +61,16 @@ class UserFunction : public ResidualFunction {
   Call call(const at::Tensor& x, bool needs_graph) override;
   bool has_jacobian() const override { return shared_->derivative != nullptr; }
   at::Tensor jacobian(const at::Tensor& x) override;
-  at::Tensor rounded(const at::Tensor& x) const override;
+  at::Tensor rounded(const at::Tensor& x) const override { return shared_->form.rounded(x); }
   double epsilon() const override;
   const char* caller() const override { return shared_->form.caller(); }
   bool is_batch() const override { return shared_->form.is_batch(); }
   std::shared_ptr<ResidualFunction> of(const Fits& fits) const override;
+
+  /// With the graph of x, and of all that the function reads.
+  at::Tensor output_at(const at::Tensor& x) const;
+  /// Whether a call without a graph of x has had one all the same.
+  bool reads_graph() const { return shared_->reads_graph; }
 
  private:
   struct Shared {
@@ -65,6 +81,7 @@ class UserFunction : public ResidualFunction {
     bool has_been_called = false;
     /// Set if the function refuses an x that requires a gradient, as NumPy does.
     bool refuses_graph = false;
+    bool reads_graph = false;
   };
 
   Call call_once(const at::Tensor& x, bool with_graph) const;

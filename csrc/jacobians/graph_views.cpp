@@ -100,7 +100,7 @@ std::optional<Place> flattened(const Place& place) {
   return Place{place.offset, {count}, {stride}};
 }
 
-GraphViews::GraphViews(const Call& call) {
+GraphViews::GraphViews(const Call& call) : first_node_(call.first_node) {
   for (std::size_t leaf = 0; leaf < call.leaves.size(); ++leaf) {
     if (!call.leaves[leaf].is_complex()) {
       offsets_[identity_of(call.leaves[leaf])] = call.offsets[leaf];
@@ -128,7 +128,25 @@ std::vector<GraphViews::Use> GraphViews::uses_in(const at::Tensor& output) {
   return uses;
 }
 
-std::optional<Place> GraphViews::place(const Edge& edge) const {
+std::optional<Place> GraphViews::place(const Edge& edge) {
+  const std::optional<Selection> selection = is_view(*edge.node) ? selection_of(edge) : std::nullopt;
+  if (!selection) {
+    return place_by_numbers(edge);
+  }
+  const Place* source = find(next_edge_of(*edge.node, 0));
+  if (source == nullptr) {
+    return std::nullopt;
+  }
+  Place part = *source;
+  const std::int64_t dim =
+      at::maybe_wrap_dim(selection->dim, static_cast<std::int64_t>(part.sizes.size()));
+  part.offset += at::maybe_wrap_dim(selection->index, part.sizes[dim]) * part.strides[dim];
+  part.sizes.erase(part.sizes.begin() + dim);
+  part.strides.erase(part.strides.begin() + dim);
+  return part;
+}
+
+std::optional<Place> GraphViews::place_by_numbers(const Edge& edge) const {
   std::vector<Edge> chain;
   Edge end = edge;
   for (; end.node != nullptr && is_view(*end.node); end = next_edge_of(*end.node, 0)) {

@@ -30,6 +30,8 @@ class GraphViews {
 
   /// Its place in the flattened x. Null if it is no such view.
   const Place* find(const Edge& edge);
+  /// Whether the node was there before the call, and so cannot lead to x.
+  bool is_older(const Node& node) const { return number_of(node) < first_node_; }
 
   struct Use {
     const Node* user;
@@ -39,8 +41,10 @@ class GraphViews {
   std::vector<Use> uses_in(const at::Tensor& output);
 
  private:
-  std::optional<Place> place(const Edge& edge) const;
+  std::optional<Place> place(const Edge& edge);
+  std::optional<Place> place_by_numbers(const Edge& edge) const;
 
+  std::uint64_t first_node_;
   /// By the identity of each real leaf.
   std::map<const void*, std::int64_t> offsets_;
   std::map<std::pair<const Node*, std::size_t>, std::optional<Place>> known_;

@@ -18,6 +18,8 @@ struct Call {
   /// The tensors that held x, and where each begins in it.
   Tensors leaves;
   std::vector<std::int64_t> offsets;
+  /// Nodes with a lower number are older than the call, as those of a network that made the data.
+  std::uint64_t first_node = 0;
 };
 
 /// The user's function, from x of shape [fits, n] to residuals.

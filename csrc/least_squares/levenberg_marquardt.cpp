@@ -29,12 +29,12 @@ LevenbergMarquardt::LevenbergMarquardt(SumOfSquares& problem, const Criteria& cr
       rates_(std::move(start.rates)),
       sizes_(std::move(start.sizes)),
       x_(std::move(x)),
-      residuals_(problem.residuals(x_)),
+      values_(problem.values(x_)),
       scales_(std::move(start.scales)),
       moved_(all_fits(x_.size(0))) {
   PerFit losses;
   Reading reading;
-  read_losses(reading, residuals_, losses);
+  problem.read_losses(reading, values_, moved_, losses);
   reading.finish();
   states_.reserve(losses.size());
   for (const double loss : losses) {
@@ -64,7 +64,7 @@ void LevenbergMarquardt::keep(const Fits& fits) {
   x_ = rows_of(x_, fits);
   sizes_ = rows_of(sizes_, fits);
   rates_ = rows_of(rates_, fits);
-  residuals_ = rows_of(residuals_, fits);
+  values_ = rows_of(values_, fits);
   for (std::size_t row = 0; row < fits.size(); ++row) {
     if (static_cast<std::int64_t>(row) != fits[row]) {
       states_[row] = std::move(states_[fits[row]]);
@@ -113,6 +113,7 @@ void LevenbergMarquardt::linearize() {
   }
   system_.reset();
   linearized_x_ = x_;
+  tangent_ = problem_.tangent_at(values_);
   const bool may_be_rough = !problem_.recorder().function().is_batch() && states_[0].is_far_out() &&
                             problem_.recorder().epsilon() <= epsilon(at::kDouble);
   double precision = 0;
@@ -125,16 +126,16 @@ void LevenbergMarquardt::linearize() {
   at::Tensor first_sizes;
   problem_.jacobian_checks().run([&](Reading& reading) {
     const Jacobian jacobian = problem_.jacobian(
-        x_, may_be_rough ? Linearizer::Quality::Rough : Linearizer::Quality::Usual);
+        x_, tangent_, may_be_rough ? Linearizer::Quality::Rough : Linearizer::Quality::Usual);
     system_ = system_for(jacobian, checks_);
     has_matrix_ = jacobian.is_matrix();
     is_rough_ = jacobian.is_rough;
     precision = jacobian.precision;
     precisions_ = jacobian.precisions();
-    gradient_ = system_->transposed_times(residuals_, all_fits(x_.size(0)));
+    gradient_ = system_->transposed_times(tangent_.residuals, all_fits(x_.size(0)));
 
     is_held = rates_.defined() ? rates_.eq(0) : at::Tensor();
-    const at::Tensor lengths = without(is_held, jacobian.column_norms(residuals_));
+    const at::Tensor lengths = without(is_held, jacobian.column_norms(tangent_.residuals));
     if (const Limits& limits = problem_.limits(); limits.exist()) {
       const at::Tensor is_pressed = held_by_bounds(x_, gradient_, limits.lower, limits.upper);
       is_held = is_held.defined() ? is_held | is_pressed : is_pressed;
@@ -181,7 +182,7 @@ at::Tensor LevenbergMarquardt::solve(const at::Tensor& units, const at::Tensor& 
 }
 
 at::Tensor LevenbergMarquardt::damped_step(const Fits& fits) {
-  at::Tensor step = solve(units_, rows_of(residuals_, fits), fits);
+  at::Tensor step = solve(units_, rows_of(tangent_.residuals, fits), fits);
   Fits rows =
       rows_where(fits.size(), [&](std::size_t row) { return states_[fits[row]].must_stay_near(); });
   while (!rows.empty()) {
@@ -191,7 +192,7 @@ at::Tensor LevenbergMarquardt::damped_step(const Fits& fits) {
                       return states_[near[i]].shortens(lengths[i]);
                     }));
     if (const Fits again = items_at(fits, rows); !again.empty()) {
-      step = with_rows(step, rows, solve(units_, rows_of(residuals_, again), again));
+      step = with_rows(step, rows, solve(units_, rows_of(tangent_.residuals, again), again));
     }
   }
   return step;
@@ -211,7 +212,7 @@ at::Tensor LevenbergMarquardt::within_bounds(at::Tensor step, const Fits& fits) 
     }
     fixed_part = at::where(is_outside, limits.project(end) - x, fixed_part);
     units = without(is_outside, units);
-    const at::Tensor rest = rows_of(residuals_, fits) + system_->times(fixed_part, fits);
+    const at::Tensor rest = rows_of(tangent_.residuals, fits) + system_->times(fixed_part, fits);
     // Twice the way, so that rounding cannot leave an entry just short of its bound.
     step = solve(with_rows(units_, fits, units), rest, fits).add_(fixed_part, 2);
   }
@@ -241,8 +242,8 @@ LevenbergMarquardt::Trial LevenbergMarquardt::try_steps(const Fits& fits) {
     read_losses(reading, system_->times(trial.step, fits), rises);
     read_norms(reading, trial.step, lengths);
     read_norms_of_product(reading, trial.step, rows_of(scales_.values(), fits), scaled_lengths);
-    trial.residuals = problem_.try_at(trial.x, x_, fits);
-    read_losses(reading, trial.residuals, trial.losses);
+    trial.values = problem_.try_at(trial.x, x_, fits);
+    problem_.read_losses(reading, trial.values, fits, trial.losses);
   };
   // Shortening a step changes its fit's state, so it cannot be done again.
   checks_.run(stage, /*must_wait=*/std::any_of(fits.begin(), fits.end(), [&](std::int64_t fit) {
@@ -282,7 +283,7 @@ Fits LevenbergMarquardt::correct(Trial& trial, const Fits& rows, PerFit& longest
   const Fits fits = items_at(trial.fits, rows);
   const at::Tensor taken = difference(rows_of(trial.x, rows), rows_of(x_, fits));
   const at::Tensor bend =
-      difference(difference(rows_of(trial.residuals, rows), rows_of(residuals_, fits)),
+      difference(difference(tangent_.at(rows_of(trial.values, rows), fits), rows_of(tangent_.residuals, fits)),
                  system_->times(taken, fits));
   at::Tensor step = rows_of(trial.step, rows) + system_->solve(bend, fits);
   const at::Tensor change = difference(step, taken) * rows_of(scales_.values(), fits);
@@ -301,10 +302,11 @@ Fits LevenbergMarquardt::correct(Trial& trial, const Fits& rows, PerFit& longest
     const at::Tensor lengths = (change * change).sum(1, /*keepdim=*/true).sqrt();
     step = at::where(lengths.le(as_column(items_at(longest, rows), step)), step, taken);
   }
-  const at::Tensor x = landing(rows_of(step, tried), items_at(fits, tried));
-  const at::Tensor residuals = problem_.try_at(x, x_, items_at(fits, tried));
+  const Fits tried_fits = items_at(fits, tried);
+  const at::Tensor x = landing(rows_of(step, tried), tried_fits);
+  const at::Tensor values = problem_.try_at(x, x_, tried_fits);
   PerFit losses;
-  read_losses(reading, residuals, losses);
+  problem_.read_losses(reading, values, tried_fits, losses);
   reading.finish();
 
   Fits better;
@@ -323,7 +325,7 @@ Fits LevenbergMarquardt::correct(Trial& trial, const Fits& rows, PerFit& longest
     }
   }
   trial.x = with_rows(trial.x, improved, rows_of(x, better));
-  trial.residuals = with_rows(trial.residuals, improved, rows_of(residuals, better));
+  trial.values = with_rows(trial.values, improved, rows_of(values, better));
   return improved;
 }
 
@@ -344,7 +346,7 @@ PerFit LevenbergMarquardt::undamped_decreases(const Trial& trial) {
   PerFit slopes;
   checks_.run([&](Reading& reading) {
     system_->factor(units_, dampings, fits);
-    read_dots(reading, rows_of(gradient_, fits), system_->solve(rows_of(residuals_, fits), fits),
+    read_dots(reading, rows_of(gradient_, fits), system_->solve(rows_of(tangent_.residuals, fits), fits),
               slopes);
   });
   for (std::size_t i = 0; i < rows.size(); ++i) {
@@ -368,13 +370,13 @@ void LevenbergMarquardt::conclude(const Trial& trial) {
   }
   moved_ = items_at(trial.fits, accepted);
   const at::Tensor x = rows_of(trial.x, accepted);
-  const at::Tensor residuals = rows_of(trial.residuals, accepted);
+  const at::Tensor values = rows_of(trial.values, accepted);
   // Without a matrix, the old Jacobian's graph is gone.
   const at::Tensor step = has_matrix_ ? difference(x, rows_of(x_, moved_)) : at::zeros_like(x);
   scales_.note_step(moved_, step,
-                    has_matrix_ ? system_->transposed_times(residuals, moved_) : step);
+                    has_matrix_ ? system_->transposed_times(tangent_.at(values, moved_), moved_) : step);
   x_ = with_rows(x_, moved_, x);
-  residuals_ = with_rows(residuals_, moved_, residuals);
+  values_ = with_rows(values_, moved_, values);
 }
 
 }  // namespace cacute::detail

@@ -36,7 +36,7 @@ class LevenbergMarquardt {
   LevenbergMarquardt(SumOfSquares& problem, const Criteria& criteria, at::Tensor x, Start start);
 
   const at::Tensor& x() const { return x_; }
-  const at::Tensor& residuals() const { return residuals_; }
+  const at::Tensor& values() const { return values_; }
   /// Jᵀr, as of the last `linearize`.
   const at::Tensor& gradient() const { return gradient_; }
   const ColumnScales& scales() const { return scales_; }
@@ -69,7 +69,7 @@ class LevenbergMarquardt {
     at::Tensor x;
     at::Tensor step;
     std::vector<Forecast> forecasts;
-    at::Tensor residuals;
+    at::Tensor values;
     PerFit losses;
   };
 
@@ -91,7 +91,7 @@ class LevenbergMarquardt {
   at::Tensor rates_;
   at::Tensor sizes_;
   at::Tensor x_;
-  at::Tensor residuals_;
+  at::Tensor values_;
   std::vector<FitState> states_;
   ColumnScales scales_;
   /// The fits that have moved since the last Jacobian.
@@ -102,6 +102,7 @@ class LevenbergMarquardt {
   std::unique_ptr<DampedSystem> system_;
   /// The point that it belongs to. It is out of date unless that is `x_`.
   at::Tensor linearized_x_;
+  Tangent tangent_;
   bool has_matrix_ = false;
   bool is_rough_ = false;
   PerFit precisions_;

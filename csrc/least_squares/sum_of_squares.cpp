@@ -6,16 +6,19 @@
 #include <utility>
 
 #include "jacobians/graph_views.h"
+#include "losses/poisson_loss.h"
 
 namespace cacute::detail {
-namespace {
 
-/// A weight of 0 leaves a residual out, also one that is NaN.
 at::Tensor weighted(const at::Tensor& values, const at::Tensor& weights) {
   return weights.defined() ? (values * weights).masked_fill_(weights.eq(0), 0) : values;
 }
 
-}  // namespace
+at::Tensor Tangent::at(const at::Tensor& there, const Fits& fits) const {
+  return slopes.defined() ? at::addcmul(rows_of(residuals, fits), rows_of(slopes, fits),
+                                        there - rows_of(values, fits))
+                          : there;
+}
 
 std::int64_t SumOfSquares::most_entries(double max_memory) {
   // The matrix, a scaled copy, its Gram matrix and a factorisation, in float64.
@@ -29,14 +32,18 @@ SumOfSquares::SumOfSquares(Recorder recorder, Routes& routes, double max_memory,
       linearizer_(recorder_, routes, {most_entries(max_memory), terms.root_decays.defined()}),
       terms_(std::move(terms)) {}
 
-at::Tensor SumOfSquares::as_seen(const at::Tensor& residuals, const at::Tensor& x,
+at::Tensor SumOfSquares::as_seen(const at::Tensor& output, const at::Tensor& x,
                                  const Fits* fits) const {
-  const at::Tensor seen = terms_.loss.softened(weighted(
-      residuals, fits != nullptr ? rows_of(terms_.root_weights, *fits) : terms_.root_weights));
+  const at::Tensor roots =
+      fits != nullptr ? rows_of(terms_.root_weights, *fits) : terms_.root_weights;
+  if (terms_.counts.defined()) {
+    return roots.defined() ? output.masked_fill(roots.eq(0), 0) : output;
+  }
+  const at::Tensor seen = terms_.loss.softened(weighted(output, roots));
   return terms_.root_decays.defined() ? at::cat({seen, terms_.root_decays * x}, 1) : seen;
 }
 
-at::Tensor SumOfSquares::residuals(const at::Tensor& x) {
+at::Tensor SumOfSquares::values(const at::Tensor& x) {
   return as_seen(recorder_.at(x, linearizer_.needs_graph()).residuals(), x, nullptr);
 }
 
@@ -55,28 +62,55 @@ at::Tensor SumOfSquares::weighted_at(const at::Tensor& x) {
   return weighted(recorder_.at(x, linearizer_.needs_graph()).residuals(), terms_.root_weights);
 }
 
-Jacobian SumOfSquares::jacobian(const at::Tensor& x, Linearizer::Quality quality) {
-  const at::Tensor slopes =
-      terms_.loss.is_linear() ? at::Tensor() : terms_.loss.slopes(weighted_at(x));
-  return with_decay(with_rows_scaled(linearizer_.at(x, quality), slopes));
+void SumOfSquares::read_losses(Reading& reading, const at::Tensor& values, const Fits& fits,
+                               PerFit& losses) const {
+  if (!terms_.counts.defined()) {
+    detail::read_losses(reading, values, losses);
+    return;
+  }
+  const at::Tensor costs = poisson_costs(values, rows_of(terms_.counts, fits));
+  const at::Tensor roots = rows_of(terms_.root_weights, fits);
+  // Means just below 0 take a little off, and a loss is never negative.
+  reading.add((roots.defined() ? costs * roots.square() : costs).sum(1).clamp_min_(0),
+              [&losses](const at::Tensor& sums) { losses = to_doubles(sums); });
 }
 
-Jacobian SumOfSquares::root_of_hessian(const at::Tensor& x) {
+Tangent SumOfSquares::tangent_at(const at::Tensor& values) const {
+  if (!terms_.counts.defined()) {
+    return {values, values, {}};
+  }
+  const at::Tensor roots = poisson_root_weights(values, terms_.counts);
+  return {weighted(poisson_slopes(values, terms_.counts).div_(roots), terms_.root_weights), values,
+          weighted(roots, terms_.root_weights)};
+}
+
+Jacobian SumOfSquares::jacobian(const at::Tensor& x, const Tangent& tangent,
+                                Linearizer::Quality quality) {
+  at::Tensor scales = tangent.slopes.defined() ? tangent.slopes : terms_.root_weights;
+  if (!terms_.loss.is_linear()) {
+    scales = weighted(terms_.loss.slopes(weighted_at(x)), scales);
+  }
+  return with_decay(with_rows_scaled(linearizer_.at(x, quality), scales));
+}
+
+Jacobian SumOfSquares::root_of_hessian(const at::Tensor& x, const Tangent& tangent) {
   routes_.prefers_matrix = true;
-  const at::Tensor roots =
-      terms_.loss.is_linear() ? at::Tensor() : terms_.loss.root_curvatures(weighted_at(x));
-  return with_rows_scaled(linearizer_.at(x), roots);
+  at::Tensor scales = tangent.slopes.defined() ? tangent.slopes : terms_.root_weights;
+  if (!terms_.loss.is_linear()) {
+    scales = weighted(terms_.loss.root_curvatures(weighted_at(x)), scales);
+  }
+  return with_rows_scaled(linearizer_.at(x), scales);
 }
 
-Jacobian SumOfSquares::with_rows_scaled(Jacobian jacobian, const at::Tensor& factors) const {
-  const at::Tensor scales =
-      factors.defined() ? weighted(factors, terms_.root_weights) : terms_.root_weights;
+Jacobian SumOfSquares::with_rows_scaled(Jacobian jacobian, const at::Tensor& scales) const {
   if (!scales.defined()) {
     return jacobian;
   }
   if (jacobian.is_matrix()) {
-    Jacobian scaled =
-        Jacobian::of_matrix(weighted(jacobian.columns, scales.unsqueeze(1)), jacobian.precision);
+    const at::Tensor rows = scales.unsqueeze(1);
+    Jacobian scaled = Jacobian::of_matrix(
+        terms_.root_weights.defined() ? weighted(jacobian.columns, rows) : jacobian.columns * rows,
+        jacobian.precision);
     scaled.errors = std::move(jacobian.errors);
     scaled.is_rough = jacobian.is_rough;
     return scaled;
@@ -119,6 +153,7 @@ std::vector<std::int64_t> SumOfSquares::network_entries(const at::Tensor& x) {
 void SumOfSquares::keep(const Fits& fits) {
   recorder_.keep(fits);
   terms_.root_weights = rows_of(terms_.root_weights, fits);
+  terms_.counts = rows_of(terms_.counts, fits);
 }
 
 }  // namespace cacute::detail

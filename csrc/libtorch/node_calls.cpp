@@ -1,5 +1,6 @@
 #include "libtorch/node_calls.h"
 
+#include <ATen/SequenceNumber.h>
 #include <torch/csrc/autograd/generated/Functions.h>
 #include <torch/csrc/autograd/variable.h>
 
@@ -35,6 +36,21 @@ std::unordered_map<std::string, NodeKind> kinds_by_operation() {
 
 }  // namespace
 
+#if TORCH_VERSION_MAJOR < 2
+// These releases keep the shape private, and making a tensor to read it is a tenth of a small fit.
+// An explicit instantiation may name a private member.
+c10::SymIntArrayRef private_shape_in(const torch::autograd::InputMetadata& metadata);
+
+template <auto Member>
+struct ShapeReader {
+  friend c10::SymIntArrayRef private_shape_in(const torch::autograd::InputMetadata& metadata) {
+    return (metadata.*Member)();
+  }
+};
+
+template struct ShapeReader<&torch::autograd::InputMetadata::shape_as_dim_vector>;
+#endif
+
 Edge edge_of(const at::Tensor& tensor) {
   // A leaf's sink lives only as long as a graph holds it.
   return {tensor.grad_fn().get(), static_cast<std::size_t>(tensor.output_nr())};
@@ -46,11 +62,23 @@ Edge next_edge_of(const Node& node, std::size_t output) {
 }
 
 std::vector<std::int64_t> shape_of(const Edge& edge) {
+#if TORCH_VERSION_MAJOR < 2
+  return c10::asIntArrayRefSlow(private_shape_in(edge.node->input_metadata(edge.input))).vec();
+#else
   return shape_in(edge.node->input_metadata(edge.input));
+#endif
 }
 
 std::uint64_t height_of(const Node& node) {
   return node.topological_nr();
+}
+
+std::uint64_t number_of(const Node& node) {
+  return node.sequence_nr();
+}
+
+std::uint64_t next_node_number() {
+  return at::sequence_number::peek();
 }
 
 std::vector<at::Tensor> call_node(Node& node, std::vector<at::Tensor> inputs) {
@@ -72,6 +100,17 @@ NodeKind kind_of(const Node& node) {
     known->second = entry == by_operation.end() ? NodeKind::Other : entry->second;
   }
   return known->second;
+}
+
+std::optional<Selection> selection_of(const Edge& edge) {
+  namespace generated = torch::autograd::generated;
+  if (const auto* unbind = dynamic_cast<const generated::UnbindBackward0*>(edge.node)) {
+    return Selection{unbind->dim, static_cast<std::int64_t>(edge.input)};
+  }
+  if (const auto* select = dynamic_cast<const generated::SelectBackward0*>(edge.node)) {
+    return Selection{select->dim, c10::SymInt(select->index).expect_int()};
+  }
+  return std::nullopt;
 }
 
 std::optional<ProductOperands> operands_of(const Node& node) {

@@ -27,6 +27,9 @@ Edge next_edge_of(const Node& node, std::size_t output);
 std::vector<std::int64_t> shape_of(const Edge& edge);
 /// Greater than that of every node which this one leads to.
 std::uint64_t height_of(const Node& node);
+/// A thread numbers its nodes in the order in which it makes them.
+std::uint64_t number_of(const Node& node);
+std::uint64_t next_node_number();
 
 /// The node's outputs. Unlike the engine, this does not sum a gradient over the dimensions along
 /// which its tensor was broadcast, and it keeps what the node has saved.
@@ -52,6 +55,15 @@ inline bool is_view(const Node& node) {
   const NodeKind kind = kind_of(node);
   return kind == NodeKind::Reshape || kind == NodeKind::Slice;
 }
+
+/// The edge's tensor is its node's source at one index of one dimension. Either may be negative.
+struct Selection {
+  std::int64_t dim;
+  std::int64_t index;
+};
+
+/// For `select` and `unbind`.
+std::optional<Selection> selection_of(const Edge& edge);
 
 /// The two operands of `mm`, `addmm` or `mv`. Each is defined if the other needs a gradient.
 struct ProductOperands {

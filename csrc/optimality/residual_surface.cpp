@@ -24,15 +24,16 @@ Spectrum spectrum_without(const Jacobian& jacobian, const at::Tensor& is_left_ou
 ResidualSurface::ResidualSurface(SumOfSquares& problem, at::Tensor x)
     : problem_(problem),
       x_(std::move(x)),
-      residuals_(problem.residuals(x_)),
-      jacobian_(problem.jacobian(x_, Linearizer::Quality::Checked)) {
-  const at::Tensor lengths = jacobian_.column_norms(residuals_);
+      tangent_(problem.tangent_at(problem.values(x_))),
+      jacobian_(problem.jacobian(x_, tangent_, Linearizer::Quality::Checked)) {
+  const at::Tensor& residuals = tangent_.residuals;
+  const at::Tensor lengths = jacobian_.column_norms(residuals);
   const at::Tensor gradients = jacobian_.is_matrix()
-                                   ? at::bmm(jacobian_.columns, residuals_.unsqueeze(2)).squeeze(2)
-                                   : jacobian_.transposed_times(residuals_);
+                                   ? at::bmm(jacobian_.columns, residuals.unsqueeze(2)).squeeze(2)
+                                   : jacobian_.transposed_times(residuals);
   model_.x = on_host(x_);
   model_.limits = problem.limits().on_host();
-  model_.losses = to_doubles(residuals_.square().sum(1) / 2);
+  model_.losses = losses_of(tangent_.values, all_fits(x_.size(0)));
   model_.gradients = on_host(gradients);
   model_.stiffnesses = row_dots(x_ * lengths, x_ * lengths);
   model_.epsilon = problem.recorder().epsilon();
@@ -54,16 +55,17 @@ at::Tensor ResidualSurface::newton_steps(const at::Tensor& lengths) const {
   const Fits all = all_fits(x_.size(0));
   // Only so much damping that the Jacobian's rounding cannot steer the step.
   system->factor(units, PerFit(all.size(), 100 * jacobian_.precision), all);
-  return system->solve(residuals_, all);
+  return system->solve(tangent_.residuals, all);
 }
 
 std::vector<bool> ResidualSurface::are_solved() {
   const Fits all = all_fits(x_.size(0));
-  const PerFit largest = to_doubles(residuals_.abs().amax(1));
+  const PerFit largest = to_doubles(tangent_.residuals.abs().amax(1));
   std::vector<bool> are_solved(all.size());
   const Fits small = fits_where(all, [&](std::int64_t fit) {
     const double loss = model_.losses[fit];
-    are_solved[fit] = largest[fit] == 0;
+    // A sum of squares may have underflowed to 0.
+    are_solved[fit] = (problem_.terms().counts.defined() ? loss : largest[fit]) == 0;
     return std::isnormal(loss) &&
            loss <= 10 * rounding_of_loss(loss, model_.stiffnesses[fit], model_.epsilon);
   });
@@ -86,18 +88,21 @@ at::Tensor ResidualSurface::as_given(const at::Tensor& points) const {
   return problem_.recorder().function().rounded(beside(points, x_));
 }
 
-PerFit ResidualSurface::losses_at(const at::Tensor& points, const Fits& fits) {
+PerFit ResidualSurface::losses_of(const at::Tensor& values, const Fits& fits) const {
   PerFit losses;
   Reading reading;
-  read_losses(reading, problem_.try_at(as_given(points), x_, fits, /*may_be_accepted=*/false),
-              losses);
+  problem_.read_losses(reading, values, fits, losses);
   reading.finish();
   return losses;
 }
 
+PerFit ResidualSurface::losses_at(const at::Tensor& points, const Fits& fits) {
+  return losses_of(problem_.try_at(as_given(points), x_, fits, /*may_be_accepted=*/false), fits);
+}
+
 at::Tensor ResidualSurface::gradients_at(const at::Tensor& points, const Fits& fits) {
   const at::Tensor residuals =
-      problem_.try_at(as_given(points), x_, fits, /*may_be_accepted=*/false);
+      tangent_.at(problem_.try_at(as_given(points), x_, fits, /*may_be_accepted=*/false), fits);
   return on_host(at::bmm(rows_of(jacobian_.columns, fits), residuals.unsqueeze(2)).squeeze(2));
 }
 
@@ -109,7 +114,9 @@ PerFit ResidualSurface::nullities_at(const at::Tensor& points, const at::Tensor&
   const at::Tensor all =
       with_rows(model_.x, fits, at::where(is_inside, points, rows_of(model_.x, fits)));
   problem_.recorder().forget_steps();
-  const Jacobian jacobian = problem_.jacobian(as_given(all), Linearizer::Quality::Usual);
+  const at::Tensor x = as_given(all);
+  const Jacobian jacobian =
+      problem_.jacobian(x, problem_.tangent_at(problem_.values(x)), Linearizer::Quality::Usual);
   // A rank must be clear to count, since these points are far from where the function is used.
   PerFit precisions = jacobian.precisions();
   for (double& precision : precisions) {

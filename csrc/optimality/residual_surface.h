@@ -22,12 +22,13 @@ class ResidualSurface : public LossSurface {
   std::vector<bool> are_solved() override;
 
  private:
+  PerFit losses_of(const at::Tensor& values, const Fits& fits) const;
   at::Tensor as_given(const at::Tensor& points) const;
   at::Tensor newton_steps(const at::Tensor& lengths) const;
 
   SumOfSquares& problem_;
   at::Tensor x_;
-  at::Tensor residuals_;
+  Tangent tangent_;
   Jacobian jacobian_;
   LocalModel model_;
 };

@@ -5,7 +5,7 @@ optimizer = cacute.CaCuSOAP(model.parameters())  # in an ordinary loop
 optimizer = cacute.CaCuAdGD(model.parameters())  # on full batches
 loss = optimizer.step(lambda: loss_fn(model(x), y))
 
-result = cacute.least_squares(lambda p: curve(p, t) - y, p0)  # in one call
+print(cacute.curve_fit(curve, t, y, p0))  # in one call
 """
 
 # This must come before the extension loads.
@@ -14,8 +14,11 @@ from cacute import _torch_version  # noqa: F401
 # isort: split
 from cacute import baselines
 from cacute._batches import Batches
-from cacute._fit_result import FitProgress, FitResult, FitStatus, FitWarning
+from cacute._curve_fit import curve_fit
+from cacute._curve_result import CurveFit
+from cacute._fit_result import FitError, FitProgress, FitResult, FitStatus, FitWarning
 from cacute._fitting import least_squares, minimize
+from cacute._intervals import Interval
 from cacute._methods import (
     AccCaCuN,
     CaCuAdam,
@@ -51,17 +54,21 @@ __all__ = [
     "CaCuSGD",
     "CaCuSOAP",
     "CurvatureSource",
+    "CurveFit",
     "Evaluations",
+    "FitError",
     "FitProgress",
     "FitResult",
     "FitStatus",
     "FitWarning",
+    "Interval",
     "Optimizer",
     "Regime",
     "Status",
     "StepReport",
     "average_when_saved",
     "baselines",
+    "curve_fit",
     "least_squares",
     "minimize",
 ]

@@ -25,17 +25,14 @@ class _Box(NamedTuple):
         return " and ".join(f"{low:g} <= x[{j}] <= {high:g}" for j, (low, high) in enumerate(ends))
 
 
-def read_bounds(caller: str, bounds: Any, start: torch.Tensor) -> dict[str, torch.Tensor | None]:
-    """The options `lower_bound` and `upper_bound`."""
+def read_bounds(caller: str, bounds: Any, start: torch.Tensor) -> _Box | tuple[None, None]:
     if bounds is None:
-        return {"lower_bound": None, "upper_bound": None}
+        return None, None
     if hasattr(bounds, "lb"):
         # SciPy's Bounds makes a vector of a lone number.
         ends = _box_of(bounds.lb, bounds.ub)
-        box = _Box(*(end.reshape(()) if end.numel() == 1 else end for end in ends))
-    else:
-        box = _read(caller, bounds, start)
-    return {"lower_bound": box.lower, "upper_bound": box.upper}
+        return _Box(*(end.reshape(()) if end.numel() == 1 else end for end in ends))
+    return _read(caller, bounds, start)
 
 
 def _box_of(lower: Any, upper: Any) -> _Box:
@@ -56,11 +53,11 @@ def _read(caller: str, bounds: Any, start: torch.Tensor) -> _Box:
         pairs = _Box(*(end.reshape(start.shape if len(items) > 1 else ()) for end in ends))
     if ours and pairs and start.shape == (2,) and not start.is_complex():
         return _choose(caller, ours.on_host(), pairs.on_host(), start.detach().cpu())
-    if box := ours or (pairs if caller != "least_squares" else None):
+    if box := ours or (pairs if caller == "minimize" else None):
         return box
     other = (
         ". tuple(zip(*bounds)) makes that of a pair for each parameter"
-        if caller == "least_squares"
+        if caller != "minimize"
         else f", or a pair for each of the {start.numel()} parameters"
     )
     raise ValueError(f"{caller}: bounds must be a pair (lower, upper){other}. Got {bounds!r}")
@@ -74,7 +71,7 @@ def _plain(item: Any) -> Any:
 def _choose(caller: str, ours: _Box, pairs: _Box, start: torch.Tensor) -> _Box:
     """Two pairs for two parameters can be read both ways."""
     suits_ours, suits_pairs = ours.suits(start), pairs.suits(start)
-    if caller == "least_squares":
+    if caller != "minimize":
         # SciPy reads them our way here, but it does not let equal bounds fix a parameter.
         is_fixed_elsewhere = (ours.lower == ours.upper) & (ours.lower != start)
         if not (suits_pairs and is_fixed_elsewhere.any()):

@@ -37,16 +37,28 @@ class Model:
         args: Sequence[Any] = (),
         kwargs: Mapping[str, Any] | None = None,
         finish: Callable[[Any], Any] | None = None,
+        form: Form | None = None,
     ) -> None:
         """`finish` gets each answer before the core does."""
-        self.form: Form | None = None
-        self.on_plain_arrays: Function | None = None
-        """Set if the core may pass arrays itself, and take arrays of float64 as they are."""
+        self.form = form
         self.cut = [place for place, arg in enumerate(args) if getattr(arg, "ndim", 0) > 0]
         self.args = args
         self._function = function
         self._kwargs = kwargs or {}
         self._finish = finish
+        self._on_arrays = (
+            (lambda x: function(x, *args, **(kwargs or {}))) if args or kwargs else function
+        )
+
+    @property
+    def on_plain_arrays(self) -> Function | None:
+        """If the core may pass arrays itself, and take arrays of float64 as they are."""
+        return self._on_arrays if self.form is Form.Array else None
+
+    def rows(self, start: torch.Tensor) -> list[torch.Tensor]:
+        """All `Rows` of a batch."""
+        places = torch.arange(len(start) if start.dim() else 0, device=start.device)
+        return [places, *(as_tensor(self.args[place], "args") for place in self.cut)]
 
     def __call__(self, x: torch.Tensor, rows: Rows = ()) -> Any:
         return self.for_core(self.answer(x, rows), rows)
@@ -81,7 +93,7 @@ class Model:
             # A copy, since the function may write to it.
             given = x if form is Form.Graph and x.requires_grad else x.detach().clone()
             try:
-                with _without_warnings():
+                with without_warnings():
                     value = self._call(form, given.requires_grad_(form is Form.Graph), rows)
             except Exception as error:
                 errors[form] = error
@@ -93,13 +105,8 @@ class Model:
             if form is Form.Array and not tensors:
                 break
         if not answers:
-            raise _likeliest(errors)
+            raise likeliest(errors)
         self.form = list(answers)[-1]
-        if self.form is Form.Array and not rows:
-            function, args, kwargs = self._function, self.args, self._kwargs
-            self.on_plain_arrays = (
-                (lambda x: function(x, *args, **kwargs)) if args or kwargs else function
-            )
         return answers[self.form]
 
 
@@ -128,7 +135,7 @@ class Residuals(Model):
 
 
 @contextmanager
-def _without_warnings() -> Iterator[None]:
+def without_warnings() -> Iterator[None]:
     """Unlike `catch_warnings`, this cannot leave its filter behind when threads overlap."""
     filters: Any = warnings.filters
     ignore_all = ("ignore", None, Warning, None, 0)
@@ -171,7 +178,7 @@ def as_derivative(value: Any) -> torch.Tensor:
     return as_tensor(value, "what jac returns")
 
 
-def _likeliest(errors: Mapping[Form, Exception]) -> Exception:
+def likeliest(errors: Mapping[Form, Exception]) -> Exception:
     """The error in the form that the function is written for. The others only refuse their form."""
     of_graph, of_array = (str(errors[form]) for form in (Form.Graph, Form.Array))
     if "ndarray' object has no" in of_array or "Tensor" in of_array:

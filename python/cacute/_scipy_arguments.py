@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from cacute._models import as_derivative
+
 Function = Callable[..., Any]
 Options = dict[str, Any]
 
@@ -23,6 +25,11 @@ _OPTIONS = {
     "xtol": "xtol",
     "xrtol": "xtol",
 }
+# These choose SciPy's way to the optimum, and not the optimum.
+_SOLVER_TUNING = (
+    *("epsfcn", "factor", "diag", "x_scale", "diff_step"),
+    *("tr_solver", "tr_options", "jac_sparsity", "workers"),
+)
 _OWN_STEPS = "The steps of differences follow the function, so leave it out."
 _OWN_SOLVER = "The solver is picked by the Jacobian's size and structure, so leave it out."
 _OWN_HESSIAN = "The curvature comes from autograd or from differences, so leave it out."
@@ -49,15 +56,32 @@ def update_for_least_squares(options: Options, method: Any, given: Options) -> N
         )
     if callable(options["loss"]):
         raise ValueError(
-            "least_squares: loss must be 'linear', 'huber', 'soft_l1', 'cauchy' or 'arctan'. For a "
-            "loss of your own, sum it over the residuals and call minimize."
+            "least_squares: loss must be 'linear', 'huber', 'soft_l1', 'cauchy', 'arctan' or "
+            "'poisson'. For a loss of your own, sum it over the residuals and call minimize."
         )
     if "f_scale" in given:
         _set(options, "loss_scale", given.pop("f_scale"), "f_scale", default=1.0)
-    options["progress"] |= bool(given.pop("verbose", 0))
+    if given.pop("verbose", 0):
+        options["progress"] = True
     if isinstance(given.get("x_scale"), str) and given["x_scale"] == "jac":
         del given["x_scale"]
     _refuse_rest("least_squares", given)
+
+
+def update_for_curve_fit(options: Options, method: Any, jac: Any) -> Function | None:
+    """Returns the Jacobian's function, if the user has one."""
+    if method not in (None, "lm", "trf", "dogbox"):
+        raise ValueError(f"curve_fit: method must be 'lm', 'trf' or 'dogbox', got {method!r}")
+    if options.keys() & {"args", "kwargs", "weights", "counts"}:
+        raise ValueError("curve_fit: f gets only xdata and the parameters, and sigma sets weights")
+    for name in _SOLVER_TUNING:
+        options.pop(name, None)
+    if limit := options.pop("maxfev", None):
+        options["max_nfev"] = int(limit)
+    derivative = _derivative_of("curve_fit", jac)
+    if options.pop("col_deriv", False) and derivative:
+        return lambda *args, **kwargs: as_derivative(derivative(*args, **kwargs)).mT
+    return derivative
 
 
 def update_for_minimize(options: Options, given: Options) -> None:
@@ -104,14 +128,19 @@ def functions_of(caller: str, fun: Any, jac: Any) -> tuple[Function, Function | 
     if jac is True and caller == "minimize":
         both = _LossAndGradient(fun)
         return both.loss, both.gradient
+    return fun, _derivative_of(caller, jac)
+
+
+def _derivative_of(caller: str, jac: Any) -> Function | None:
     if jac is None or jac is False or (isinstance(jac, str) and jac in _DIFFERENCES):
-        return fun, None
+        return None
     if not callable(jac):
         raise ValueError(
             f"{caller}: jac must be a function that returns the derivative, got {jac!r}. Leave it "
             "out, and autograd or differences give that."
         )
-    return fun, jac
+    function: Function = jac
+    return function
 
 
 class _LossAndGradient:

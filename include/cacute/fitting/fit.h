@@ -7,6 +7,8 @@
 #include <iosfwd>
 #include <optional>
 #include <string>
+#include <utility>
+#include <vector>
 
 namespace cacute {
 
@@ -34,6 +36,16 @@ std::ostream& operator<<(std::ostream& stream, FitStatus status);
 /// Gets x with the shape, dtype and device of the start.
 using FitFunction = std::function<at::Tensor(const at::Tensor& x)>;
 
+/// The name of one entry of the flattened x, or of as many as a tensor of this shape has.
+struct ParameterName {
+  ParameterName(const char* text) : name(text) {}
+  ParameterName(std::string text, std::vector<std::int64_t> sizes = {})
+      : name(std::move(text)), shape(std::move(sizes)) {}
+
+  std::string name;
+  std::vector<std::int64_t> shape;
+};
+
 /// What a callback sees. In a batch, each tensor has a row for each fit that has just been at work.
 struct FitProgress {
   at::Tensor x;
@@ -53,6 +65,13 @@ struct FitOptions {
   /// outside them, and a start outside is projected.
   at::Tensor lower_bound;
   at::Tensor upper_bound;
+  /// For the report, the messages and `interval`. Empty calls the entries x[0], x[1] and so on.
+  std::vector<ParameterName> names;
+
+  /// Tries so many starts, and goes on from the best. The first is the given one. The others are
+  /// drawn by `seed`: between an entry's two bounds, or else within a factor of ten of its start.
+  std::int64_t starts = 1;
+  std::uint64_t seed = 0;
 
   /// A fit has converged once the loss can fall by no more than this share. By default that is the
   /// limit of the precision, and 1e-8 for least squares in a batch or on over 32 parameters.
@@ -72,6 +91,8 @@ struct FitOptions {
   std::function<bool(const FitProgress&)> callback;
   /// Gets a line for each iteration, or in a batch for each chunk.
   std::ostream* progress = nullptr;
+  /// In a batch, the least seconds before each line.
+  double progress_interval = 0;
 
   /// Is told of a fit that fails, once for a batch, and of a wrong Jacobian. Null keeps silent.
   std::function<void(const std::string&)> warn = detail::warn_through_libtorch;
@@ -82,10 +103,66 @@ struct FitOptions {
   double max_memory = 2e9;
 };
 
-struct FitResult {
-  /// With the shape, dtype and device of the start.
+/// Why a side of an interval lies where it does.
+enum class IntervalEnd : std::uint8_t {
+  /// The loss has risen as far as the level asks.
+  Closed,
+  /// It never does, and the side is infinite.
+  Open,
+  /// A bound comes first.
+  Bound,
+  /// The edge of the function's domain comes first.
+  Edge,
+  /// The fit is at no optimum, or the profile has found a lower loss. The side is NaN.
+  Unknown,
+};
+
+/// Lower-case names.
+const char* to_string(IntervalEnd end);
+
+struct Interval {
+  double lower;
+  double upper;
+  IntervalEnd lower_end;
+  IntervalEnd upper_end;
+};
+
+/// From an entry of the flattened x and a level, the interval of each fit.
+using Profiler = std::function<std::vector<Interval>(std::int64_t entry, double level)>;
+
+struct Band {
+  at::Tensor lower;
+  at::Tensor upper;
+};
+
+/// What the result of a lone fit and that of a batch have in common.
+struct FitSetting {
+  /// As in the options.
+  std::vector<ParameterName> names;
+  at::Tensor lower_bound;
+  at::Tensor upper_bound;
+  std::int64_t starts = 1;
+  /// That of `least_squares`. Empty in `minimize`.
+  std::string loss_name;
+  /// Whether the residuals gave their own variance. Bands and intervals then use Student's t.
+  bool has_estimated_variance = false;
+  /// It holds the function.
+  Profiler profile;
+};
+
+struct FitResult : FitSetting {
+  /// The values of one parameter that the data allow, from the profile of the loss. It fits again
+  /// many times, so what the function refers to must still exist, unchanged.
+  Interval interval(std::int64_t entry, double level = 0.95) const;
+  Interval interval(const std::string& name, double level = 0.95) const;
+  /// The confidence band of any function of x, such as the curve at new points.
+  Band band(const FitFunction& curve, double level = 0.95) const;
+
+  /// With the shape, dtype and device of the start. It has a gradient if the function reads a
+  /// tensor that requires one, by the implicit function theorem.
   at::Tensor x;
-  /// In `least_squares`, half the sum of the weighted squares, or of their robust losses.
+  /// In `least_squares`, half the sum of the weighted squares, of their robust losses, or of the
+  /// deviances.
   double loss = 0;
   double initial_loss = 0;
   bool converged = false;
@@ -102,6 +179,22 @@ struct FitResult {
   at::Tensor standard_errors;
   /// In `least_squares`, the operation at which the Jacobian left the fast route, row by row.
   std::string slow_operation;
+  /// How many starts have reached this loss.
+  std::int64_t agreeing_starts = 1;
+
+  /// These are for `least_squares`. The residuals are weighted, and under the Poisson loss they are
+  /// the deviance's. χ² is twice the loss.
+  at::Tensor residuals;
+  std::int64_t degrees_of_freedom = 0;
+  double chi_square = 0;
+  double reduced_chi_square = 0;
+  double bic = 0;
+  /// In `minimize`, it takes the loss for a negative log-likelihood.
+  double aic = 0;
 };
+
+/// The report: why the fit ended, each value with its error, χ², and strong correlations.
+std::string to_string(const FitResult& fit);
+std::ostream& operator<<(std::ostream& stream, const FitResult& fit);
 
 }  // namespace cacute

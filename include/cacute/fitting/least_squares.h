@@ -6,17 +6,27 @@
 
 namespace cacute {
 
+/// Gets some rows of x, and the same rows of each argument.
+using BatchFunction =
+    std::function<at::Tensor(const at::Tensor& x, const std::vector<at::Tensor>& args)>;
+
 struct LeastSquaresOptions : FitOptions {
   /// Multiplies each squared residual: 1/σ² for errors σ. It is broadcast to the residuals' shape.
   /// A weight of 0 leaves a residual out, also one that is NaN.
   at::Tensor weights;
-  /// "linear", "huber", "soft_l1", "cauchy" or "arctan", as in SciPy.
+  /// "linear", "huber", "soft_l1", "cauchy" or "arctan", as in SciPy. Or "poisson", under which the
+  /// function returns the means of `counts`, and the covariance is the inverse Hessian.
   std::string loss = "linear";
+  /// It is broadcast to the means' shape.
+  at::Tensor counts;
   /// The size of a weighted residual from which a robust loss takes it for an outlier.
   double loss_scale = 1;
   /// True takes the weights for the true 1/σ². False scales the covariance by the residuals'
   /// variance.
   bool absolute_sigma = false;
+  /// For a lone fit with several `starts`: the same function with a row of x for each, and no args.
+  /// They then run as one batch.
+  BatchFunction of_all_starts;
 };
 
 /// Finds the x near `start` with the least sum of squared residuals, by CaCuLM's rule. It leaves
@@ -28,7 +38,12 @@ FitResult least_squares(const FitFunction& residuals, const at::Tensor& start,
                         const FitFunction& jacobian = nullptr);
 
 /// The fields of `FitResult`, with a row or an item for each fit.
-struct BatchResult {
+struct BatchResult : FitSetting {
+  std::vector<Interval> interval(std::int64_t entry, double level = 0.95) const;
+  std::vector<Interval> interval(const std::string& name, double level = 0.95) const;
+  Band band(const BatchFunction& curve, const std::vector<at::Tensor>& args,
+            double level = 0.95) const;
+
   at::Tensor x;
   at::Tensor loss;
   at::Tensor initial_loss;
@@ -41,11 +56,14 @@ struct BatchResult {
   at::Tensor standard_errors;
   /// For the whole batch.
   std::string slow_operation;
+  at::Tensor agreeing_starts;
+  at::Tensor residuals;
+  at::Tensor degrees_of_freedom;
+  at::Tensor chi_square;
+  at::Tensor reduced_chi_square;
+  at::Tensor bic;
+  at::Tensor aic;
 };
-
-/// Gets some rows of x, and the same rows of each argument.
-using BatchFunction =
-    std::function<at::Tensor(const at::Tensor& x, const std::vector<at::Tensor>& args)>;
 
 /// Independent fits, one for each row of `start`, of `args` and of the residuals. Each has its own
 /// damping, bounds and status. `jacobian` gives [fits, m, n].

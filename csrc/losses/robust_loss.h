@@ -21,6 +21,8 @@ class RobustLoss {
   at::Tensor softened(const at::Tensor& residuals) const;
   /// The derivative of `softened`.
   at::Tensor slopes(const at::Tensor& residuals) const;
+  /// The cost's derivative over the residual, from the residual's square.
+  at::Tensor share_of_pull(const at::Tensor& squares) const;
   /// The root of the cost's second derivative, or 0 where that is negative.
   at::Tensor root_curvatures(const at::Tensor& residuals) const;
 

@@ -1,4 +1,4 @@
-#include "least_squares/robust_loss.h"
+#include "losses/robust_loss.h"
 
 #include <ATen/ATen.h>
 
@@ -16,8 +16,10 @@ RobustLoss::RobustLoss(const std::string& name, double scale) : scale_(scale) {
                                                  {"cauchy", Kind::Cauchy},
                                                  {"arctan", Kind::Arctan}};
   if (kinds.count(name) == 0) {
-    refuse("least_squares: loss must be one of linear, huber, soft_l1, cauchy and arctan, got '{}'",
-           name);
+    refuse(
+        "least_squares: loss must be one of linear, huber, soft_l1, cauchy, arctan and poisson, got "
+        "'{}'",
+        name);
   }
   if (!(scale > 0) || std::isinf(scale)) {
     refuse("least_squares: loss_scale must be in (0, inf), got {}", scale);
@@ -51,6 +53,10 @@ at::Tensor RobustLoss::softened(const at::Tensor& residuals) const {
 at::Tensor RobustLoss::slopes(const at::Tensor& residuals) const {
   const at::Tensor z = (residuals / scale_).square();
   return derivative(z) / shrinkage(z);
+}
+
+at::Tensor RobustLoss::share_of_pull(const at::Tensor& squares) const {
+  return is_linear() ? squares.new_ones({}) : derivative(squares / (scale_ * scale_));
 }
 
 at::Tensor RobustLoss::root_curvatures(const at::Tensor& residuals) const {

@@ -10,8 +10,10 @@
 
 #include "base/bound_options.h"
 #include "base/errors.h"
+#include "fitting/calls/results.h"
 #include "fitting/endings.h"
 #include "fitting/scalar_surface.h"
+#include "inference/profile.h"
 #include "least_squares/covariance.h"
 #include "least_squares/sum_of_squares.h"
 #include "optimality/verdict.h"
@@ -44,28 +46,73 @@ const MethodEntry& method_for(const StartForm& form, const Limits& limits, std::
   return method;
 }
 
-/// One call of `minimize`. It steps an optimizer an iteration at a time.
+/// The arguments of one call.
+struct ScalarRequest {
+  StartForm form;
+  FitFunction loss;
+  FitFunction gradient;
+  MinimizeOptions options;
+};
+
+Refit refit_of(ScalarRequest request, Starts base);
+
+/// One run from one start. It steps an optimizer an iteration at a time.
 class Minimization {
  public:
-  Minimization(const FitFunction& loss, const at::Tensor& start, const MinimizeOptions& options,
-               const FitFunction& gradient)
-      : options_(options),
-        form_(start, /*is_batch=*/false, "minimize"),
-        criteria_(criteria_of(options, 0, kMostMinimizeIterations, "minimize")),
-        limits_(form_.limits(options)),
-        loss_(form_, loss, gradient, limits_),
-        parameter_(limits_.project(form_.rows())[0]
+  /// The request must outlive this.
+  Minimization(const ScalarRequest& request, const Starts& start)
+      : request_(request),
+        options_(request.options),
+        form_(request.form),
+        criteria_(criteria_of(options_, 0, kMostMinimizeIterations, "minimize")),
+        limits_(start.limits),
+        loss_(form_, request.loss, request.gradient, limits_),
+        parameter_(start.rows[0]
                        .to(c10::toRealValueType(form_.type()), false, /*copy=*/true)
                        .requires_grad_()),
-        optimizer_(make_optimizer()),
-        has_given_gradient_(gradient != nullptr) {
+        optimizer_(make_optimizer()) {
     const std::int64_t n = form_.size();
-    if (options.covariance && n * n > SumOfSquares::most_entries(options.max_memory)) {
+    if (options_.covariance && n * n > SumOfSquares::most_entries(options_.max_memory)) {
       refuse("minimize: the covariance of {} parameters would pass max_memory", n);
     }
   }
 
-  FitResult run() {
+  Refitted refit() {
+    const Ending ending = solve();
+    return {on_host(row()), {summary_of(ending)}};
+  }
+
+  /// `search` is null unless the start comes from one.
+  FitResult run(const BestStarts* search) {
+    const Ending ending = solve();
+    static_cast<FitSetting&>(result_) = setting_of(options_);
+    result_.x = form_.to_user(row());
+    const at::Tensor covariance = covariance_at(ending);
+    if (covariance.defined()) {
+      result_.covariance = covariance[0].to(parameter_.scalar_type(), false, /*copy=*/true);
+      result_.standard_errors = form_.to_user_as_real(covariance.diagonal(0, 1, 2).sqrt());
+    }
+    result_.aic = 2 * (result_.loss + (limits_.exist() ? read(limits_.lower.ne(limits_.upper).sum())
+                                                       : static_cast<double>(form_.size())));
+    result_.profile = profile_from(
+        {row(), limits_, covariance, {summary_of(ending)}, {Range::kInfinity}, loss_.epsilon()});
+    const RunSummary summary = counted_from(search, 0, summary_of(ending));
+    result_.initial_loss = summary.initial_loss;
+    result_.iterations = summary.iterations;
+    result_.evaluations = summary.evaluations;
+    result_.agreeing_starts = search != nullptr ? search->agreeing[0] : 1;
+    if (request_.gradient && loss_.has_wrong_gradient()) {
+      warn_of_wrong_derivative(options_, form_.caller());
+    }
+    tell_ending(ending, options_, form_.caller(), result_);
+    if (needs_gradient(options_, loss_.function().reads_graph())) {
+      result_.x = form_.to_user(x_with_gradient());
+    }
+    return result_;
+  }
+
+ private:
+  Ending solve() {
     const at::NoGradGuard no_grad;
     const NoAutocastGuard no_autocast;
     x_ = present_x();
@@ -78,16 +125,39 @@ class Minimization {
     }
     result_.evaluations = loss_.calls();
     loss_.set_budget(std::numeric_limits<std::int64_t>::max());
-    result_.x = form_.to_user(x_.unsqueeze(0));
-    estimate_covariance(ending);
-    if (has_given_gradient_ && loss_.has_wrong_gradient()) {
-      warn_of_wrong_derivative(options_, form_.caller());
-    }
-    tell_ending(ending, options_, form_.caller(), result_);
-    return result_;
+    return ending;
   }
 
- private:
+  at::Tensor row() const { return x_.to(accumulator_type(x_.device())).unsqueeze(0); }
+
+  RunSummary summary_of(const Ending& ending) const {
+    return {result_.loss, result_.initial_loss, result_.iterations, result_.evaluations,
+            status_of(ending) == FitStatus::Converged};
+  }
+
+  Profiler profile_from(const Optima& optima) const {
+    ScalarRequest again = request_;
+    again.options = for_profile(options_);
+    // The chosen method may not take the bounds that hold an entry.
+    again.options.method.clear();
+    again.options.method_options.clear();
+    return profiler_of(optima, refit_of(std::move(again), {optima.x, limits_}));
+  }
+
+  at::Tensor x_with_gradient() const {
+    Stationary point = stationary_at(form_, row(), limits_, options_);
+    if (result_.converged) {
+      point.fits = {0};
+    } else {
+      point.failures[0] = result_.message;
+    }
+    point.has_wrong_derivative = !request_.gradient && loss_.has_wrong_gradient();
+    return with_implicit_gradient(point, [&](const at::Tensor& x) {
+      const at::Tensor loss = loss_.function().output_at(x);
+      return Dependence{loss, at::ones_like(loss)};
+    });
+  }
+
   Ending attempt() {
     std::optional<Ending> ending;
     verdicts_ = 0;
@@ -244,11 +314,14 @@ class Minimization {
     return is_stuck && is_bottomless ? runaway_at(x_, result_.loss) : ending;
   }
 
-  void estimate_covariance(const Ending& ending) {
+  /// As [1, n, n], or undefined if it is not taken.
+  at::Tensor covariance_at(const Ending& ending) {
+    const at::NoGradGuard no_grad;
+    const NoAutocastGuard no_autocast;
     const std::int64_t n = form_.size();
     const std::int64_t most_entries = SumOfSquares::most_entries(options_.max_memory);
     if (!options_.covariance && (n > kMostExaminedParameters || n * n > most_entries)) {
-      return;
+      return {};
     }
     at::Tensor covariance = at::full({1, n, n}, StepReport::kUnknown, at::kDouble);
     const bool may_call = options_.covariance || ending.reason != Reason::NoEvaluationsLeft;
@@ -261,19 +334,17 @@ class Minimization {
                               is_fixed),
           at::ones({1, 1}, at::kDouble), is_fixed);
     }
-    covariance = beside(covariance, form_.rows());
-    result_.covariance = covariance[0].to(parameter_.scalar_type());
-    result_.standard_errors = form_.to_user_as_real(covariance.diagonal(0, 1, 2).sqrt());
+    return beside(covariance, row());
   }
 
+  const ScalarRequest& request_;
   const MinimizeOptions& options_;
-  StartForm form_;
+  const StartForm& form_;
   Criteria criteria_;
   Limits limits_;
   ScalarLoss loss_;
   at::Tensor parameter_;
   std::unique_ptr<Optimizer> optimizer_;
-  bool has_given_gradient_;
   /// The point that `result_.loss` belongs to.
   at::Tensor x_;
   /// The last verdict's point and Hessian, and where it says to go on.
@@ -287,6 +358,27 @@ class Minimization {
   FitResult result_;
 };
 
+Refit refit_of(ScalarRequest request, Starts base) {
+  return [request = std::move(request), base = std::move(base)](
+             const at::Tensor& rows, const Fits& /*fits*/, std::optional<std::int64_t> held) {
+    return one_by_one(rows, [&](const at::Tensor& row) {
+      return Minimization(request, restarted(request.form, base, row, {0}, held)).refit();
+    });
+  };
+}
+
+FitResult answer(const ScalarRequest& request) {
+  const Starts first = request.form.starts(request.options);
+  if (request.options.starts == 1) {
+    return Minimization(request, first).run(nullptr);
+  }
+  ScalarRequest silent = request;
+  silent.options = silenced(request.options);
+  const BestStarts search =
+      search_starts(request.form, first, request.options, refit_of(std::move(silent), first));
+  return Minimization(request, {beside(search.best.x, first.rows), first.limits}).run(&search);
+}
+
 }  // namespace
 }  // namespace cacute::detail
 
@@ -297,7 +389,7 @@ FitResult minimize(const FitFunction& loss, const at::Tensor& start, const Minim
   if (!loss) {
     detail::refuse("minimize: there is no function");
   }
-  return detail::Minimization(loss, start, options, gradient).run();
+  return detail::answer({{start, /*is_batch=*/false, "minimize"}, loss, gradient, options});
 }
 
 }  // namespace cacute

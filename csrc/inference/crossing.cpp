@@ -1,0 +1,77 @@
+#include "inference/crossing.h"
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+namespace cacute::detail {
+namespace {
+
+/// Of the height, and of a distance relative to itself.
+constexpr double kCrossingTolerance = 1e-5;
+/// A longer leap would start the other parameters too far from their valley.
+constexpr double kMostGrowth = 4;
+constexpr int kMostCrossingTrials = 200;
+
+}  // namespace
+
+Crossing::Crossing(double first, double room, double horizon)
+    : room_(room), horizon_(horizon), next_(std::min(first, room)) {
+  if (room == 0) {
+    end_ = IntervalEnd::Bound;
+  }
+}
+
+bool Crossing::note(double height) {
+  const bool is_adjacent = next_ - inner_.distance <= kCrossingTolerance * next_;
+  if (++trials_ == kMostCrossingTrials) {
+    finish(IntervalEnd::Unknown, next_);
+    return false;
+  }
+  if (!std::isfinite(height)) {
+    // Only the start of that fit may have been outside the domain, so this is no outer point.
+    stride_ = (next_ - inner_.distance) / 2;
+    next_ -= stride_;
+    if (is_adjacent) {
+      finish(IntervalEnd::Edge, inner_.distance);
+    }
+    return false;
+  }
+  if (std::abs(height - 1) <= kCrossingTolerance || (is_adjacent && height > 1)) {
+    finish(IntervalEnd::Closed, next_);
+    return false;
+  }
+  const Point earlier = std::exchange(last_, {next_, height});
+  (height < 1 ? inner_ : outer_) = last_;
+  // From further away, that fit had ended in a worse minimum.
+  if (outer_.distance <= inner_.distance) {
+    outer_.distance = kFar;
+  }
+  stride_ *= 2;
+  if (inner_.distance >= room_) {
+    finish(IntervalEnd::Bound, room_);
+  } else if (inner_.distance >= horizon_ && std::isinf(std::min(room_, outer_.distance))) {
+    finish(IntervalEnd::Open, kFar);
+  } else {
+    next_ = std::min({next_after(earlier), inner_.distance + stride_, room_});
+  }
+  return height < 1;
+}
+
+double Crossing::next_after(const Point& earlier) const {
+  const double low = inner_.distance;
+  const double high = outer_.distance;
+  const double secant = last_.distance + (1 - last_.height) * (last_.distance - earlier.distance) /
+                                             (last_.height - earlier.height);
+  if (std::isinf(high)) {
+    return low >= horizon_ ? room_ : std::min(secant > low ? secant : kFar, kMostGrowth * low);
+  }
+  if (high - low <= kCrossingTolerance * high) {
+    // The height jumps here, unless the outer fit does better from so near.
+    return high;
+  }
+  const bool gains = std::abs(last_.height - 1) < std::abs(earlier.height - 1) / 2;
+  return gains && secant > low && secant < high ? secant : (low + high) / 2;
+}
+
+}  // namespace cacute::detail
