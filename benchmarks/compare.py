@@ -17,6 +17,7 @@ import wrapper_cost
 from fits import (
     batches,
     bundle,
+    curves,
     cutest,
     cutest_residuals,
     everyday,
@@ -42,6 +43,8 @@ COMPARISONS: dict[str, Callable[[Harness], None]] = {
     "small-fits": everyday.small_fits,
     "scipy-suite": scipy_suite.compare,
     "batches": batches.compare,
+    "curve-batches": curves.speed,
+    "coverage": curves.coverage,
     "physics-least-squares": physics.least_squares,
     "bundle": bundle.compare,
     "linear": linear_solvers.compare,

@@ -191,7 +191,7 @@ target_include_directories(cacute PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}
 target_link_libraries(cacute PUBLIC torch)
 if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   # So that sqrt and choices vectorise, and every processor and thread count gives the same bits.
-  set_source_files_properties(passes/fused.cpp passes/table_rows.cpp PROPERTIES
+  set_source_files_properties(losses/poisson_loss.cpp passes/fused.cpp passes/table_rows.cpp PROPERTIES
     SKIP_UNITY_BUILD_INCLUSION ON
     COMPILE_OPTIONS "-fno-math-errno;-fno-trapping-math;-ffp-contract=off")
 endif()

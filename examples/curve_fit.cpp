@@ -1,10 +1,9 @@
-// Fits a damped oscillation to measurements with known errors, and prints the parameters with
-// theirs. Usage: curve_fit [DEVICE]
+// Fits a damped oscillation to measurements with known errors, and prints the report, an interval
+// and a band. Usage: curve_fit [DEVICE]
 
 #include <cacute/cacute.h>
 #include <torch/torch.h>
 
-#include <array>
 #include <iostream>
 
 namespace {
@@ -25,20 +24,19 @@ int main(int argc, char** argv) {
       oscillation(torch::tensor({2.0, 0.4, 3.0, 0.5}, float64), t) + sigma * torch::randn_like(t);
 
   cacute::LeastSquaresOptions options;
+  options.names = {"amplitude", "decay", "frequency", "phase"};
   options.weights = sigma.pow(-2);
   options.absolute_sigma = true;
-  options.covariance = true;
-  const cacute::FitResult result =
+  const cacute::FitResult fit =
       cacute::least_squares([&](const torch::Tensor& p) { return oscillation(p, t) - y; },
                             torch::tensor({1.0, 0.1, 2.7, 0.0}, float64), options);
+  std::cout << fit << "\n\n";
 
-  std::cout << result.message << '\n';
-  std::int64_t entry = 0;
-  for (const char* name : std::array{"amplitude", "decay", "frequency", "phase"}) {
-    std::cout << name << " = " << result.x[entry].item<double>() << " +- "
-              << result.standard_errors[entry].item<double>() << '\n';
-    ++entry;
-  }
-  std::cout << "chi-square per degree of freedom "
-            << 2 * result.loss / static_cast<double>(t.numel() - entry) << '\n';
+  const cacute::Interval decay = fit.interval("decay", 0.95);
+  std::cout << "the decay lies between " << decay.lower << " and " << decay.upper << '\n';
+  const cacute::Band later = fit.band(
+      [&](const torch::Tensor& p) { return oscillation(p, torch::full({}, 7.0, float64)); });
+  std::cout << "at t = 7, the curve lies between " << later.lower.item<double>() << " and "
+            << later.upper.item<double>() << '\n';
+  std::cout << "chi-square per degree of freedom " << fit.reduced_chi_square << '\n';
 }

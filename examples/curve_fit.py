@@ -1,4 +1,7 @@
-"""Fits a damped oscillation to measurements with known errors, and draws it with its own.
+"""Fits the Michaelis-Menten law to the rates of an enzyme, and draws it with its band.
+
+The data are Treloar's (1974), from Bates and Watts, Nonlinear Regression Analysis and Its
+Applications (1988).
 
 Usage: curve_fit.py [PICTURE]
 """
@@ -6,43 +9,16 @@ Usage: curve_fit.py [PICTURE]
 import sys
 
 import cacute
-import torch
-from matplotlib import pyplot
 
+substrate = [0.02, 0.02, 0.06, 0.06, 0.11, 0.11, 0.22, 0.22, 0.56, 0.56, 1.10, 1.10]
+rate = [76, 47, 97, 107, 123, 139, 159, 152, 191, 201, 207, 200]
 
-def model(p: torch.Tensor, t: torch.Tensor) -> torch.Tensor:
-    amplitude, decay, frequency, phase = p.unbind()
-    return amplitude * torch.exp(-decay * t) * torch.cos(frequency * t + phase)
+fit = cacute.curve_fit(lambda s, top, half: top * s / (half + s), substrate, rate)
+print(fit)
+lower, upper = fit.interval("half")
+print(f"\nThe rate is at half its top at a concentration from {lower:.4f} to {upper:.4f}")
 
-
-torch.manual_seed(0)
-t = torch.linspace(0, 6, 40, dtype=torch.float64)
-sigma = 0.15 + 0.03 * t
-y = model(torch.tensor([2.0, 0.4, 3.0, 0.5]), t) + sigma * torch.randn_like(t)
-
-result = cacute.least_squares(
-    lambda p: model(p, t) - y,
-    [1.0, 0.1, 2.7, 0.0],
-    bounds=([0, 0, 0, None], None),
-    weights=sigma**-2,
-    absolute_sigma=True,
-)
-print(result.message)
-names = "amplitude", "decay", "frequency", "phase"
-for name, value, error in zip(names, result.x, result.standard_errors, strict=True):
-    print(f"{name:>9} = {value:.3f} +- {error:.3f}")
-print(f"chi-square per degree of freedom {2 * result.loss / (len(t) - len(names)):.2f}")
-
-# The curve's own error follows from the covariance, through its derivatives.
-fine = torch.linspace(0, 6, 400, dtype=torch.float64)
-curve = model(result.x, fine)
-slopes = torch.func.jacrev(model)(result.x, fine)
-band = 2 * (slopes @ result.covariance * slopes).sum(1).sqrt()
-
-figure, axis = pyplot.subplots(figsize=(7, 3.2), layout="constrained")
-axis.errorbar(t, y, sigma, fmt=".", color="dimgray", linewidth=0.8, label="measurements")
-axis.plot(fine, curve, label="fit")
-axis.fill_between(fine, curve - band, curve + band, alpha=0.3, label="two standard errors")
-axis.set(xlabel="time", ylabel="signal")
-axis.legend()
+figure = fit.plot()
+figure.axes[0].set_ylabel("rate, counts/min²")
+figure.axes[1].set_xlabel("substrate, ppm")
 figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "curve_fit.png", dpi=90)

@@ -31,7 +31,8 @@ target_link_libraries(cacute_test_support PUBLIC cacute_commands GTest::gmock GT
 
 cacute_add_tests(library_tests
   fitting/caculm_test.cpp
-  fitting/calls_test.cpp
+  fitting/calls/results_test.cpp
+  fitting/calls/calls_test.cpp
   gradients/accumulation_test.cpp
   gradients/differentiator_test.cpp
   jacobians/linearizer_test.cpp

@@ -12,6 +12,7 @@ BENCHMARKS: dict[str, Callable[[torch.device], None]] = {
     "gpt2": partial(training.compare, models.gpt2),
     "resnet": partial(training.compare, models.resnet),
     "fits": fits.time_batches,
+    "curves": fits.time_curves,
     "profile": partial(training.profile, models.gpt2),
 }
 

@@ -1,10 +1,11 @@
-"""A million small fits in one batch."""
+"""A million small fits in one batch, and `curve_fit` against a loop over SciPy's."""
 
 from functools import partial
 
 import cacute
 import torch
-from fits.batches import MODELS, Model
+from fits.batches import FITS, MODELS, Model
+from fits.curves import SPEED_HEADER, speed_rows
 from harness import print_table
 
 from gpu.meters import peak_megabytes_on, seconds_on
@@ -40,3 +41,9 @@ def time_batches(device: torch.device) -> None:
         rows.append([name, *times, f"{batch.converged:.2%}", round(peak)])
     header = ["model", "seconds", "with the errors", "converged", "peak, MB"]
     print_table(f"{fits:,} fits", header, rows)
+
+
+def time_curves(device: torch.device) -> None:
+    fits = 100 if device.type == "cpu" else FITS
+    speed_rows(10, device)
+    print_table(f"{fits:,} fits by curve_fit", SPEED_HEADER, speed_rows(fits, device))

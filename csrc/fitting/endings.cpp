@@ -126,7 +126,10 @@ std::string message_of(const Ending& ending, const FitOptions& options) {
       return fmt::format("Exhausted: it has not converged within max_nfev, {:.0f} evaluations.",
                          value);
     case Reason::LossNotFinite:
-      return fmt::format("Not finite: the loss is {}. Check the data and the start. Under the Poisson loss, each count needs a positive mean.", value);
+      return fmt::format(
+          "Not finite: the loss is {}. Check the data and the start. Under the Poisson loss, each "
+          "count needs a positive mean.",
+          value);
     case Reason::DerivativeNotFinite:
       return "Not finite: a derivative is NaN or infinite at this point.";
     case Reason::Stopped:

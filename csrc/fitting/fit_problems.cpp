@@ -182,7 +182,8 @@ Dependence FitProblems::dependence_at(const at::Tensor& x, const Fits& places) c
   const at::Tensor output =
       function_for(places)->output_at(x).to(x.options()).reshape({x.size(0), -1});
   const auto with_graph = [&](const at::Tensor& given) {
-    return given.defined() ? flat_rows_of(spread(given.to(x.options()), ""), places) : x.new_ones({});
+    return given.defined() ? flat_rows_of(spread(given.to(x.options()), ""), places)
+                           : x.new_ones({});
   };
   const at::Tensor weights = with_graph(options_.weights);
   const auto kept = [&](const at::Tensor& values) {

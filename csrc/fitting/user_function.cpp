@@ -85,7 +85,8 @@ at::Tensor StartForm::to_user_as_real(const at::Tensor& rows) const {
   if (start_.is_complex()) {
     shape.push_back(2);
   }
-  if (c10::toRealValueType(type()) == at::kDouble && is_plain_float64(rows) && !rows.requires_grad()) {
+  if (c10::toRealValueType(type()) == at::kDouble && is_plain_float64(rows) &&
+      !rows.requires_grad()) {
     at::Tensor copy = undispatched_empty(shape, at::kDouble);
     std::copy_n(rows.data_ptr<double>(), rows.numel(), copy.data_ptr<double>());
     return copy;
@@ -130,7 +131,7 @@ Call UserFunction::call_once(const at::Tensor& x, bool with_graph) const {
   const std::uint64_t first_node = next_node_number();
   const at::Tensor output = run(shared_->function, leaf);
   const bool has_other_graph = !with_graph && output.requires_grad();
-  shared_->reads_graph = shared_->reads_graph || has_other_graph;
+  shared_->reads_graph = shared_->reads_graph || (has_other_graph && !leaf.requires_grad());
   return {has_other_graph ? output.detach() : output, {leaf}, {0}, first_node};
 }
 

@@ -15,8 +15,9 @@ constexpr int kMostCrossingTrials = 200;
 
 }  // namespace
 
-Crossing::Crossing(double first, double room, double horizon)
-    : room_(room), horizon_(horizon), next_(std::min(first, room)) {
+Crossing::Crossing(double first, double room, double to_zero, double horizon)
+    : first_(first), room_(room), to_zero_(to_zero), horizon_(horizon) {
+  next_ = std::min(first, furthest());
   if (room == 0) {
     end_ = IntervalEnd::Bound;
   }
@@ -53,9 +54,17 @@ bool Crossing::note(double height) {
   } else if (inner_.distance >= horizon_ && std::isinf(std::min(room_, outer_.distance))) {
     finish(IntervalEnd::Open, kFar);
   } else {
-    next_ = std::min({next_after(earlier), inner_.distance + stride_, room_});
+    next_ = std::min(next_after(earlier), furthest());
   }
   return height < 1;
+}
+
+// A width or a lifetime has a pole at 0, behind which the loss may be low again. So the search
+// comes near 0 before it goes past.
+double Crossing::furthest() const {
+  const double gap = to_zero_ - inner_.distance;
+  const bool nears_zero = to_zero_ > 0 && gap > 1e-3 * to_zero_;
+  return std::min(room_, inner_.distance + std::min(stride_, nears_zero ? 0.85 * gap : kFar));
 }
 
 double Crossing::next_after(const Point& earlier) const {
@@ -64,7 +73,9 @@ double Crossing::next_after(const Point& earlier) const {
   const double secant = last_.distance + (1 - last_.height) * (last_.distance - earlier.distance) /
                                              (last_.height - earlier.height);
   if (std::isinf(high)) {
-    return low >= horizon_ ? room_ : std::min(secant > low ? secant : kFar, kMostGrowth * low);
+    return low >= horizon_
+               ? room_
+               : std::min(secant > low ? secant : kFar, std::max(kMostGrowth * low, first_));
   }
   if (high - low <= kCrossingTolerance * high) {
     // The height jumps here, unless the outer fit does better from so near.

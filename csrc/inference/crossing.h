@@ -11,8 +11,9 @@ namespace cacute::detail {
 /// root of the loss's rise over the rise that the level asks for, so it is nearly linear.
 class Crossing {
  public:
-  /// `room` is the distance to the bound. Past `horizon`, the side counts as open.
-  Crossing(double first, double room, double horizon);
+  /// `room` is the distance to the bound, and `to_zero` to where the parameter is 0, which is
+  /// negative if that lies behind. Past `horizon`, the side counts as open.
+  Crossing(double first, double room, double to_zero, double horizon);
 
   /// Where to look next, or the answer once there is an `end`.
   double distance() const { return next_; }
@@ -36,10 +37,13 @@ class Crossing {
   static constexpr double kFar = std::numeric_limits<double>::infinity();
 
   double next_after(const Point& earlier) const;
+  double furthest() const;
 
+  double first_;
   double room_;
+  double to_zero_;
   double horizon_;
-  double next_;
+  double next_ = 0;
   Point inner_{0, 0};
   Point last_{0, 0};
   Point outer_{kFar, kFar};

@@ -60,7 +60,9 @@ std::string parameter_lines(const FitResult& fit) {
     const bool is_fixed = is_low && is_high;
     const char* remark = "";
     if (is_low || is_high) {
-      remark = is_fixed ? "  (fixed)" : is_low ? "  (at its lower bound)" : "  (at its upper bound)";
+      remark = is_fixed ? "  (fixed)"
+               : is_low ? "  (at its lower bound)"
+                        : "  (at its upper bound)";
     } else if (!errors.empty() && std::isinf(errors[j])) {
       remark = "  (not determined by the data)";
     }

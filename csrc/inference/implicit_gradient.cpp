@@ -111,9 +111,10 @@ at::Tensor with_implicit_gradient(const Stationary& point,
                                   const std::function<Dependence(const at::Tensor&)>& evaluate) {
   const auto on_bounds = [&](const at::Tensor& x, const Fits& fits) {
     const Limits bounds = point.bounds.of(fits);
-    return !bounds.exist() ? x
-                           : at::where(rows_of(point.is_at_lower, fits), bounds.lower,
-                                       at::where(rows_of(point.is_at_upper, fits), bounds.upper, x));
+    return !bounds.exist()
+               ? x
+               : at::where(rows_of(point.is_at_lower, fits), bounds.lower,
+                           at::where(rows_of(point.is_at_upper, fits), bounds.upper, x));
   };
   Adjoint adjoint{point.fits,
                   point.failures,

@@ -48,7 +48,8 @@ std::string listed(const Names& names, const std::vector<std::int64_t>& entries)
   for (std::size_t i = 0; i < std::min(entries.size(), kMostNames); ++i) {
     first.push_back(name_of(names, entries[i]));
   }
-  return fmt::format("{}{}", fmt::join(first, ", "), entries.size() > kMostNames ? " and more" : "");
+  return fmt::format("{}{}", fmt::join(first, ", "),
+                     entries.size() > kMostNames ? " and more" : "");
 }
 
 }  // namespace cacute::detail

@@ -115,7 +115,7 @@ class Profile {
     const double size = centres_[fit] != 0 ? std::abs(centres_[fit]) : 1;
     const double error = quantiles_[fit] * std::sqrt(variances_[fit]);
     const double first = std::isnormal(error) ? error : size / 10;
-    Crossing crossing(first, std::abs(bound(fit, sign) - centres_[fit]),
+    Crossing crossing(first, std::abs(bound(fit, sign) - centres_[fit]), -sign * centres_[fit],
                       kHorizon * std::max(size, first));
     if (rise(fit) == 0) {
       crossing.finish(IntervalEnd::Closed, 0);

@@ -55,8 +55,8 @@ double two_sided_quantile(double level, double freedom) {
   const double z = inverse_at([](double at) { return std::erf(at / std::sqrt(2.0)); }, level, 10);
   const double s = z * z;
   const double third = (((3 * s + 19) * s + 17) * s - 15) / 384;
-  return z * (1 + ((s + 1) / 4 + (((5 * s + 16) * s + 3) / 96 + third / freedom) / freedom) /
-                      freedom);
+  return z *
+         (1 + ((s + 1) / 4 + (((5 * s + 16) * s + 3) / 96 + third / freedom) / freedom) / freedom);
 }
 
 std::vector<double> two_sided_quantiles(double level, std::vector<double> freedoms) {

@@ -33,7 +33,8 @@ using Refit = std::function<Refitted(const at::Tensor& starts, const Fits& fits,
                                      std::optional<std::int64_t> held)>;
 
 /// Gives `fit` each row of `starts` as a tensor of one row.
-Refitted one_by_one(const at::Tensor& starts, const std::function<Refitted(const at::Tensor&)>& fit);
+Refitted one_by_one(const at::Tensor& starts,
+                    const std::function<Refitted(const at::Tensor&)>& fit);
 
 /// Calls `refit`. A fit at whose start the function throws ends there, with a loss of NaN.
 Refitted try_refit(const Refit& refit, const at::Tensor& starts, const Fits& fits,

@@ -3,8 +3,8 @@
 #include <ATen/ATen.h>
 #include <c10/util/accumulate.h>
 
+#include <algorithm>
 #include <numeric>
-#include <set>
 
 #include "libtorch/tensor_internals.h"
 
@@ -100,7 +100,7 @@ std::optional<Place> flattened(const Place& place) {
   return Place{place.offset, {count}, {stride}};
 }
 
-GraphViews::GraphViews(const Call& call) : first_node_(call.first_node) {
+GraphViews::GraphViews(const Call& call) : call_(call) {
   for (std::size_t leaf = 0; leaf < call.leaves.size(); ++leaf) {
     if (!call.leaves[leaf].is_complex()) {
       offsets_[identity_of(call.leaves[leaf])] = call.offsets[leaf];
@@ -116,6 +116,31 @@ const Place* GraphViews::find(const Edge& edge) {
   return entry->second ? &*entry->second : nullptr;
 }
 
+bool GraphViews::is_upstream(const Node& node) {
+  if (number_of(node) >= call_.first_node) {
+    return false;
+  }
+  // A device's thread has numbers of its own, and makes nodes if the function takes a derivative.
+  if (!leading_to_x_) {
+    std::set<const Node*>& found = leading_to_x_.emplace();
+    for (const at::Tensor& leaf : call_.leaves) {
+      found.insert(sink_of(leaf));
+    }
+    found.erase(nullptr);
+    std::vector<Node*> nodes = nodes_behind({call_.output});
+    std::sort(nodes.begin(), nodes.end(),
+              [](const Node* a, const Node* b) { return height_of(*a) < height_of(*b); });
+    for (const Node* one : nodes) {
+      for (std::size_t next = 0; next < count_outputs(*one); ++next) {
+        if (found.count(successor_of(*one, next)) > 0) {
+          found.insert(one);
+        }
+      }
+    }
+  }
+  return leading_to_x_->count(&node) == 0;
+}
+
 std::vector<GraphViews::Use> GraphViews::uses_in(const at::Tensor& output) {
   std::vector<Use> uses;
   for (const Node* node : nodes_behind({output})) {
@@ -129,7 +154,8 @@ std::vector<GraphViews::Use> GraphViews::uses_in(const at::Tensor& output) {
 }
 
 std::optional<Place> GraphViews::place(const Edge& edge) {
-  const std::optional<Selection> selection = is_view(*edge.node) ? selection_of(edge) : std::nullopt;
+  const std::optional<Selection> selection =
+      is_view(*edge.node) ? selection_of(edge) : std::nullopt;
   if (!selection) {
     return place_by_numbers(edge);
   }

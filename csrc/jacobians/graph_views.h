@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <map>
 #include <optional>
+#include <set>
 #include <utility>
 #include <vector>
 
@@ -26,12 +27,13 @@ struct Place {
 /// Finds the tensors that are parameters, or views of them.
 class GraphViews {
  public:
+  /// The call must outlive this.
   explicit GraphViews(const Call& call);
 
   /// Its place in the flattened x. Null if it is no such view.
   const Place* find(const Edge& edge);
-  /// Whether the node was there before the call, and so cannot lead to x.
-  bool is_older(const Node& node) const { return number_of(node) < first_node_; }
+  /// Whether the node only made data for the call, as a network before the fit does.
+  bool is_upstream(const Node& node);
 
   struct Use {
     const Node* user;
@@ -44,7 +46,9 @@ class GraphViews {
   std::optional<Place> place(const Edge& edge);
   std::optional<Place> place_by_numbers(const Edge& edge) const;
 
-  std::uint64_t first_node_;
+  const Call& call_;
+  /// The nodes that lead to x, once that has been asked.
+  std::optional<std::set<const Node*>> leading_to_x_;
   /// By the identity of each real leaf.
   std::map<const void*, std::int64_t> offsets_;
   std::map<std::pair<const Node*, std::size_t>, std::optional<Place>> known_;

@@ -18,7 +18,7 @@ struct Call {
   /// The tensors that held x, and where each begins in it.
   Tensors leaves;
   std::vector<std::int64_t> offsets;
-  /// Nodes with a lower number are older than the call, as those of a network that made the data.
+  /// The number of the first node that the call made on this thread, or 0.
   std::uint64_t first_node = 0;
 };
 

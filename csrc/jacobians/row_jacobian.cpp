@@ -1,15 +1,20 @@
 #include "jacobians/row_jacobian.h"
 
 #include <ATen/ATen.h>
+#include <ATen/Parallel.h>
 
 #include <algorithm>
+#include <array>
 #include <cmath>
+#include <functional>
 #include <map>
 #include <numeric>
 #include <set>
 
+#include "base/simd.h"
 #include "jacobians/jacobian.h"
 #include "jacobians/row_sweep.h"
+#include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -69,6 +74,17 @@ struct Block {
   at::Tensor owners;
 };
 
+CACUTE_VECTORIZED void add_strided(double* target, const double* source, std::int64_t stride,
+                                   std::int64_t count) {
+  if (stride == 1) {
+    std::transform(source, source + count, target, target, std::plus<>());
+    return;
+  }
+  for (std::int64_t i = 0; i < count; ++i) {
+    target[i] += source[i * stride];
+  }
+}
+
 class Assembly {
  public:
   Assembly(Recording& recording, bool is_batch)
@@ -123,7 +139,17 @@ class Assembly {
 
   at::Tensor columns() const {
     const at::Tensor& x = recording_.x();
-    at::Tensor columns = at::zeros({x.size(0), x.size(1), count_}, x.options());
+    const std::array shape{x.size(0), x.size(1), count_};
+    const bool is_plain =
+        x.is_cpu() && (x.numel() * count_ <= kSerialEntries || at::get_num_threads() == 1) &&
+        std::all_of(blocks_.begin(), blocks_.end(),
+                    [&](const Block& block) { return is_plain_column(block, x); });
+    if (is_plain) {
+      at::Tensor columns = undispatched_empty(shape, at::kDouble);
+      fill_on_host(columns.data_ptr<double>(), x.size(0), x.size(1) * count_);
+      return columns;
+    }
+    at::Tensor columns = at::zeros(shape, x.options());
     for (const Block& block : blocks_) {
       add(block, columns);
     }
@@ -142,6 +168,44 @@ class Assembly {
     const at::Tensor second = numbered.gradient.reshape({-1, plain.rows()});
     const at::Tensor growth = (first * second).sum(0) / first.square().sum(0);
     return growth.nan_to_num(1.0).round().clamp(1, residuals).to(at::kLong) - 1;
+  }
+
+  /// Whether the block is one column of each fit, as that of a model's scalar is.
+  static bool is_plain_column(const Block& block, const at::Tensor& x) {
+    const at::Tensor& gradient = block.use.gradient;
+    const Place& parameter = *block.use.parameter;
+    return !block.owners.defined() && !block.use.factor.defined() && block.rows.strides[0] == 1 &&
+           block.use.rows() == block.rows.count() && gradient.is_cpu() &&
+           gradient.scalar_type() == at::kDouble && !gradient.is_neg() &&
+           !is_implied_zero(gradient) && !is_python_subclass(gradient) &&
+           parameter.count() == x.size(0) &&
+           (x.size(0) == 1 ||
+            (parameter.sizes[0] == x.size(0) && parameter.strides[0] == x.size(1)));
+  }
+
+  // A small fit would spend more on the dispatcher than on this, and a batch on short rows.
+  void fill_on_host(double* columns, std::int64_t fits, std::int64_t size) const {
+    struct Run {
+      const double* source;
+      std::int64_t step;
+      std::int64_t stride;
+      std::int64_t offset;
+      std::int64_t count;
+    };
+    std::vector<Run> runs;
+    runs.reserve(blocks_.size());
+    for (const auto& [use, rows, owners] : blocks_) {
+      runs.push_back({use.gradient.data_ptr<double>(), use.gradient.stride(0),
+                      use.gradient.stride(-1), use.parameter->offset * count_ + rows.offset,
+                      rows.count()});
+    }
+    // Fit by fit, so that each is written while it is in the cache.
+    for (std::int64_t fit = 0; fit < fits; ++fit, columns += size) {
+      std::fill_n(columns, size, 0.0);
+      for (const Run& run : runs) {
+        add_strided(columns + run.offset, run.source + fit * run.step, run.stride, run.count);
+      }
+    }
   }
 
   void add(const Block& block, const at::Tensor& columns) const {

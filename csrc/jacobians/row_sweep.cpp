@@ -44,7 +44,7 @@ class Sweeper {
 
  private:
   void deliver(const Edge& edge, const at::Tensor& gradient) {
-    if (edge.node == nullptr || !gradient.defined() || views_.is_older(*edge.node)) {
+    if (edge.node == nullptr || !gradient.defined() || views_.is_upstream(*edge.node)) {
       return;
     }
     const std::vector<std::int64_t> shape = shape_of(edge);

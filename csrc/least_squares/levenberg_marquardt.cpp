@@ -221,7 +221,7 @@ at::Tensor LevenbergMarquardt::within_bounds(at::Tensor step, const Fits& fits) 
 
 at::Tensor LevenbergMarquardt::landing(const at::Tensor& step, const Fits& fits) const {
   // A solve that has overflowed must not send NaN to the function.
-  const at::Tensor end = step.nan_to_num(0.0, 0.0, 0.0).add_(rows_of(x_, fits));
+  const at::Tensor end = moved_by(rows_of(x_, fits), step);
   return problem_.recorder().function().rounded(problem_.limits().of(fits).project(end));
 }
 
@@ -282,9 +282,9 @@ void LevenbergMarquardt::accelerate(Trial& trial) {
 Fits LevenbergMarquardt::correct(Trial& trial, const Fits& rows, PerFit& longest) {
   const Fits fits = items_at(trial.fits, rows);
   const at::Tensor taken = difference(rows_of(trial.x, rows), rows_of(x_, fits));
-  const at::Tensor bend =
-      difference(difference(tangent_.at(rows_of(trial.values, rows), fits), rows_of(tangent_.residuals, fits)),
-                 system_->times(taken, fits));
+  const at::Tensor bend = difference(
+      difference(tangent_.at(rows_of(trial.values, rows), fits), rows_of(tangent_.residuals, fits)),
+      system_->times(taken, fits));
   at::Tensor step = rows_of(trial.step, rows) + system_->solve(bend, fits);
   const at::Tensor change = difference(step, taken) * rows_of(scales_.values(), fits);
   Reading reading;
@@ -346,8 +346,8 @@ PerFit LevenbergMarquardt::undamped_decreases(const Trial& trial) {
   PerFit slopes;
   checks_.run([&](Reading& reading) {
     system_->factor(units_, dampings, fits);
-    read_dots(reading, rows_of(gradient_, fits), system_->solve(rows_of(tangent_.residuals, fits), fits),
-              slopes);
+    read_dots(reading, rows_of(gradient_, fits),
+              system_->solve(rows_of(tangent_.residuals, fits), fits), slopes);
   });
   for (std::size_t i = 0; i < rows.size(); ++i) {
     decreases[rows[i]] = -slopes[i] / 2;
@@ -373,8 +373,9 @@ void LevenbergMarquardt::conclude(const Trial& trial) {
   const at::Tensor values = rows_of(trial.values, accepted);
   // Without a matrix, the old Jacobian's graph is gone.
   const at::Tensor step = has_matrix_ ? difference(x, rows_of(x_, moved_)) : at::zeros_like(x);
-  scales_.note_step(moved_, step,
-                    has_matrix_ ? system_->transposed_times(tangent_.at(values, moved_), moved_) : step);
+  scales_.note_step(
+      moved_, step,
+      has_matrix_ ? system_->transposed_times(tangent_.at(values, moved_), moved_) : step);
   x_ = with_rows(x_, moved_, x);
   values_ = with_rows(values_, moved_, values);
 }

@@ -70,8 +70,9 @@ void SumOfSquares::read_losses(Reading& reading, const at::Tensor& values, const
   }
   const at::Tensor costs = poisson_costs(values, rows_of(terms_.counts, fits));
   const at::Tensor roots = rows_of(terms_.root_weights, fits);
+  const at::Tensor terms = roots.defined() ? costs * roots.square() : costs;
   // Means just below 0 take a little off, and a loss is never negative.
-  reading.add((roots.defined() ? costs * roots.square() : costs).sum(1).clamp_min_(0),
+  reading.add(terms.mv(terms.new_ones({terms.size(1)})).clamp_min_(0),
               [&losses](const at::Tensor& sums) { losses = to_doubles(sums); });
 }
 

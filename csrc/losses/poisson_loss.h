@@ -10,7 +10,7 @@
 
 namespace cacute::detail {
 
-/// Infinite where a count has no positive mean.
+/// Not finite where a count has no positive mean.
 at::Tensor poisson_costs(const at::Tensor& means, const at::Tensor& counts);
 /// The signed roots of twice the costs.
 at::Tensor deviance_residuals(const at::Tensor& means, const at::Tensor& counts);

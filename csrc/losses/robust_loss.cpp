@@ -17,7 +17,8 @@ RobustLoss::RobustLoss(const std::string& name, double scale) : scale_(scale) {
                                                  {"arctan", Kind::Arctan}};
   if (kinds.count(name) == 0) {
     refuse(
-        "least_squares: loss must be one of linear, huber, soft_l1, cauchy, arctan and poisson, got "
+        "least_squares: loss must be one of linear, huber, soft_l1, cauchy, arctan and poisson, "
+        "got "
         "'{}'",
         name);
   }

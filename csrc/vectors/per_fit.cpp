@@ -1,6 +1,8 @@
 #include "vectors/per_fit.h"
 
 #include <ATen/ATen.h>
+#include <ATen/Parallel.h>
+#include <ATen/core/grad_mode.h>
 
 #include <algorithm>
 #include <cmath>
@@ -40,6 +42,25 @@ void read_from_dots(Reading& reading, const at::Tensor& a, const at::Tensor& b, 
     take(row_dots(a, b));
   } else {
     reading.add((a * b).sum(1), [take](const at::Tensor& dots) { take(to_doubles(dots)); });
+  }
+}
+
+/// Whether a loop of ours copies its rows faster than LibTorch, which shares large ones out among
+/// threads.
+bool copies_rows_here(const at::Tensor& tensor) {
+  return is_plain_float64(tensor) && !(tensor.requires_grad() && at::GradMode::is_enabled()) &&
+         (tensor.numel() <= kSerialEntries || at::get_num_threads() == 1);
+}
+
+/// Calls `copy` with the first row, the first fit and the length of each run of adjacent fits.
+template <typename Copy>
+void for_each_run(const Fits& fits, const Copy& copy) {
+  const auto count = static_cast<std::int64_t>(fits.size());
+  for (std::int64_t first = 0, last = 1; first < count; first = last++) {
+    while (last < count && fits[last] == fits[last - 1] + 1) {
+      ++last;
+    }
+    copy(first, fits[first], last - first);
   }
 }
 
@@ -149,6 +170,18 @@ at::Tensor difference(const at::Tensor& a, const at::Tensor& b) {
   return result;
 }
 
+at::Tensor moved_by(const at::Tensor& x, const at::Tensor& step) {
+  if (x.numel() > kSerialEntries || !is_plain_float64(x) || !is_plain_float64(step)) {
+    return step.nan_to_num(0.0, 0.0, 0.0).add_(x);
+  }
+  at::Tensor end = undispatched_empty(x.sizes(), at::kDouble);
+  const double* first = x.data_ptr<double>();
+  std::transform(
+      first, first + x.numel(), step.data_ptr<double>(), end.data_ptr<double>(),
+      [](double entry, double move) { return entry + (std::isfinite(move) ? move : 0); });
+  return end;
+}
+
 at::Tensor beside(const at::Tensor& tensor, const at::Tensor& like) {
   const bool is_there = tensor.dtype() == like.dtype() && tensor.device() == like.device();
   return is_there ? tensor : uploaded(tensor.to(like.scalar_type()), like.device());
@@ -171,7 +204,9 @@ at::Tensor as_column(const PerFit& numbers, const at::Tensor& like) {
 }
 
 at::Tensor as_index(const Fits& fits, const at::Tensor& like) {
-  return uploaded(at::tensor(fits, at::kLong), like.device());
+  const at::Tensor index = undispatched_empty({static_cast<std::int64_t>(fits.size())}, at::kLong);
+  std::copy(fits.begin(), fits.end(), index.data_ptr<std::int64_t>());
+  return uploaded(index, like.device());
 }
 
 std::vector<std::int64_t> places_of_marks(const at::Tensor& marks) {
@@ -183,14 +218,43 @@ at::Tensor rows_of(const at::Tensor& tensor, const Fits& fits) {
   if (!tensor.defined() || static_cast<std::int64_t>(fits.size()) == tensor.size(0)) {
     return tensor;
   }
-  return tensor.index_select(0, as_index(fits, tensor));
+  if (!copies_rows_here(tensor)) {
+    return tensor.index_select(0, as_index(fits, tensor));
+  }
+  std::vector<std::int64_t> shape = tensor.sizes().vec();
+  const std::int64_t width = tensor.numel() / std::exchange(shape[0], fits.size());
+  at::Tensor rows = undispatched_empty(shape, at::kDouble);
+  const double* source = tensor.data_ptr<double>();
+  auto* target = rows.data_ptr<double>();
+  for_each_run(fits, [&](std::int64_t row, std::int64_t fit, std::int64_t length) {
+    std::copy_n(source + fit * width, length * width, target + row * width);
+  });
+  return rows;
 }
 
 at::Tensor with_rows(const at::Tensor& tensor, const Fits& fits, const at::Tensor& rows) {
   if (fits.empty()) {
     return tensor;
   }
-  return rows.size(0) == tensor.size(0) ? rows : tensor.index_copy(0, as_index(fits, tensor), rows);
+  if (rows.size(0) == tensor.size(0)) {
+    return rows;
+  }
+  if (!copies_rows_here(tensor) || !copies_rows_here(rows)) {
+    return tensor.index_copy(0, as_index(fits, tensor), rows);
+  }
+  const std::int64_t width = tensor.numel() / tensor.size(0);
+  at::Tensor all = undispatched_empty(tensor.sizes(), at::kDouble);
+  const double* old = tensor.data_ptr<double>();
+  const double* source = rows.data_ptr<double>();
+  auto* target = all.data_ptr<double>();
+  std::int64_t done = 0;
+  for_each_run(fits, [&](std::int64_t row, std::int64_t fit, std::int64_t length) {
+    std::copy(old + done * width, old + fit * width, target + done * width);
+    std::copy_n(source + row * width, length * width, target + fit * width);
+    done = fit + length;
+  });
+  std::copy(old + done * width, old + tensor.numel(), target + done * width);
+  return all;
 }
 
 at::Tensor probe_vector(std::int64_t size, std::uint64_t seed, const at::Tensor& like) {

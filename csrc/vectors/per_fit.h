@@ -48,6 +48,8 @@ void read_losses(Reading& reading, const at::Tensor& a, PerFit& losses);
 
 /// a − b, of one shape.
 at::Tensor difference(const at::Tensor& a, const at::Tensor& b);
+/// x plus the entries of the step that are finite.
+at::Tensor moved_by(const at::Tensor& x, const at::Tensor& step);
 
 /// The tensor with the dtype and device of `like`. This skips the dispatcher if it has them.
 at::Tensor beside(const at::Tensor& tensor, const at::Tensor& like);

@@ -75,6 +75,14 @@ class Data:
     def weights(self) -> torch.Tensor | None:
         return self.sigma**-2 if self.sigma is not None and self.whitening is None else None
 
+    def failing_below(self, points: int) -> "Data":
+        """In a batch, a row that is left with fewer points gets errors of NaN, and so fails."""
+        if self.sigma is None or self.whitening is not None or self.sigma.isfinite().all():
+            return self
+        sigma = self.sigma.expand(self.y.shape)
+        counts = sigma.isfinite().flatten(1).sum(1).view(-1, *[1] * (sigma.dim() - 1))
+        return replace(self, sigma=sigma.masked_fill(counts < points, torch.nan))
+
     def requires_grad(self) -> bool:
         tensors = (self.y, self.sigma, *self.x.leaves)
         return any(isinstance(one, torch.Tensor) and one.requires_grad for one in tensors)
@@ -109,16 +117,10 @@ def read_data(
 
     errors = None if sigma is None else _joined(sigma, "sigma", sizes).cpu().double()
     is_matrix = errors is not None and _is_covariance(errors, y, is_batch)
-    omitted = None
-    if nan_policy == "omit":
-        omitted = _nan_points(data)
-    elif np.ma.is_masked(ydata) or np.ma.is_masked(xdata):
-        omitted = _nan_points(data) if _is_nan_only_under_masks(xdata, ydata) else None
-    if omitted is not None and omitted.any():
+    omits = nan_policy == "omit" or _has_only_masked_nans(xdata, ydata)
+    if omits and (omitted := _nan_points(data)).any():
         data, errors = _without(omitted, data, errors, is_matrix)
-    elif check_finite is not False or nan_policy == "raise":
-        _check_finite(data)
-    if omitted is not None and check_finite:
+    if check_finite is not False or nan_policy == "raise":
         _check_finite(data)
     if errors is None:
         return data
@@ -142,8 +144,9 @@ def _numbers(value: Any, name: str) -> Any:
     try:
         dtype = complex if np.iscomplexobj(value) else float
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(dtype).filled(np.nan)
-        return np.asarray(value, dtype)
+            return np.ma.filled(value.astype(dtype), np.nan)
+        # A copy, since a result draws and refits its data later.
+        return np.array(value, dtype)
     except (TypeError, ValueError) as error:
         raise ValueError(f"curve_fit: {name} must hold numbers: {error}") from None
 
@@ -196,31 +199,32 @@ def _whitening(covariance: torch.Tensor) -> torch.Tensor:
     return whitening
 
 
-def _on_host(value: Any) -> Any:
-    return value.numpy(force=True) if isinstance(value, torch.Tensor) else value
+def on_host(value: Any) -> Any:
+    return value.numpy(force=True) if isinstance(value, torch.Tensor) else np.asarray(value)
 
 
 def _check_finite(data: Data) -> None:
     for name, values in [("ydata", data.y), *(("xdata", one) for one in data.x.arrays)]:
         on_device = isinstance(values, torch.Tensor) and not values.is_cpu
-        if not (values.isfinite() if on_device else np.isfinite(_on_host(values))).all():
-            place = np.argwhere(~np.isfinite(_on_host(values)))[0].tolist()
+        if not (values.isfinite() if on_device else np.isfinite(on_host(values))).all():
+            place = np.argwhere(~np.isfinite(on_host(values)))[0].tolist()
             raise ValueError(
                 f"curve_fit: The input contains nan or inf, first in {name} at {place}. "
                 "nan_policy='omit' leaves out the points that are NaN"
             )
 
 
-def _is_nan_only_under_masks(*given: Any) -> bool:
-    return not any(
-        np.ma.filled(one != one, False).any() for one in given if isinstance(one, np.ndarray)
+def _has_only_masked_nans(*given: Any) -> bool:
+    arrays = [one for one in given if isinstance(one, np.ndarray)]
+    return any(map(np.ma.is_masked, arrays)) and not any(
+        np.ma.filled(one != one, False).any() for one in arrays
     )
 
 
 def _nan_points(data: Data) -> torch.Tensor:
     """A mark for each entry of y."""
-    marks = np.isnan(_on_host(data.y))
-    per_array = [np.isnan(_on_host(one)) for one in data.x.arrays]
+    marks = np.isnan(on_host(data.y))
+    per_array = [np.isnan(on_host(one)) for one in data.x.arrays]
     if data.set_sizes and [one.size for one in per_array] == data.set_sizes:
         per_array = [np.concatenate([one.ravel() for one in per_array])]
     for nans in filter(np.any, per_array):

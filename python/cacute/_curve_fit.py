@@ -79,8 +79,14 @@ def curve_fit(
     start.fix(fixed)
     _check_counts(data, loss, sigma)
     given = options_of(loss=loss, absolute_sigma=absolute_sigma, **options)
+    free = _count_free(start)
+    data = data.failing_below(free) if batched else data
     problem = CurveProblem(f, jac, start, data, loss == "poisson", given["starts"] != 1)
-    _check_points(start, problem.points)
+    if free > problem.points:
+        raise _TooFewPoints(
+            f"curve_fit: The number of func parameters={free} must not exceed the number of data "
+            f"points={problem.points} in ydata"
+        )
     result, messages = fit_residuals(
         problem.model(),
         problem.jacobian(),
@@ -163,7 +169,7 @@ def _as_rows(values: torch.Tensor, fits: int | None) -> torch.Tensor:
             f"curve_fit: p0 must be one start, or one for each of the {fits} rows of ydata, got "
             f"shape {tuple(values.shape)}"
         )
-    return torch.atleast_1d(values).expand(fits, -1)
+    return values.reshape(*values.shape[:-1], -1).expand(fits, -1)
 
 
 def _place_within(start: Start, lower: torch.Tensor, upper: torch.Tensor, is_default: bool) -> None:
@@ -200,12 +206,8 @@ def _check_counts(data: Data, loss: str, sigma: Any) -> None:
         )
 
 
-def _check_points(start: Start, points: int) -> None:
-    free = start.values.shape[-1]
-    if start.lower is not None and start.upper is not None:
-        free = int((start.lower != start.upper).expand(start.values.shape).sum(-1).min())
-    if free > points:
-        raise _TooFewPoints(
-            f"curve_fit: The number of func parameters={free} must not exceed the number of data "
-            f"points={points} in ydata"
-        )
+def _count_free(start: Start) -> int:
+    if start.lower is None or start.upper is None:
+        return start.values.shape[-1]
+    is_free = start.lower.cpu() != start.upper.cpu()
+    return int(is_free.expand(start.values.shape).sum(-1).min())

@@ -33,7 +33,7 @@ class CurveProblem:
         self.places = self.places_of_rows(data.x, self.shape)
         first = self.first_of(data.x, self.places)
         in_torch = data.is_tensor or start.is_tensor
-        self.native = Curve.probed(f, start, first, in_torch)
+        self.native = self._probed(f, start, first, in_torch)
         """The model in the form that it is written for."""
         values = self.native.first_values
         self._check_shape(values)
@@ -182,6 +182,17 @@ class CurveProblem:
         return Model(
             self._residuals_of(curve, lambda p: curve.many(x, p, [], ()), measured), form=curve.form
         )
+
+    def _probed(self, f: Function, start: Start, first: Variables, in_torch: bool) -> Curve:
+        try:
+            return Curve.probed(f, start, first, in_torch)
+        except (ValueError, RuntimeError) as error:
+            shapes = [tuple(one.shape) for one in first.arrays]
+            if self.data.set_sizes or len(set(shapes)) < 2:
+                raise
+            raise ValueError(
+                f"curve_fit: f failed on the variables of xdata, whose shapes differ: {shapes}"
+            ) from error
 
     def _check_shape(self, values: Any) -> None:
         shape: Any = self.shape

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from cacute._arrays import as_tensor
 from cacute._curve_data import Variables
 from cacute._curve_problem import CurveProblem
 from cacute._curves import Curve
@@ -43,8 +44,8 @@ class CurveFit(FitResult):
         with torch.set_grad_enabled(torch.is_grad_enabled() and self._has_tensors()):
             values = curve.many(x, p, places, rows) if self._is_batch() else curve.one(x, p)
         if isinstance(values, list):
-            return [self._as_given(torch.as_tensor(one, device=flat.device)) for one in values]
-        return self._as_given(torch.as_tensor(values, device=flat.device))
+            return [self._as_given(as_tensor(one, "f").to(flat.device)) for one in values]
+        return self._as_given(as_tensor(values, "f").to(flat.device))
 
     def band(self, xdata: Any = None, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence band of the curve. A function of x gets that of its values."""

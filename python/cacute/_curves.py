@@ -64,10 +64,9 @@ class Curve:
         """In this curve's form."""
         if self.form is Form.Array:
             return replace(x.map(_as_array), original=x.original)
-        if self.is_translated:
-            return x.map(
-                lambda one: one if getattr(one, "requires_grad", False) else _as_array(one)
-            )
+        if self.is_translated and self.start.values.is_cpu:
+            # Arrays stay, so that the model may do anything with them alone.
+            return x.map(lambda one: one if isinstance(one, np.ndarray) else self.as_tensor(one))
         return x.map(self.as_tensor)
 
     def as_tensor(self, values: Any) -> torch.Tensor:

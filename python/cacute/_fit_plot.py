@@ -4,9 +4,8 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 
-from cacute._curve_data import Data
+from cacute._curve_data import Data, on_host
 
 if TYPE_CHECKING:
     from cacute._curve_result import CurveFit
@@ -24,8 +23,8 @@ def draw(fit: "CurveFit", data: Data, level: float) -> Any:
 
     def sets_of(values: Any) -> list[Any]:
         if isinstance(values, list):
-            return [_on_host(one).ravel() for one in values]
-        whole = np.broadcast_to(_on_host(values), np.shape(fit.residuals))
+            return [on_host(one).ravel() for one in values]
+        whole = np.broadcast_to(on_host(values), np.shape(fit.residuals))
         if data.set_sizes:
             return np.split(whole, np.cumsum(data.set_sizes)[:-1])
         return list(whole) if whole.ndim == 2 and len(whole) <= 10 else [whole.ravel()]
@@ -63,13 +62,9 @@ def draw(fit: "CurveFit", data: Data, level: float) -> Any:
     return figure
 
 
-def _on_host(values: Any) -> Any:
-    return values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)
-
-
 def _abscissas(data: Data, measured: list[Any]) -> list[Any]:
     """One for each data set. Empty if the points lie along no one variable."""
-    arrays = [_on_host(one) for one in data.x.arrays]
+    arrays = [on_host(one) for one in data.x.arrays]
     if len(arrays) == 1 and len(measured) > 1:
         arrays = list(arrays[0]) if arrays[0].ndim == 2 else arrays * len(measured)
     return arrays if [one.shape for one in arrays] == [one.shape for one in measured] else []
@@ -80,9 +75,9 @@ def _fine_curve(fit: "CurveFit", abscissas: list[Any], level: float) -> list[Any
     if len(abscissas) != 1:
         return []
     x = abscissas[0]
-    fine = np.concatenate([x, np.linspace(np.nanmin(x), np.nanmax(x), _FINE_POINTS)])
+    fine = np.concatenate([np.linspace(np.nanmin(x), np.nanmax(x), _FINE_POINTS), x])
     with suppress(Exception):
-        curve = _on_host(fit.predict(fine))
-        if np.allclose(curve[: len(x)], _on_host(fit.predict()), atol=0):
-            return [(fine, curve, *map(_on_host, fit.band(fine, level)))]
+        curve = on_host(fit.predict(fine))
+        if np.allclose(curve[_FINE_POINTS:], on_host(fit.predict()), atol=0):
+            return [(fine, curve, *map(on_host, fit.band(fine, level)))]
     return []

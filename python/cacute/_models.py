@@ -107,6 +107,9 @@ class Model:
         if not answers:
             raise likeliest(errors)
         self.form = list(answers)[-1]
+        if self.form is Form.Graph and not x.requires_grad:
+            # The core would take the probe's graph for one of the data.
+            return self._call(self.form, x, rows)
         return answers[self.form]
 
 

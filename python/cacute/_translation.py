@@ -33,7 +33,7 @@ class Translated(np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(self, tensor: torch.Tensor) -> None:
         self.tensor = tensor
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:  # type: ignore[override]
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         # After `a += b`, Python binds a to the result.
         is_plain = method == "__call__" and options.keys() <= {"out"}
         if not is_plain or options.get("out", inputs)[0] is not inputs[0]:

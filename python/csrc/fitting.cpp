@@ -158,16 +158,15 @@ struct Profile {
 
 template <typename Result>
 py::dict fields_of(const Result& result, const py::object& status) {
-  py::dict fields("x"_a = result.x, "loss"_a = result.loss, "initial_loss"_a = result.initial_loss,
-                  "converged"_a = result.converged, "status"_a = status,
-                  "message"_a = result.message, "iterations"_a = result.iterations,
-                  "evaluations"_a = result.evaluations, "covariance"_a = result.covariance,
-                  "standard_errors"_a = result.standard_errors,
-                  "slow_operation"_a = result.slow_operation, "starts"_a = result.starts,
-                  "agreeing_starts"_a = result.agreeing_starts, "aic"_a = result.aic,
-                  "loss_name"_a = result.loss_name,
-                  "has_estimated_variance"_a = result.has_estimated_variance,
-                  "profile"_a = Profile{result.profile});
+  py::dict fields(
+      "x"_a = result.x, "loss"_a = result.loss, "initial_loss"_a = result.initial_loss,
+      "converged"_a = result.converged, "status"_a = status, "message"_a = result.message,
+      "iterations"_a = result.iterations, "evaluations"_a = result.evaluations,
+      "covariance"_a = result.covariance, "standard_errors"_a = result.standard_errors,
+      "slow_operation"_a = result.slow_operation, "starts"_a = result.starts,
+      "agreeing_starts"_a = result.agreeing_starts, "aic"_a = result.aic,
+      "loss_name"_a = result.loss_name, "has_estimated_variance"_a = result.has_estimated_variance,
+      "profile"_a = Profile{result.profile});
   if (!result.loss_name.empty()) {
     fields["residuals"] = result.residuals;
     fields["degrees_of_freedom"] = result.degrees_of_freedom;

@@ -123,7 +123,8 @@ def test_the_stored_state_still_resumes():
 
 @pytest.mark.example
 @pytest.mark.parametrize(
-    ("example", "most"), [("curve_fit", 1.5), ("voxels", 0.1), ("physics_informed", 1e-4)]
+    ("example", "most"),
+    [("curve_fit", 0.087), ("photon_counts", 0.1), ("voxels", 0.1), ("physics_informed", 1e-4)],
 )
 def test_examples_fit_and_draw(example, most, tmp_path):
     picture = tmp_path / "result.png"

@@ -39,7 +39,7 @@ COVARIANCE = 0.05**2 * 0.5 ** np.abs(T[:, None] - T)
 DIFFERENCES = {
     "test_full_output": "infodict lacks MINPACK's own fjac, ipvt and qtf",
     "test_gh13670": "the model may be called twice at one point",
-    "test_gh4555": "its two logarithms merge, so there is no optimum, and we raise an error",
+    "test_gh4555b": "it pins the error of SciPy's own differences, which is 2e-6",
 }
 
 
@@ -85,7 +85,10 @@ def test_a_numpy_model_is_never_given_tensors():
         (np.array, tuple),
         (lambda both: tuple(map(torch.tensor, both)), tuple),
         (lambda both: {"u": both[0], "v": both[1]}, lambda x: (x["u"], x["v"])),
-        (lambda both: pandas.DataFrame({"u": both[0], "v": both[1], "note": "a"}), lambda x: (x.u, x.v)),
+        (
+            lambda both: pandas.DataFrame({"u": both[0], "v": both[1], "note": "a"}),
+            lambda x: (x.u, x.v),
+        ),
     ],
 )
 def test_several_variables(pack, unpack):
@@ -117,6 +120,7 @@ def test_masked_and_omitted_points_stay_out():
     [
         ({"xdata": T[1:]}, "lengths of xdata and ydata"),
         ({"xdata": T[:, None]}, "lengths of xdata and ydata"),
+        ({"xdata": (T, T[1:]), "f": lambda x, a: a * x[0] * x[1]}, "xdata, whose shapes differ"),
         ({"ydata": noisy(2)}, "batched=True"),
         ({"ydata": np.where(T > 3, np.nan, Y)}, r"ydata at \[22\]"),
         ({"xdata": np.where(T > 3, np.inf, T)}, "in xdata"),
@@ -146,12 +150,16 @@ def test_bad_input_is_named(changes, words):
 
 def test_a_lone_failure_raises_with_its_result_and_a_batch_warns():
     with pytest.raises(RuntimeError, match="Optimal parameters not found: Exhausted") as caught:
-        cacute.curve_fit(decay, T, Y, maxfev=2)
+        cacute.curve_fit(decay, T, Y, maxfev=4)
     result = pickle.loads(pickle.dumps(caught.value)).result
     assert result.status is cacute.FitStatus.Exhausted and result.loss < result.initial_loss
     with pytest.warns(cacute.FitWarning, match="curve_fit: 1 of 2 fits"):
         fits = cacute.curve_fit(decay, T, [Y, Y * np.nan], batched=True, check_finite=False)
     assert fits.converged.tolist() == [True, False]
+    with pytest.warns(cacute.FitWarning, match="The first is fit 1"):
+        cacute.curve_fit(
+            decay, T, [Y, np.where(T < 0.2, Y, np.nan)], batched=True, nan_policy="omit"
+        )
 
 
 def with_a_branch(t, size, rate, floor):
@@ -180,7 +188,15 @@ def torch_normalized(t, size, rate, floor):
 
 @pytest.mark.parametrize(
     "model",
-    [decay, torch_decay, with_a_branch, normalized, by_special_function, in_place, torch_normalized],
+    [
+        decay,
+        torch_decay,
+        with_a_branch,
+        normalized,
+        by_special_function,
+        in_place,
+        torch_normalized,
+    ],
 )
 @pytest.mark.parametrize("has_own_points", [False, True])
 def test_a_batch_gives_each_fit_its_lone_answer(model, has_own_points):
@@ -259,7 +275,7 @@ def test_several_starts_find_the_best_minimum_within_the_bounds(model):
         seen.append(np.array(frequency, ndmin=1).ravel())
         return model(t, size, frequency)
 
-    given = {"p0": [1, 1], "bounds": ([0, 0.5], [5, 12])}
+    given = {"p0": [1, 1], "bounds": ([-5, 0.5], [5, 12])}
     first = cacute.curve_fit(watched, T, WAVE, **given)
     fit = cacute.curve_fit(watched, T, WAVE, **given, starts=24)
     assert abs(first.x[1] - 7.3) > 1 and abs(fit.x[1] - 7.3) < 0.02

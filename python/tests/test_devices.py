@@ -6,6 +6,7 @@ import os
 from functools import partial
 
 import cacute
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
@@ -273,6 +274,27 @@ def test_a_batch_of_fits_with_one_that_is_singular(points, dtype):
     tolerance = {"rtol": torch.finfo(dtype).eps ** (1 / 3), "atol": 0}
     torch.testing.assert_close(actual.x[1:].cpu(), expected.x[1:], **tolerance)
     torch.testing.assert_close(actual.standard_errors.cpu(), expected.standard_errors, **tolerance)
+
+
+@pytest.mark.parametrize("loss", ["linear", "poisson"])
+@pytest.mark.parametrize("xp", [torch, np], ids=["torch", "numpy"])
+def test_curve_fits_agree_with_the_host(xp, loss):
+    def decay(t, size, rate):
+        return size * xp.exp(-rate * t)
+
+    def answers_on(device):
+        y = counts.to(device, copy=True).requires_grad_()
+        fits = cacute.curve_fit(
+            decay, times.to(device), y, [20, 1], loss=loss, batched=True, starts=2
+        )
+        fits.x[:, 1].sum().backward()
+        answers = fits.x, fits.covariance, fits.band()[0], fits.interval("rate").upper, y.grad
+        assert all(one.device == y.device for one in answers)
+        return [one.detach().cpu() for one in answers]
+
+    times = torch.linspace(0, 4, 20, dtype=torch.float64)
+    counts = torch.poisson(50 * torch.exp(-times).repeat(30, 1))
+    torch.testing.assert_close(answers_on(DEVICE), answers_on("cpu"), rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize("call", ["minimize", "CaCuLM"])

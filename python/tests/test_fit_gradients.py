@@ -25,7 +25,13 @@ def leaf(tensor):
 @pytest.mark.parametrize("batched", [False, True])
 @pytest.mark.parametrize(
     "given",
-    [{}, {"loss": "poisson"}, {"loss": "soft_l1"}, {"bounds": {"floor": (None, 0.5)}}, {"fixed": [1]}],
+    [
+        {},
+        {"loss": "poisson"},
+        {"loss": "soft_l1"},
+        {"bounds": {"floor": (None, 0.5)}},
+        {"fixed": [1]},
+    ],
     ids=str,
 )
 def test_the_data_pass_gradcheck(model, batched, given):
@@ -39,7 +45,9 @@ def test_the_data_pass_gradcheck(model, batched, given):
 def test_sigma_passes_gradcheck(is_matrix):
     def fit(sizes):
         sigma = sizes.diag() + 0.3 if is_matrix else sizes
-        return cacute.curve_fit(torch_decay, T, Y[0], {"size": 5, "rate": 1, "floor": 0}, sigma).x["rate"]
+        return cacute.curve_fit(torch_decay, T, Y[0], {"size": 5, "rate": 1, "floor": 0}, sigma).x[
+            "rate"
+        ]
 
     assert gradcheck(fit, leaf(1 + T), **CHECK)
 
@@ -51,7 +59,9 @@ def test_args_captured_tensors_and_bounds_pass_gradcheck():
 
         upper = torch.cat([torch.full((2,), math.inf), most])
         start = torch.ones(2, 3, dtype=torch.float64)
-        return cacute.least_squares(residuals, start, None, (0, upper), args=(y,), batched=True, ftol=0).x
+        return cacute.least_squares(
+            residuals, start, None, (0, upper), args=(y,), batched=True, ftol=0
+        ).x
 
     power, most = (torch.tensor([one], dtype=torch.float64) for one in (1.1, 0.5))
     assert gradcheck(by_least_squares, (leaf(Y), leaf(power), leaf(most)), **CHECK)
@@ -77,11 +87,30 @@ def test_a_network_learns_through_a_fit():
         assert not cacute.curve_fit(torch_decay, T, leaf(Y[0]), [5, 1, 0]).x.requires_grad
 
 
+def test_a_fit_leaves_the_network_before_it_alone():
+    passes = []
+
+    class Counted(torch.autograd.Function):
+        @staticmethod
+        def forward(_, values):
+            return values.clone()
+
+        @staticmethod
+        def backward(_, gradient):
+            passes.append(None)
+            return gradient
+
+    fit = cacute.curve_fit(torch_decay, T, Counted.apply(leaf(Y[0])))
+    assert not passes
+    fit.x.sum().backward()
+    assert len(passes) == 1
+
+
 def test_backward_names_a_fit_that_did_not_converge_unless_it_is_left_out():
     y, scale = leaf(torch.cat([Y, Y[:1] * math.nan])), leaf(torch.ones((), dtype=torch.float64))
     with pytest.warns(cacute.FitWarning):
         fits = cacute.curve_fit(torch_decay, T * scale, y, batched=True, check_finite=False)
-    with pytest.raises(RuntimeError, match="fit 2, which did not converge. Not finite"):
+    with pytest.raises(RuntimeError, match=r"fit 2, which did not converge\. Not finite"):
         fits.x.sum().backward(retain_graph=True)
     fits.x[fits.converged, 1].sum().backward()
     assert y.grad[:2].ne(0).all() and y.grad[2].eq(0).all()

@@ -192,7 +192,7 @@ def test_budgets_tolerances_and_callbacks_end_it_early(y, capsys):
         (decay, {"bounds": [(0, 1)] * 3}, r"a pair \(lower, upper\)"),
         (decay, {"weights": torch.ones(39)}, r"weights has shape \[39\]"),
         (decay, {"weights": -1}, "not negative"),
-        (decay, {"loss": "l1"}, "huber, soft_l1, cauchy and arctan"),
+        (decay, {"loss": "l1"}, "huber, soft_l1, cauchy, arctan and poisson"),
         (decay, {"loss_scale": 0}, "loss_scale"),
         (decay, {"ftol": -1}, "ftol must be at least 0"),
         (decay, {"batched": True}, r"\[fits, n\]"),

@@ -45,7 +45,9 @@ def test_a_callback_and_a_jacobian_go_by_name():
     seen = []
     fit = cacute.least_squares(lambda p: decay(T, **p) - Y, START, jac, callback=seen.append)
     assert fit.converged and seen[-1].x == fit.x
-    both = cacute.minimize(lambda p: ((p["a"] - 2) ** 2, {"a": 2 * (p["a"] - 2)}), {"a": 0}, jac=True)
+    both = cacute.minimize(
+        lambda p: ((p["a"] - 2) ** 2, {"a": 2 * (p["a"] - 2)}), {"a": 0}, jac=True
+    )
     assert_allclose(both.x["a"], 2)
 
 
@@ -61,8 +63,13 @@ def test_data_sets_share_a_parameter(model, lengths):
         return [model(one, size, rate, 0) for one, size in zip(times, sizes, strict=True)]
 
     times = [T[:length] for length in lengths]
-    data = [decay(one, size, 0.7, 0) + 1e-6 * np.sin(9 * one) for one, size in zip(times, (3, 5), strict=True)]
-    fit = cacute.curve_fit(both, times, data, {"sizes": [1, 1], "rate": 1}, bounds={"sizes": (0, [9, 9])})
+    data = [
+        decay(one, size, 0.7, 0) + 1e-6 * np.sin(9 * one)
+        for one, size in zip(times, (3, 5), strict=True)
+    ]
+    fit = cacute.curve_fit(
+        both, times, data, {"sizes": [1, 1], "rate": 1}, bounds={"sizes": (0, [9, 9])}
+    )
     assert_allclose([*fit.x["sizes"], fit.x["rate"]], [3, 5, 0.7], rtol=1e-5)
     assert fit.names == ["sizes[0]", "sizes[1]", "rate"]
     assert fit.degrees_of_freedom == sum(lengths) - 3
@@ -76,7 +83,9 @@ def test_a_module_is_a_start_and_stays_as_it_is():
     module[1].bias.requires_grad_(False)
     before = copy.deepcopy(module.state_dict())
     x = torch.randn(40, 2)
-    goal = (x - x.mean(0)) / x.std(0, correction=0) @ torch.tensor([[2.0], [-1.0]]) + before["1.bias"]
+    goal = (x - x.mean(0)) / x.std(0, correction=0) @ torch.tensor([[2.0], [-1.0]]) + before[
+        "1.bias"
+    ]
     for fit in (
         cacute.least_squares(lambda net: net(x) - goal, module),
         cacute.minimize(lambda net: (net(x) - goal).square().sum() + 1, module),
@@ -101,7 +110,13 @@ def test_a_named_batch_takes_numbers_and_rows():
 
 
 def test_the_report_tells_a_straight_line_in_full():
-    fit = cacute.curve_fit(lambda x, slope, level: slope * x + level, [1, 2, 3, 4], [2, 4, 5, 9], sigma=0.5, absolute_sigma=True)
+    fit = cacute.curve_fit(
+        lambda x, slope, level: slope * x + level,
+        [1, 2, 3, 4],
+        [2, 4, 5, 9],
+        sigma=0.5,
+        absolute_sigma=True,
+    )
     assert str(fit).splitlines() == [
         fit.message,
         "",
@@ -141,7 +156,9 @@ def test_a_batch_becomes_a_table():
     assert_allclose(table[["loss", "b", "c"]], fits.x)
     assert_allclose(table[["b_error", "loss_"]].T, [fits.standard_errors[:, 1], fits.loss])
     assert table.status.tolist() == ["converged"] * 6
-    assert str(fits).startswith("6 fits: 6 converged.") and f"{np.median(fits.x[:, 1]):.4g}" in str(fits)
+    assert str(fits).startswith("6 fits: 6 converged.") and f"{np.median(fits.x[:, 1]):.4g}" in str(
+        fits
+    )
 
 
 def test_a_pickled_result_keeps_its_numbers_and_says_what_it_has_lost():

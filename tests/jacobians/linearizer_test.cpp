@@ -15,11 +15,11 @@ struct Linearized {
     detail::Recorder recorder(
         std::make_shared<detail::UserFunction>(form, detail::without_args(function), nullptr), {});
     detail::Linearizer linearizer(recorder, routes, {most_entries, false});
-    const detail::Jacobian jacobian = linearizer.at(form.rows());
+    const detail::Jacobian jacobian = linearizer.at(form.starts({}).rows);
     counts = recorder.evaluations();
     is_matrix = jacobian.is_matrix();
 
-    const Tensor v = torch::randn(form.rows().sizes(), torch::kDouble).to(x.device());
+    const Tensor v = torch::randn(form.starts({}).rows.sizes(), torch::kDouble).to(x.device());
     const Tensor product =
         is_matrix ? jacobian.columns.mT().bmm(v.unsqueeze(2)) : jacobian.times(v);
     const torch::AutoGradMode recording(true);

@@ -36,7 +36,8 @@ class Fitting {
   Fitting(const Request& request, const Starts& starts)
       : request_(request),
         form_(request.form),
-        problems_(form_, request.residuals, request.jacobian, request.args, request.options, starts),
+        problems_(form_, request.residuals, request.jacobian, request.args, request.options,
+                  starts),
         errors_(problems_),
         attempts_(problems_, errors_,
                   criteria_of(request.options,
@@ -61,6 +62,7 @@ class Fitting {
         check_rows_are_independent(problems_);
       }
       attempts_.run(all_fits(form_.fits()));
+      result.residuals = problems_.residuals_at(attempts_.x());
       errors_.complete(attempts_.x(), attempts_.states());
       if (request_.jacobian && problems_.routes().has_wrong_derivative) {
         warn_of_wrong_derivative(request_.options, kCaller);
@@ -80,8 +82,9 @@ class Fitting {
     summaries.reserve(fits.size());
     for (const std::int64_t fit : fits) {
       const FitState& state = attempts_.states()[fit];
-      summaries.push_back({state.loss(), state.first_loss(), state.iterations(), state.evaluations(),
-                          status_of(*state.ending()) == FitStatus::Converged});
+      summaries.push_back({state.loss(), state.first_loss(), state.iterations(),
+                           state.evaluations(),
+                           status_of(*state.ending()) == FitStatus::Converged});
     }
     return summaries;
   }
@@ -94,7 +97,6 @@ class Fitting {
     result.loss_name = request_.options.loss;
     result.has_estimated_variance = problems_.estimates_variance();
     result.x = form_.to_user(x);
-    result.residuals = problems_.residuals_at(x);
     result.slow_operation = problems_.routes().obstacle.value_or("");
     const at::Tensor covariance = errors_.covariance();
     if (covariance.defined()) {

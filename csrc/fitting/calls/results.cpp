@@ -8,8 +8,8 @@
 
 namespace cacute::detail {
 
-Starts restarted(const StartForm& form, const Starts& base, const at::Tensor& rows, const Fits& fits,
-                 std::optional<std::int64_t> held) {
+Starts restarted(const StartForm& form, const Starts& base, const at::Tensor& rows,
+                 const Fits& fits, std::optional<std::int64_t> held) {
   const at::Tensor given = form.rounded(beside(rows, base.rows));
   Starts starts{base.limits.project(with_rows(base.rows, fits, given)), base.limits};
   if (held) {

@@ -31,8 +31,8 @@ Options for_profile(const Options& given) {
 }
 
 /// The starts and bounds for a `Refit`: those of `base`, with these fits' rows replaced.
-Starts restarted(const StartForm& form, const Starts& base, const at::Tensor& rows, const Fits& fits,
-                 std::optional<std::int64_t> held);
+Starts restarted(const StartForm& form, const Starts& base, const at::Tensor& rows,
+                 const Fits& fits, std::optional<std::int64_t> held);
 
 /// Tries `options.starts` starts for each fit. `refit` gets all of a lone fit's at once.
 BestStarts search_starts(const StartForm& form, const Starts& first, const FitOptions& options,
