@@ -19,7 +19,6 @@ from unittest import mock
 import cacute
 import numpy as np
 import pytest
-import scipy.linalg
 import scipy.optimize
 from harness import Harness
 
@@ -82,34 +81,15 @@ def _minimize(solve: Any, given: Arguments, theirs: Any) -> Comparison | None:
 
 
 def _curve_fit(solve: Any, given: Arguments, theirs: Any) -> Comparison:
-    """As a user would write it with `least_squares`."""
-    curve, x, y = given["f"], given["xdata"], np.asarray(given["ydata"], float)
-    x = np.asarray(x, float) if isinstance(x, list | tuple | np.ndarray) else x
-    sigma = np.asarray(1 if given.get("sigma") is None else given["sigma"], float)
-    is_kept: Any = ...
-    if given.get("nan_policy") == "omit":
-        is_kept = ~(np.isnan(y) | np.isnan(x).reshape(-1, len(y)).any(0))
-        x, y = x[..., is_kept], y[is_kept]
-        sigma = sigma if sigma.size == 1 else sigma[np.ix_(*[is_kept] * sigma.ndim)]
-
-    def whitened(values: Any) -> Any:
-        if sigma.ndim == 2 and sigma.size > 1:
-            return scipy.linalg.solve_triangular(np.linalg.cholesky(sigma), values, lower=True)
-        return (np.transpose(values) / sigma.squeeze()).T
-
-    def residuals(p: Any) -> Any:
-        return whitened(curve(x, *p) - y)
+    names = "f", "xdata", "ydata", "p0", "sigma", "absolute_sigma", "bounds", "jac", "nan_policy"
+    problem = {name: given[name] for name in names if name in given}
 
     def loss_from(start: Any) -> float:
-        return float(scipy.optimize.least_squares(residuals, start, **_pick(given, "bounds")).cost)
+        residuals = solve(**problem | {"p0": start}, full_output=True)[2]["fvec"]
+        return float(np.sum(residuals**2) / 2)
 
-    start = np.ones(len(theirs[0])) if given.get("p0") is None else np.atleast_1d(given["p0"])
-    options = _pick(given, "bounds", "absolute_sigma", "jac")
-    if callable(jac := options.get("jac")):
-        options["jac"] = lambda p: whitened(jac(x, *p))
-    ours = partial(cacute.least_squares, residuals, start, **options)
-    loss = float(np.sum(residuals(theirs[0]) ** 2) / 2)
-    return Comparison(ours, loss, loss_from, theirs[0], np.sqrt(np.diag(theirs[1])))
+    ours = partial(cacute.curve_fit, **problem)
+    return Comparison(ours, loss_from(theirs[0]), loss_from, theirs[0], np.sqrt(np.diag(theirs[1])))
 
 
 @dataclass

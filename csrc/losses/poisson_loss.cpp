@@ -15,7 +15,7 @@ namespace {
 
 /// Below 0, a count of 0 costs μ + μ²/2δ, for this δ. A mean may end some ten δ below 0.
 /// A smaller δ makes such fits slower.
-constexpr double kSoftness = 1e-5;
+constexpr double kSoftness = 1e-6;
 /// A mean is small or large beside this.
 constexpr double kSmallMean = 0.1;
 

@@ -106,8 +106,8 @@ def test_sparse_counts_reach_the_likelihoods_maximum(bounds):
     fits = cacute.curve_fit(
         decay, t, counts, [10, 0.5, 1], bounds=bounds, loss="poisson", batched=True
     )
-    assert fits.converged.all() and fits.predict().min() > -1e-3
-    assert_allclose(fits.loss, half_deviance(fits.predict().clip(0), counts), atol=2e-3)
+    assert fits.converged.all() and fits.predict().min() > -1e-4
+    assert_allclose(fits.loss, half_deviance(fits.predict().clip(0), counts), atol=1e-3)
     for row in range(20):
         misfit = partial(lambda n, p: half_deviance(decay(t, *p), n), counts[row])
         minuit = iminuit.Minuit(misfit, [20, 1, 0.1])

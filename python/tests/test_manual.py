@@ -2,6 +2,7 @@
 
 import re
 
+import matplotlib
 import pytest
 import torch
 from manual import PAGES, blocks
@@ -25,11 +26,15 @@ def test_every_block_leaves_a_trained_model(page, inputs, targets):
 
 
 @pytest.mark.filterwarnings("error")
-def test_every_fit_converges():
+def test_every_fit_converges_and_the_first_prints_its_report(capsys):
+    matplotlib.use("Agg")
     names = {}
     for block in blocks("docs/fitting.md", "python"):
         exec(block, names)
-        assert torch.as_tensor(names["result"].converged).all(), block
+        assert torch.as_tensor(names.pop("fit").converged).all(), block
+    # The first line's figures are rounding.
+    report = blocks("docs/fitting.md", "text")[0].split("\n", 1)[1]
+    assert report in capsys.readouterr().out
 
 
 def anchors(page):
