@@ -82,14 +82,15 @@ def _minimize(solve: Any, given: Arguments, theirs: Any) -> Comparison | None:
 
 def _curve_fit(solve: Any, given: Arguments, theirs: Any) -> Comparison:
     names = "f", "xdata", "ydata", "p0", "sigma", "absolute_sigma", "bounds", "jac", "nan_policy"
-    problem = {name: given[name] for name in names if name in given}
+    problem = {name: given[name] for name in (*names, "method") if name in given}
 
     def loss_from(start: Any) -> float:
-        residuals = solve(**problem | {"p0": start}, full_output=True)[2]["fvec"]
-        return float(np.sum(residuals**2) / 2)
+        again = solve(**problem | {"p0": start}, full_output=True, maxfev=100_000)
+        return float(np.sum(again[2]["fvec"] ** 2) / 2)
 
     ours = partial(cacute.curve_fit, **problem)
-    return Comparison(ours, loss_from(theirs[0]), loss_from, theirs[0], np.sqrt(np.diag(theirs[1])))
+    loss = loss_from(given.get("p0"))
+    return Comparison(ours, loss, loss_from, theirs[0], np.sqrt(np.diag(theirs[1])))
 
 
 @dataclass
