@@ -79,7 +79,7 @@ void FitProblems::note_first_output(const at::Tensor& output) {
     shape_[0] = form_.fits();
   }
   type_ = output.scalar_type();
-  // Or an error below would not be raised again.
+  // So that an error below is raised again at the next call.
   auto forget_output = c10::make_scope_exit([this] { type_.reset(); });
   if (options_.weights.defined()) {
     const at::Tensor weights = options_.weights.detach();

@@ -15,6 +15,8 @@ from cacute._parameters import Start
 
 
 class CurveProblem:
+    """It checks the model against the data, and picks how to call it."""
+
     def __init__(
         self,
         f: Function,

@@ -71,6 +71,7 @@ class FitProgress:
 
 
 _NO_NAMES = Layout()
+_SETTING = ("starts", "loss_name", "has_estimated_variance")
 _PER_FIT = (
     *("loss", "initial_loss", "converged", "status", "message", "iterations", "evaluations"),
     *("agreeing_starts", "degrees_of_freedom", "chi_square", "reduced_chi_square", "aic", "bic"),
@@ -225,21 +226,13 @@ class FitResult:
         return (real if self._is_batch() else real[None]).unsqueeze(-1).flatten(1).double().numpy()
 
     def _for_core(self) -> dict[str, Any]:
-        tensors = {"covariance": None, "standard_errors": None}
-        tensors |= zip(tensors, self.errors or (), strict=False)
-        tensors["degrees_of_freedom"] = self.degrees_of_freedom
+        fields = {name: getattr(self, name) for name in (*_PER_FIT, *_SETTING)}
+        fields["covariance"], fields["standard_errors"] = self.errors or (None, None)
+        fields["lower_bound"], fields["upper_bound"] = self.bounds
+        fields["x"], fields["names"] = self._flat_x().detach(), self.layout.shapes
         return {
-            name: getattr(self, name)
-            for name in (*_PER_FIT, "starts", "loss_name", "has_estimated_variance")
-        } | {
-            **{
-                name: torch.from_numpy(one) if isinstance(one, np.ndarray) else one
-                for name, one in tensors.items()
-            },
-            "x": self._flat_x().detach(),
-            "names": self.layout.shapes,
-            "lower_bound": self.bounds[0],
-            "upper_bound": self.bounds[1],
+            name: torch.from_numpy(one) if isinstance(one, np.ndarray) else one
+            for name, one in fields.items()
         }
 
     def _band_of(self, model: Model, level: float) -> tuple[Any, Any]:

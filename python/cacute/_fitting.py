@@ -299,18 +299,15 @@ def _fit(
             return True
 
     messages: list[str] = []
-    options = (
-        {"progress_interval": None}
-        | options
-        | {
-            "progress": bool(options["progress"]),
-            "lower_bound": start.lower,
-            "upper_bound": start.upper,
-            "names": start.layout.shapes,
-            "callback": callback and asks_to_stop,
-            "warn": messages.append,
-        }
-    )
+    options = options | {
+        "progress": bool(options["progress"]),
+        "progress_interval": options.get("progress_interval"),
+        "lower_bound": start.lower,
+        "upper_bound": start.upper,
+        "names": start.layout.shapes,
+        "callback": callback and asks_to_stop,
+        "warn": messages.append,
+    }
     result = run(start.values, options)
     if result.errors is None:
         in_place = {

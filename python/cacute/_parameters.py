@@ -138,7 +138,11 @@ class Start:
         """A function of the user's form of x, as one of the core's."""
         if not self.layout.is_dict:
             return function
-        return lambda x, *args, **kwargs: self.call(lambda one: function(one, *args, **kwargs), x)
+
+        def of_rows(x: Any, /, *args: Any, **kwargs: Any) -> Any:
+            return self.call(lambda one: function(one, *args, **kwargs), x)
+
+        return of_rows
 
     def call(self, function: Function, x: Any) -> Any:
         """Calls it with x in the user's form."""
