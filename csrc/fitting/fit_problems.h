@@ -50,7 +50,8 @@ class FitProblems {
   at::Tensor as_returned(const at::Tensor& rows) const;
   /// Those of the result, in that form.
   at::Tensor residuals_at(const at::Tensor& x);
-  /// After that: whether the loss depends on a tensor that requires a gradient.
+  /// Whether the loss depends on a tensor that requires a gradient. Of one that the function
+  /// captures, it knows only after that.
   bool needs_gradient() const;
   /// `x` has the rows of these fits.
   Dependence dependence_at(const at::Tensor& x, const Fits& places) const;

@@ -31,7 +31,8 @@ at::Tensor curvature_steps(const Recorder& recorder, const at::Tensor& x,
 
 at::Tensor observed_information(SumOfSquares& problem, const at::Tensor& x, const Tangent& tangent,
                                 const Jacobian& root) {
-  const auto [count, n] = std::pair(x.size(0), x.size(1));
+  const std::int64_t count = x.size(0);
+  const std::int64_t n = x.size(1);
   const Fits all = all_fits(count);
   const SumOfSquares::Terms& terms = problem.terms();
   // A weight of 0 leaves 0/0.

@@ -14,7 +14,6 @@ pytestmark = pytest.mark.filterwarnings("error")
 T = torch.linspace(0, 4, 8, dtype=torch.float64)
 # The residuals are large, so that JᵀJ would not pass for the Hessian.
 Y = torch_decay(T, 6, 0.9, 1) + 0.4 * torch.sin(torch.arange(16.0).view(2, 8) * 2.3)
-CHECK = {"eps": 1e-3, "atol": 1e-4, "rtol": 1e-3}
 
 
 def leaf(tensor):
@@ -36,9 +35,9 @@ def leaf(tensor):
 )
 def test_the_data_pass_gradcheck(model, batched, given):
     def fit(t, y):
-        return cacute.curve_fit(model, t, y, [5, 1, 0.4], batched=batched, ftol=0, **given).x
+        return cacute.curve_fit(model, t, y, [5, 1, 0.4], batched=batched, **given).x
 
-    assert gradcheck(fit, (leaf(T), leaf(Y if batched else Y[0])), **CHECK)
+    assert gradcheck(fit, (leaf(T), leaf(Y if batched else Y[0])))
 
 
 @pytest.mark.parametrize("is_matrix", [False, True])
@@ -49,7 +48,7 @@ def test_sigma_passes_gradcheck(is_matrix):
             "rate"
         ]
 
-    assert gradcheck(fit, leaf(1 + T), **CHECK)
+    assert gradcheck(fit, leaf(1 + T))
 
 
 def test_args_captured_tensors_and_bounds_pass_gradcheck():
@@ -59,17 +58,15 @@ def test_args_captured_tensors_and_bounds_pass_gradcheck():
 
         upper = torch.cat([torch.full((2,), math.inf), most])
         start = torch.ones(2, 3, dtype=torch.float64)
-        return cacute.least_squares(
-            residuals, start, None, (0, upper), args=(y,), batched=True, ftol=0
-        ).x
+        return cacute.least_squares(residuals, start, None, (0, upper), args=(y,), batched=True).x
 
     power, most = (torch.tensor([one], dtype=torch.float64) for one in (1.1, 0.5))
-    assert gradcheck(by_least_squares, (leaf(Y), leaf(power), leaf(most)), **CHECK)
+    assert gradcheck(by_least_squares, (leaf(Y), leaf(power), leaf(most)))
 
     def by_minimize(y):
         return cacute.minimize(lambda p, y: (p - y).cosh().sum(), [0.0], (y,)).x
 
-    assert gradcheck(by_minimize, leaf(Y[0]), **CHECK)
+    assert gradcheck(by_minimize, leaf(Y[0]))
 
 
 def test_a_network_learns_through_a_fit():

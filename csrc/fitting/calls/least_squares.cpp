@@ -40,9 +40,7 @@ class Fitting {
                   starts),
         errors_(problems_),
         attempts_(problems_, errors_,
-                  criteria_of(request.options,
-                              form_.is_batch() || form_.size() > kFewParameters ? kLooserFtol : 0,
-                              kMostIterations, kCaller)) {}
+                  criteria_of(request.options, default_ftol(), kMostIterations, kCaller)) {}
 
   Refitted refit(const Fits& fits) {
     const at::NoGradGuard no_grad;
@@ -77,6 +75,13 @@ class Fitting {
   }
 
  private:
+  /// The gradient of x is that of the exact optimum, so x must be there too.
+  double default_ftol() const {
+    const bool is_dear = form_.is_batch() || form_.size() > kFewParameters;
+    return is_dear && !needs_gradient(request_.options, problems_.needs_gradient()) ? kLooserFtol
+                                                                                    : 0;
+  }
+
   std::vector<RunSummary> summaries_of(const Fits& fits) const {
     std::vector<RunSummary> summaries;
     summaries.reserve(fits.size());

@@ -74,7 +74,8 @@ struct FitOptions {
   std::uint64_t seed = 0;
 
   /// A fit has converged once the loss can fall by no more than this share. By default that is the
-  /// limit of the precision, and 1e-8 for least squares in a batch or on over 32 parameters.
+  /// limit of the precision, and 1e-8 for least squares in a batch or on over 32 parameters, unless
+  /// an argument requires a gradient.
   std::optional<double> ftol;
   /// Or once a Newton step is this small beside x.
   double xtol = 0;
