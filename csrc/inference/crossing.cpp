@@ -10,7 +10,7 @@ namespace {
 /// Of the height, and of a distance relative to itself.
 constexpr double kCrossingTolerance = 1e-5;
 /// A longer leap would start the other parameters too far from their valley.
-constexpr double kMostGrowth = 4;
+constexpr double kLongestLeap = 4;
 constexpr int kMostCrossingTrials = 200;
 
 }  // namespace
@@ -64,7 +64,8 @@ bool Crossing::note(double height) {
 double Crossing::furthest() const {
   const double gap = to_zero_ - inner_.distance;
   const bool nears_zero = to_zero_ > 0 && gap > 1e-3 * to_zero_;
-  return std::min(room_, inner_.distance + std::min(stride_, nears_zero ? 0.85 * gap : kFar));
+  const double step = nears_zero ? std::min(stride_, 0.85 * gap) : stride_;
+  return std::min(room_, inner_.distance + step);
 }
 
 double Crossing::next_after(const Point& earlier) const {
@@ -73,9 +74,8 @@ double Crossing::next_after(const Point& earlier) const {
   const double secant = last_.distance + (1 - last_.height) * (last_.distance - earlier.distance) /
                                              (last_.height - earlier.height);
   if (std::isinf(high)) {
-    return low >= horizon_
-               ? room_
-               : std::min(secant > low ? secant : kFar, std::max(kMostGrowth * low, first_));
+    const double leap = std::max(kLongestLeap * low, first_);
+    return low >= horizon_ ? room_ : secant > low ? std::min(secant, leap) : leap;
   }
   if (high - low <= kCrossingTolerance * high) {
     // The height jumps here, unless the outer fit does better from so near.

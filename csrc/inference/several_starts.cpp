@@ -48,13 +48,13 @@ at::Tensor drawn_starts(const at::Tensor& first, const Limits& limits, std::int6
   const at::Tensor starts = first.repeat({count, 1, 1});
   auto entries = starts.accessor<double, 3>();
   const std::int64_t n = first.size(1);
+  const Limits box = limits.or_infinite(first);
   std::mt19937_64 generator(seed);
   for (std::int64_t j = 0; j < n; ++j) {
     const PerFit shares = stratified(count - 1, generator);
     for (std::int64_t fit = 0; fit < first.size(0); ++fit) {
-      const double lower =
-          limits.exist() ? limits.lower.data_ptr<double>()[fit * n + j] : -kNoBound;
-      const double upper = limits.exist() ? limits.upper.data_ptr<double>()[fit * n + j] : kNoBound;
+      const double lower = box.lower.data_ptr<double>()[fit * n + j];
+      const double upper = box.upper.data_ptr<double>()[fit * n + j];
       for (std::int64_t start = 1; start < count; ++start) {
         entries[start][fit][j] = drawn_entry(shares[start - 1], entries[0][fit][j], lower, upper);
       }

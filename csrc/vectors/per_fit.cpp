@@ -78,6 +78,11 @@ Limits Limits::on_host() const {
   return exist() ? Limits{detail::on_host(lower), detail::on_host(upper)} : *this;
 }
 
+Limits Limits::or_infinite(const at::Tensor& x) const {
+  return exist() ? Limits{lower.clone(), upper.clone()}
+                 : Limits{at::full_like(x, -HUGE_VAL), at::full_like(x, HUGE_VAL)};
+}
+
 Fits all_fits(std::int64_t count) {
   Fits all(count);
   std::iota(all.begin(), all.end(), 0);

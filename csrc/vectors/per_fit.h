@@ -23,6 +23,8 @@ struct Limits {
   at::Tensor project(const at::Tensor& x) const;
   Limits of(const Fits& fits) const;
   Limits on_host() const;
+  /// New memory, with infinite bounds for x where there are none.
+  Limits or_infinite(const at::Tensor& x) const;
 
   at::Tensor lower;
   at::Tensor upper;

@@ -13,10 +13,7 @@ Starts restarted(const StartForm& form, const Starts& base, const at::Tensor& ro
   const at::Tensor given = form.rounded(beside(rows, base.rows));
   Starts starts{base.limits.project(with_rows(base.rows, fits, given)), base.limits};
   if (held) {
-    Limits& limits = starts.limits;
-    const at::Tensor endless = at::full_like(base.rows, Range::kInfinity);
-    limits = limits.exist() ? Limits{limits.lower.clone(), limits.upper.clone()}
-                            : Limits{-endless, endless};
+    const Limits& limits = starts.limits = base.limits.or_infinite(base.rows);
     limits.lower.select(1, *held).copy_(starts.rows.select(1, *held));
     limits.upper.select(1, *held).copy_(starts.rows.select(1, *held));
   }
