@@ -66,7 +66,8 @@ def test_args_captured_tensors_and_bounds_pass_gradcheck():
     def by_minimize(y):
         return cacute.minimize(lambda p, y: (p - y).cosh().sum(), [0.0], (y,)).x
 
-    assert gradcheck(by_minimize, leaf(Y[0]))
+    # A scalar loss fixes x to half its digits, which the default step of 1e-6 would show.
+    assert gradcheck(by_minimize, leaf(Y[0]), eps=1e-3)
 
 
 def test_a_network_learns_through_a_fit():
