@@ -22,9 +22,10 @@ class Variables:
 
     @classmethod
     def read(cls, given: Any, is_batch: bool) -> "Variables":
+        original = None if is_batch else given
         if isinstance(given, Mapping) or hasattr(given, "columns"):
             keys = list(given.keys() if isinstance(given, Mapping) else given.columns)
-            return cls([_numbers_or_itself(given[key]) for key in keys], keys, given)
+            return cls([_numbers_or_itself(given[key]) for key in keys], keys, original)
         if isinstance(given, list | tuple):
             has_tensor = any(isinstance(item, torch.Tensor) and item.dim() for item in given)
             is_kept = is_batch and isinstance(given, tuple) and given and np.ndim(given[0])
@@ -33,7 +34,7 @@ class Variables:
             return cls([_numbers(given, "xdata")])
         if isinstance(given, np.ndarray | int | float | np.number):
             return cls([_numbers(given, "xdata")])
-        return cls([_numbers_or_itself(given)], None, given if hasattr(given, "iloc") else None)
+        return cls([_numbers_or_itself(given)], None, original if hasattr(given, "iloc") else None)
 
     @property
     def arrays(self) -> list[Any]:

@@ -128,7 +128,7 @@ def _start_of(f: Function, p0: Any, bounds: Any, data: Data, is_batch: bool) -> 
         start.layout = Layout(dict.fromkeys(labels, ()))
     if not start.is_tensor:
         # As in SciPy, arrays are fitted in float64. Tensors keep their precision and their device.
-        like = next((one for one in (*data.x.leaves,) if isinstance(one, torch.Tensor)), data.y)
+        like = next((one for one in data.x.leaves if isinstance(one, torch.Tensor)), data.y)
         device = like.device if data.y.is_cpu else data.y.device
         dtype = torch.promote_types(data.y.dtype.to_real(), torch.float32)
         start.values = start.values.to(

@@ -74,7 +74,7 @@ class CurveProblem:
         )
         dims = first.stacked(first.first_values, 0).ndim
         curve = replace(self.curve, batching=Batching.Loop)
-        return curve.for_rows(replace(x, original=None), places, dims)
+        return curve.for_rows(x, places, dims)
 
     def row(self, index: int) -> "CurveProblem":
         """One fit of a batch, for its curve and its data."""
@@ -87,7 +87,7 @@ class CurveProblem:
 
     def model(self) -> Residuals:
         curve, y = self.curve, self.data.y
-        x = curve.prepared(replace(self.data.x, original=None) if self.is_batch else self.data.x)
+        x = curve.prepared(self.data.x)
         if not self.is_batch:
             own = curve.rows_of(y)
             return Residuals(
@@ -106,7 +106,7 @@ class CurveProblem:
             return None
         jac = self._jac
         if self.is_batch:
-            jac = jac.for_rows(replace(self.data.x, original=None), self.places, len(self.shape))
+            jac = self._for_rows(jac)
         x = jac.prepared(self.data.x)
         rows = [jac.rows_of(self.data.x.leaves[place]) for place in self.places]
 
@@ -173,13 +173,14 @@ class CurveProblem:
         return self._for_rows(curve) if self.is_batch else curve
 
     def _for_rows(self, curve: Curve) -> Curve:
-        return curve.for_rows(replace(self.data.x, original=None), self.places, len(self.shape))
+        return curve.for_rows(self.data.x, self.places, len(self.shape))
 
     def _for_all_starts(self) -> Model | None:
-        curve = self._for_rows(self.curve)
+        plain = replace(self.data.x, original=None)
+        curve = self.curve.for_rows(plain, [], len(self.shape))
         if curve.batching is Batching.Loop or not self.shape:
             return None
-        x = curve.prepared(replace(self.data.x, original=None))
+        x = curve.prepared(plain)
         measured = curve.rows_of(self.data.y)[None]
         return Model(
             self._residuals_of(curve, lambda p: curve.many(x, p, [], ()), measured), form=curve.form

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from cacute._models import Form, Model
 class CurveFit(FitResult):
     """A `FitResult` that knows its curve. It unpacks as SciPy's `popt, pcov`."""
 
-    problem: CurveProblem | None = field(default=None)
+    problem: CurveProblem | None = None
 
     def __iter__(self) -> Iterator[Any]:
         yield self.x

@@ -131,9 +131,10 @@ def least_squares(
     jacobian = jac and Model(start.taking_rows(jac), args, kwargs, partial(_joined, start))
     if starts != 1 and not batched and not jac:
         options["of_all_starts"] = _mapped(lambda x: fun(x, *args, **(kwargs or {})), start)
-    run = partial(fit_residuals, model, jacobian, start, options, callback)
+    gives_arrays = partial(_gives_arrays, model, start)
+    run = partial(fit_residuals, model, jacobian, start, options, callback, gives_arrays)
     try:
-        return _warned(*run(partial(_gives_arrays, model, start)))
+        return _warned(*run())
     except HasMask:
         rows: Rows = model.rows(start.values) if batched else ()
         with np.errstate(all="ignore"):
@@ -141,7 +142,7 @@ def least_squares(
         model.mask = np.ma.getmaskarray(with_one_mask(first, batched))
     is_kept = torch.from_numpy(~model.mask)
     options["weights"] = is_kept if weights is None else options["weights"].where(is_kept, 0)
-    return _warned(*run(partial(_gives_arrays, model, start)))
+    return _warned(*run())
 
 
 def minimize(
@@ -251,17 +252,13 @@ def _gives_arrays(model: Model, start: Start) -> bool:
 def _finish_start(start: Start, caller: str, model: Model, bounds: Any, fixed: Any) -> None:
     # SciPy makes a vector of a lone number, and a function that is written for it may index that.
     if start.values.dim() == 0 and not start.is_tensor:
-        vector = start.values.reshape(1)
-        lower, upper = read_bounds("minimize", bounds, vector)
-        inside = (
-            vector
-            if lower is None or upper is None
-            else vector.clamp(lower.to(vector), upper.to(vector))
-        )
+        vector = Start(start.values.reshape(1), start.layout, is_batch=False, is_tensor=False)
+        vector.lower, vector.upper = read_bounds("minimize", bounds, vector.values)
+        inside = vector.within_bounds()
         with suppress(Exception), torch.enable_grad(), np.errstate(all="ignore"):
             model.answer(inside[0], ())
         if model.form not in (Form.Graph, Form.Tensor):
-            start.values = vector
+            start.values = vector.values
     start.set_bounds(caller, bounds)
     start.fix(fixed)
 

@@ -1,7 +1,7 @@
 """The parameters of a fit as the user holds them, and as the one tensor that the core fits."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from numbers import Integral
@@ -12,8 +12,7 @@ import torch
 
 from cacute._arrays import as_bound, as_tensor
 from cacute._bounds import read_bounds
-
-Function = Callable[..., Any]
+from cacute._models import Function
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,11 @@
 """SciPy's arguments in our terms. Each works as it does there, or its error says what to write."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from cacute._models import as_derivative
+from cacute._models import Function, as_derivative
 
-Function = Callable[..., Any]
 Options = dict[str, Any]
 
 _DIFFERENCES = ("2-point", "3-point", "cs")
