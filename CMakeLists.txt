@@ -1,5 +1,6 @@
 cmake_minimum_required(VERSION 3.22)
-project(cacute VERSION 0.1.0 DESCRIPTION "Optimizers for LibTorch that find their own step" LANGUAGES C CXX)
+# pyproject.toml reads the version from this line.
+project(cacute VERSION 0.4.0 DESCRIPTION "Optimizers for LibTorch that find their own step" LANGUAGES C CXX)
 
 option(CACUTE_BUILD_PROGRAM "Build the cacute program" ${PROJECT_IS_TOP_LEVEL})
 option(CACUTE_BUILD_TESTS "Build the tests and the examples" OFF)
@@ -11,6 +12,12 @@ option(CACUTE_UNITY_BUILD "Compile each target in a few large units, which parse
 
 if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
   set(CMAKE_BUILD_TYPE Release CACHE STRING "Build type" FORCE)
+endif()
+
+if(CACUTE_BUILD_PYTHON)
+  # The extension exports one function.
+  set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+  set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 endif()
 
 include(cmake/Dependencies.cmake)

@@ -25,3 +25,33 @@ function(cacute_configure target)
     target_link_options(${target} PUBLIC -fsanitize=address,undefined)
   endif()
 endfunction()
+
+# Lowers a Release build's level of optimisation.
+function(cacute_optimize target level)
+  if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+    target_compile_options(${target} PRIVATE $<$<CONFIG:Release>:${level}>)
+  endif()
+endfunction()
+
+# For the library and its parts, whose sources are compiled in the units of cacute_add_unit.
+function(cacute_configure_library target)
+  cacute_configure(${target})
+  # LibTorch's own headers then declare only the operators that they use.
+  target_compile_definitions(${target} PRIVATE AT_PER_OPERATOR_HEADERS)
+  set_target_properties(${target} PROPERTIES UNITY_BUILD_MODE GROUP)
+endfunction()
+
+function(cacute_add_unit target unit)
+  target_sources(${target} PRIVATE ${ARGN})
+  set_source_files_properties(${ARGN} PROPERTIES UNITY_GROUP ${unit})
+endfunction()
+
+# A unit of the library as a target of its own, so that it can have other flags.
+function(cacute_add_objects target)
+  add_library(${target} OBJECT)
+  cacute_configure_library(${target})
+  cacute_add_unit(${target} ${target} ${ARGN})
+  target_include_directories(${target} PRIVATE ${PROJECT_SOURCE_DIR}/include)
+  target_link_libraries(${target} PRIVATE torch)
+  target_sources(cacute PRIVATE $<TARGET_OBJECTS:${target}>)
+endfunction()

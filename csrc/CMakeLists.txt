@@ -1,20 +1,25 @@
-add_library(cacute STATIC
+# Most of a build's time would go to parsing LibTorch's headers, and to optimising code that only
+# calls it. So the library is a few large units, and only its own loops get the whole optimiser.
+
+add_library(cacute STATIC)
+add_library(cacute::cacute ALIAS cacute)
+cacute_configure_library(cacute)
+target_include_directories(cacute PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
+target_link_libraries(cacute PUBLIC torch)
+cacute_optimize(cacute -O1)
+
+# Every source that needs all of ATen, of autograd's nodes or of the archives belongs here.
+cacute_add_unit(cacute core
   base/options.cpp
   base/report.cpp
-  fitting/attempts.cpp
-  fitting/batch_rows.cpp
-  fitting/caculm.cpp
-  fitting/calls/bands_and_intervals.cpp
-  fitting/calls/least_squares.cpp
-  fitting/calls/minimize.cpp
-  fitting/calls/results.cpp
-  fitting/endings.cpp
-  fitting/fit_errors.cpp
-  fitting/fit_problems.cpp
-  fitting/new_starts.cpp
-  fitting/scalar_loss.cpp
-  fitting/scalar_surface.cpp
-  fitting/user_function.cpp
+  drivers/flat_driver.cpp
+  drivers/flat_moments.cpp
+  drivers/full_batch_driver.cpp
+  drivers/full_batch_step.cpp
+  drivers/least_squares_driver.cpp
+  drivers/mini_batch_driver.cpp
+  drivers/mini_batch_step.cpp
+  drivers/modes.cpp
   gradients/accumulation.cpp
   gradients/backward_watch.cpp
   gradients/differentiator.cpp
@@ -24,56 +29,76 @@ add_library(cacute STATIC
   gradients/graph_survey.cpp
   gradients/leave_gradients.cpp
   gradients/product_reducer.cpp
-  inference/crossing.cpp
-  inference/fit_report.cpp
-  inference/implicit_gradient.cpp
-  inference/names.cpp
-  inference/profile.cpp
-  inference/quantiles.cpp
-  inference/refit.cpp
-  inference/several_starts.cpp
-  jacobians/block_jacobian.cpp
-  jacobians/closure_residuals.cpp
-  jacobians/derivative_check.cpp
-  jacobians/finite_differences.cpp
-  jacobians/graph_views.cpp
-  jacobians/jacobian.cpp
-  jacobians/linearizer.cpp
-  jacobians/recorder.cpp
-  jacobians/recording.cpp
-  jacobians/residual_function.cpp
-  jacobians/row_jacobian.cpp
-  jacobians/row_sweep.cpp
   launchers/cuda_grid.cpp
   launchers/grid.cpp
+  launchers/host_loop.cpp
   launchers/nvrtc.cpp
+  launchers/table.cpp
   launchers/threads.cpp
-  least_squares/batched_qr.cpp
-  least_squares/column_scales.cpp
-  least_squares/covariance.cpp
-  least_squares/factored_system.cpp
-  least_squares/fit_state.cpp
-  least_squares/iterative_system.cpp
-  least_squares/levenberg_marquardt.cpp
-  least_squares/observed_information.cpp
-  least_squares/small_fit.cpp
-  least_squares/small_system.cpp
-  least_squares/sum_of_squares.cpp
+  libtorch/dispatch_modes.cpp
   libtorch/graph_internals.cpp
   libtorch/node_calls.cpp
-  losses/poisson_loss.cpp
-  losses/robust_loss.cpp
+  methods/handover/adamw_archive.cpp
+  methods/registry.cpp
+  objectives/batches.cpp
+  objectives/closure_loss.cpp
+  objectives/distributed_objective.cpp
+  objectives/domain.cpp
+  objectives/flat_objective.cpp
+  objectives/given_gradients.cpp
+  objectives/objective_loss.cpp
+  objectives/replay.cpp
+  optimizer/archive.cpp
+  optimizer/driver.cpp
+  optimizer/groups.cpp
+  optimizer/lazy_parameters.cpp
+  optimizer/optimizer.cpp
+  optimizer/parameter_states.cpp
+  optimizer/snapshot.cpp
+  optimizer/state.cpp
+  optimizer/step_log.cpp
+  passes/grids.cpp
+  passes/passes.cpp
+  passes/portable.cpp
+  passes/portable_windows.cpp
+  passes/self_check.cpp
+  passes/window.cpp
+  tensors/checked_state.cpp
+  tensors/host_pages.cpp
+  tensors/named_rows.cpp
+  tensors/parameter_views.cpp
+  tensors/samples.cpp
+  tensors/sharding.cpp
+  tensors/tensor_lists.cpp
+  vectors/box.cpp
+  vectors/entry_bounds.cpp
+  vectors/group_weights.cpp
+  vectors/host_copy.cpp
+  vectors/multi_tensor.cpp
+  vectors/parameter_vector.cpp
+  vectors/reading.cpp
+  vectors/vector_pool.cpp
+)
+if(CACUTE_BUILD_PYTHON)
+  # An install compiles everything once, and one unit does that in the least time.
+  set_target_properties(cacute PROPERTIES UNITY_BUILD_MODE BATCH UNITY_BUILD_BATCH_SIZE 0)
+else()
+  # Python has no use for these.
+  cacute_add_unit(cacute core
+    methods/averaging/batch_norm.cpp
+    methods/handover/hand_over.cpp
+  )
+endif()
+
+cacute_add_unit(cacute methods
   methods/averaging/averaging.cpp
-  methods/averaging/batch_norm.cpp
   methods/first_order/adgd.cpp
   methods/first_order/cacuadgd.cpp
   methods/first_order/nesterovls.cpp
   methods/first_order/polyak.cpp
-  methods/handover/adamw_archive.cpp
   methods/handover/adamw_rates.cpp
   methods/handover/adamw_state.cpp
   methods/handover/earlier_rules.cpp
-  methods/handover/hand_over.cpp
   methods/mini_batch/adam_direction.cpp
   methods/mini_batch/cacuadam.cpp
   methods/mini_batch/cacusgd.cpp
@@ -84,12 +109,9 @@ add_library(cacute STATIC
   methods/quasi_newton/cacubfgs.cpp
   methods/quasi_newton/caculbfgs.cpp
   methods/quasi_newton/iterations.cpp
-  methods/quasi_newton/lbfgs_diagonal.cpp
   methods/quasi_newton/lbfgs_memory.cpp
   methods/quasi_newton/parameter_sizes.cpp
   methods/quasi_newton/patience.cpp
-  methods/quasi_newton/ring_triangle.cpp
-  methods/registry.cpp
   methods/second_order/acccacun.cpp
   methods/second_order/cacuadan.cpp
   methods/second_order/cacuadan_plus.cpp
@@ -97,9 +119,9 @@ add_library(cacute STATIC
   methods/second_order/cacuregnewton.cpp
   methods/second_order/newton_steps.cpp
   methods/soap/bases.cpp
-  methods/soap/matrices.cpp
   methods/soap/blocks.cpp
   methods/soap/cacusoap.cpp
+  methods/soap/matrices.cpp
   methods/soap/power_iteration.cpp
   methods/soap/refresh.cpp
   methods/soap/rotated_step.cpp
@@ -124,77 +146,90 @@ add_library(cacute STATIC
   newton/matrix_free_system.cpp
   newton/newton_system.cpp
   newton/secular.cpp
-  objectives/batches.cpp
-  objectives/closure_loss.cpp
-  objectives/distributed_objective.cpp
-  objectives/domain.cpp
-  objectives/flat_objective.cpp
-  objectives/given_gradients.cpp
-  objectives/objective_loss.cpp
-  objectives/replay.cpp
-  optimality/clear_minimum.cpp
-  optimality/lost_parameters.cpp
-  optimality/residual_surface.cpp
-  optimality/surroundings.cpp
-  optimality/verdict.cpp
-  optimizer/archive.cpp
-  optimizer/groups.cpp
-  optimizer/in_place_step.cpp
-  optimizer/migration.cpp
-  optimizer/modes.cpp
-  optimizer/optimizer.cpp
-  optimizer/optimizer_impl.cpp
-  optimizer/parameter_states.cpp
-  optimizer/snapshot.cpp
-  optimizer/state.cpp
-  optimizer/step.cpp
-  optimizer/wrapped.cpp
-  passes/fused.cpp
-  passes/grids.cpp
-  passes/passes.cpp
-  passes/portable.cpp
-  passes/portable_windows.cpp
-  passes/self_check.cpp
-  passes/table_rows.cpp
-  passes/window.cpp
-  probes/ladder.cpp
-  probes/remainders.cpp
-  probes/step_search.cpp
   search/cubic_model.cpp
   search/cubic_search.cpp
   search/directional_derivatives.cpp
-  search/landscape.cpp
   search/line.cpp
   search/move.cpp
-  tensors/checked_state.cpp
-  tensors/host_pages.cpp
-  tensors/named_rows.cpp
-  tensors/parameter_views.cpp
-  tensors/samples.cpp
-  tensors/sharding.cpp
-  tensors/tensor_lists.cpp
-  vectors/algebra.cpp
-  vectors/box.cpp
-  vectors/entry_bounds.cpp
-  vectors/group_weights.cpp
-  vectors/host_copy.cpp
-  vectors/multi_tensor.cpp
-  vectors/parameter_vector.cpp
-  vectors/per_fit.cpp
-  vectors/reading.cpp
-  vectors/rows.cpp
-  vectors/vector_pool.cpp
+  search/regularized_objective.cpp
 )
-add_library(cacute::cacute ALIAS cacute)
-cacute_configure(cacute)
-target_include_directories(cacute PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
-target_link_libraries(cacute PUBLIC torch)
+
+cacute_add_unit(cacute fitting
+  fitting/attempts.cpp
+  fitting/batch_rows.cpp
+  fitting/caculm.cpp
+  fitting/calls/bands_and_intervals.cpp
+  fitting/calls/least_squares.cpp
+  fitting/calls/minimize.cpp
+  fitting/calls/results.cpp
+  fitting/endings.cpp
+  fitting/fit_errors.cpp
+  fitting/fit_problems.cpp
+  fitting/new_starts.cpp
+  fitting/scalar_loss.cpp
+  fitting/scalar_surface.cpp
+  fitting/user_function.cpp
+  inference/crossing.cpp
+  inference/fit_report.cpp
+  inference/implicit_gradient.cpp
+  inference/names.cpp
+  inference/profile.cpp
+  inference/quantiles.cpp
+  inference/refit.cpp
+  inference/several_starts.cpp
+  jacobians/block_jacobian.cpp
+  jacobians/closure_residuals.cpp
+  jacobians/derivative_check.cpp
+  jacobians/graph_views.cpp
+  jacobians/jacobian.cpp
+  jacobians/linearizer.cpp
+  jacobians/recorder.cpp
+  jacobians/recording.cpp
+  jacobians/residual_function.cpp
+  jacobians/row_sweep.cpp
+  least_squares/batched_qr.cpp
+  least_squares/column_scales.cpp
+  least_squares/covariance.cpp
+  least_squares/factored_system.cpp
+  least_squares/fit_state.cpp
+  least_squares/iterative_system.cpp
+  least_squares/levenberg_marquardt.cpp
+  least_squares/observed_information.cpp
+  least_squares/small_system.cpp
+  least_squares/sum_of_squares.cpp
+  losses/robust_loss.cpp
+  optimality/clear_minimum.cpp
+  optimality/lost_parameters.cpp
+  optimality/optimality_check.cpp
+  optimality/residual_surface.cpp
+  optimality/surroundings.cpp
+  probes/ladder.cpp
+  probes/remainders.cpp
+  probes/step_search.cpp
+)
+
+cacute_add_objects(cacute_loops
+  jacobians/finite_differences.cpp
+  jacobians/row_jacobian.cpp
+  least_squares/small_fit.cpp
+  methods/quasi_newton/lbfgs_diagonal.cpp
+  methods/quasi_newton/ring_triangle.cpp
+  vectors/algebra.cpp
+  vectors/per_fit.cpp
+  vectors/rows.cpp
+)
+
+cacute_add_objects(cacute_kernels
+  losses/poisson_loss.cpp
+  passes/fused.cpp
+  passes/table_rows.cpp
+)
 if(CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   # So that sqrt and choices vectorise, and every processor and thread count gives the same bits.
-  set_source_files_properties(losses/poisson_loss.cpp passes/fused.cpp passes/table_rows.cpp PROPERTIES
-    SKIP_UNITY_BUILD_INCLUSION ON
-    COMPILE_OPTIONS "-fno-math-errno;-fno-trapping-math;-ffp-contract=off")
+  target_compile_options(cacute_kernels PRIVATE -fno-math-errno -fno-trapping-math -ffp-contract=off)
 endif()
+# These loops say themselves that they vectorise. -O3 would add copies of each for its special cases.
+cacute_optimize(cacute_kernels -O2)
 
 # The library carries the kernels' source, which NVRTC compiles at run time.
 foreach(file edits.h formulas.h grid.cuh launch.h numbers.h operations.h walks.h)
@@ -285,7 +320,7 @@ add_library(cacute_commands STATIC
 cacute_configure(cacute_commands)
 target_link_libraries(cacute_commands PUBLIC cacute_problems nlohmann_json::nlohmann_json)
 # Little time is spent in this code, and much in optimising it.
-target_compile_options(cacute_commands PRIVATE $<$<CONFIG:Release>:-O1>)
+cacute_optimize(cacute_commands -O1)
 if(TARGET torch_cuda)
   find_package(CUDAToolkit REQUIRED)
   target_sources(cacute_commands PRIVATE program/meters/cuda_meter.cpp)

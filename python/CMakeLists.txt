@@ -1,12 +1,15 @@
-# pybind11 is the copy in torch's include folder: tensors convert only between equal versions.
-Python_add_library(_core MODULE WITH_SOABI
-  csrc/conversions.cpp csrc/fitting.cpp csrc/group_options.cpp csrc/handover.cpp
-  csrc/lent_states.cpp csrc/module.cpp)
-cacute_configure(_core)
-target_link_libraries(_core PRIVATE cacute)
-set_target_properties(_core PROPERTIES CXX_VISIBILITY_PRESET hidden)
+# The extension is named for its torch, so that one wheel can hold several. cacute/_core.py picks one.
+# After the "+" comes the accelerator, which the extension does not depend on.
+string(REGEX REPLACE "[+].*" "" release ${CACUTE_PYTHON_TORCH_VERSION})
+string(MAKE_C_IDENTIFIER "_core_${release}" module)
 
-# A module, which an editable install finds as it does the extension.
-file(WRITE ${CMAKE_CURRENT_BINARY_DIR}/_built_for.py "TORCH = \"${CACUTE_PYTHON_TORCH_VERSION}\"\n")
-install(TARGETS _core DESTINATION cacute)
-install(FILES ${CMAKE_CURRENT_BINARY_DIR}/_built_for.py DESTINATION cacute)
+# pybind11 is the copy in torch's include folder: tensors convert only between equal versions.
+Python_add_library(extension MODULE WITH_SOABI
+  csrc/closures.cpp csrc/conversions.cpp csrc/fitting.cpp csrc/group_options.cpp csrc/handover.cpp
+  csrc/lent_states.cpp csrc/module.cpp csrc/saving.cpp)
+cacute_configure(extension)
+cacute_optimize(extension -O1)
+target_compile_definitions(extension PRIVATE CACUTE_MODULE=${module} CACUTE_VERSION="${PROJECT_VERSION}")
+target_link_libraries(extension PRIVATE cacute)
+set_target_properties(extension PROPERTIES OUTPUT_NAME ${module})
+install(TARGETS extension DESTINATION cacute)

@@ -30,6 +30,8 @@ target_include_directories(cacute_test_support PUBLIC ${CMAKE_CURRENT_SOURCE_DIR
 target_link_libraries(cacute_test_support PUBLIC cacute_commands GTest::gmock GTest::gtest)
 
 cacute_add_tests(library_tests
+  drivers/mini_batch_driver_test.cpp
+  drivers/tf32_test.cpp
   fitting/caculm_test.cpp
   fitting/calls/results_test.cpp
   fitting/calls/calls_test.cpp
@@ -73,15 +75,13 @@ cacute_add_tests(library_tests
   objectives/distributed_test.cpp
   objectives/domain_test.cpp
   objectives/replay_test.cpp
-  optimality/verdict_test.cpp
+  optimality/optimality_check_test.cpp
   optimizer/device_test.cpp
   optimizer/failure_test.cpp
   optimizer/groups_test.cpp
   optimizer/matches_host_test.cpp
   optimizer/reach_test.cpp
   optimizer/snapshot_test.cpp
-  optimizer/tf32_test.cpp
-  optimizer/wrapped_test.cpp
   passes/passes_test.cpp
   probes/probes_test.cpp
   search/cubic_model_test.cpp

@@ -42,7 +42,7 @@ std::string describe(const Range& range) {
                      range.includes_high ? ']' : ')');
 }
 
-const char* kind_of(const OptionValue& value) {
+const char* type_in_words(const OptionValue& value) {
   if (std::holds_alternative<bool>(value)) {
     return "true or false";
   }
@@ -78,17 +78,17 @@ OptionValue OptionSet::get(std::string_view name) const {
 
 void OptionSet::set(std::string_view name, const OptionValue& value) {
   std::visit(
-      [&](auto* slot, const auto& given) {
-        using Wanted = std::decay_t<decltype(*slot)>;
+      [&](auto* pointer, const auto& given) {
+        using Wanted = std::decay_t<decltype(*pointer)>;
         using Given = std::decay_t<decltype(given)>;
         if constexpr (std::is_same_v<Wanted, Given> ||
                       (std::is_same_v<Wanted, double> && std::is_same_v<Given, std::int64_t>)) {
-          *slot = static_cast<Wanted>(given);
+          *pointer = static_cast<Wanted>(given);
         } else {
-          refuse("{}: {} must be {}, got {}", method(), name, kind_of(get(name)), given);
+          refuse("{}: {} must be {}, got {}", method(), name, type_in_words(get(name)), given);
         }
       },
-      find(name).slot(*this), as_word_if_listed(value, find(name).range));
+      find(name).pointer(*this), as_word_if_listed(value, find(name).range));
   mark_as_set(name);
 }
 
@@ -105,7 +105,7 @@ const std::vector<at::Tensor>& OptionSet::entry_bounds(std::string_view name) co
 
 void OptionSet::set_entry_bounds(std::string_view name, std::vector<at::Tensor> bounds) {
   if (!detail::is_bound_option(name)) {
-    refuse("{}: {} must be {}, got a tensor", method(), name, kind_of(get(name)));
+    refuse("{}: {} must be {}, got a tensor", method(), name, type_in_words(get(name)));
   }
   if (std::any_of(bounds.begin(), bounds.end(), [](const auto& one) { return !one.defined(); })) {
     refuse("{}: {} has an undefined tensor", method(), name);
@@ -168,9 +168,9 @@ const OptionSet::Declaration& OptionSet::find(std::string_view name) const {
 }
 
 OptionValue OptionSet::value_of(const Declaration& declaration) const {
-  // One accessor serves reading and writing; here its slot is only read.
-  return std::visit([](const auto* slot) { return OptionValue(*slot); },
-                    declaration.slot(const_cast<OptionSet&>(*this)));
+  // One accessor serves reading and writing; here it only reads.
+  return std::visit([](const auto* pointer) { return OptionValue(*pointer); },
+                    declaration.pointer(const_cast<OptionSet&>(*this)));
 }
 
 }  // namespace cacute

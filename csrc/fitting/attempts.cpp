@@ -7,8 +7,8 @@
 
 #include "fitting/endings.h"
 #include "fitting/new_starts.h"
+#include "optimality/optimality_check.h"
 #include "optimality/residual_surface.h"
-#include "optimality/verdict.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -45,7 +45,7 @@ Attempts::Attempts(FitProblems& problems, FitErrors& errors, const Criteria& cri
     criteria_.ends_drift = true;
     criteria_.longest_run = later_criteria_.longest_run = kLongestRun;
   }
-  // That saves a solve. The few fits for which it is too much go on after their verdict.
+  // That saves a solve. The few fits for which it is too much go on after their optimality check.
   criteria_.trusted_damping = problems.form().is_batch() ? 1e-6 : 0;
   later_criteria_.xtol = later_criteria_.gtol = 0;
 }
@@ -104,7 +104,7 @@ void Attempts::attempt(Fits places, Way way) {
     problems_.in_chunks(ended_for(places, {Reason::Settled}),
                         [this](const Fits& chunk) { examine(chunk); });
     places = ended_for(places, {Reason::Improvable});
-    if (round == kMostVerdicts || places.empty()) {
+    if (round == kMostRestarts || places.empty()) {
       return;
     }
     set_rows(x_, places, rows_of(next_, places));
@@ -294,11 +294,11 @@ void Attempts::examine(const Fits& places) {
   const at::Tensor x = rows_of(x_, places);
   SumOfSquares problem = problems_.at(x, places);
   ResidualSurface surface(problem, x);
-  Verdicts verdicts = check_optimality(surface, criteria_);
+  OptimalityResults results = check_optimality(surface, criteria_);
   for (std::size_t row = 0; row < places.size(); ++row) {
-    states_[places[row]].conclude(std::move(verdicts.endings[row]));
+    states_[places[row]].conclude(std::move(results.endings[row]));
   }
-  set_rows(next_, places, problem.recorder().function().rounded(beside(verdicts.next, x)));
+  set_rows(next_, places, problem.recorder().function().rounded(beside(results.next, x)));
 }
 
 }  // namespace cacute::detail

@@ -1,7 +1,5 @@
 #pragma once
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <functional>
 #include <vector>
@@ -10,15 +8,16 @@
 #include "fitting/fit_errors.h"
 #include "fitting/fit_problems.h"
 #include "least_squares/levenberg_marquardt.h"
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 
 /// SciPy's default. A lone fit of few parameters goes on, since the last digits cost it little.
 inline constexpr double kLooserFtol = 1e-8;
 
-/// Takes each fit of `least_squares` to its end. The solver runs until it settles, and the verdict
-/// then judges the point. If that finds a lower one, the solver goes on from there. A fit that
-/// fails tries other starts and scales, and keeps the best.
+/// Takes each fit of `least_squares` to its end. The solver runs until it settles, and the
+/// optimality check then judges the point. If that finds a lower one, the solver goes on from
+/// there. A fit that fails tries other starts and scales, and keeps the best.
 class Attempts {
  public:
   /// The first two must outlive this.
@@ -75,7 +74,7 @@ class Attempts {
   Criteria later_criteria_;
   /// The starts, which the ends replace.
   at::Tensor x_;
-  /// Where each fit can go on, by its last verdict.
+  /// Where each fit can go on, by its last optimality check.
   at::Tensor next_;
   std::vector<FitState> states_;
   ProgressLines lines_;

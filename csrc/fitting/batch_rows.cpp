@@ -1,11 +1,10 @@
 #include "fitting/batch_rows.h"
 
-#include <ATen/ATen.h>
-
 #include <cmath>
 
 #include "base/errors.h"
 #include "jacobians/derivative_check.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

@@ -1,12 +1,11 @@
 #include <cacute/fitting/caculm.h>
 
-#include <ATen/ATen.h>
-
 #include <cmath>
 
 #include "base/errors.h"
+#include "drivers/least_squares_step.h"
 #include "least_squares/levenberg_marquardt.h"
-#include "optimizer/step.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute {
@@ -40,7 +39,7 @@ at::Tensor CaCuLM::step(const std::function<std::vector<at::Tensor>()>& closure)
   return step(LossClosure([&] { return detail::joined_residuals(closure(), 0, "CaCuLM"); }));
 }
 
-detail::Move CaCuLM::fit(detail::ResidualStep& step) const {
+detail::Move CaCuLM::fit(detail::LeastSquaresStep& step) const {
   const auto as_row = [&](const at::Tensor& vector) {
     return vector.defined() ? vector.to(detail::accumulator_type(vector.device())).unsqueeze(0)
                             : vector;

@@ -1,14 +1,13 @@
 #include "fitting/fit_errors.h"
 
-#include <ATen/ATen.h>
-
 #include <cmath>
 #include <utility>
 
 #include "base/errors.h"
 #include "least_squares/covariance.h"
 #include "least_squares/observed_information.h"
-#include "optimality/verdict.h"
+#include "libtorch/operators.h"
+#include "optimality/optimality_check.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

@@ -1,6 +1,5 @@
 #include "fitting/fit_problems.h"
 
-#include <ATen/ATen.h>
 #include <ATen/ExpandUtils.h>
 #include <ATen/Parallel.h>
 #include <fmt/ranges.h>
@@ -9,6 +8,7 @@
 
 #include "base/errors.h"
 #include "gradients/gradient_graph.h"
+#include "libtorch/operators.h"
 #include "losses/poisson_loss.h"
 #include "vectors/algebra.h"
 

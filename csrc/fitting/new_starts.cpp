@@ -1,10 +1,9 @@
 #include "fitting/new_starts.h"
 
-#include <ATen/ATen.h>
-
 #include <cmath>
 
 #include "least_squares/levenberg_marquardt.h"
+#include "libtorch/operators.h"
 #include "optimality/surroundings.h"
 
 namespace cacute::detail {

@@ -1,6 +1,5 @@
 #include "fitting/scalar_loss.h"
 
-#include <ATen/ATen.h>
 #include <ATen/core/grad_mode.h>
 #include <fmt/ranges.h>
 #include <torch/csrc/autograd/autograd.h>
@@ -11,7 +10,8 @@
 #include "gradients/failures.h"
 #include "jacobians/derivative_check.h"
 #include "jacobians/linearizer.h"
-#include "optimality/verdict.h"
+#include "libtorch/operators.h"
+#include "optimality/optimality_check.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

@@ -1,10 +1,9 @@
 #include "fitting/scalar_surface.h"
 
-#include <ATen/ATen.h>
-
 #include <utility>
 
-#include "optimality/verdict.h"
+#include "libtorch/operators.h"
+#include "optimality/optimality_check.h"
 #include "vectors/algebra.h"
 #include "vectors/box.h"
 

@@ -1,7 +1,5 @@
 #include "fitting/user_function.h"
 
-#include <ATen/ATen.h>
-#include <ATen/autocast_mode.h>
 #include <ATen/core/grad_mode.h>
 #include <c10/core/InferenceMode.h>
 #include <fmt/ranges.h>
@@ -13,6 +11,7 @@
 #include "gradients/failures.h"
 #include "inference/names.h"
 #include "libtorch/node_calls.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 #include "vectors/entry_bounds.h"
@@ -119,7 +118,7 @@ std::shared_ptr<ResidualFunction> UserFunction::of(const Fits& fits) const {
 }
 
 at::Tensor UserFunction::run(const BatchFunction& code, const at::Tensor& x) const {
-  at::autocast::clear_cache();
+  clear_autocast_cache();
   const DispatchModesGuard modes(shared_->caller_modes);
   // The function may take derivatives of its own.
   const at::AutoGradMode recording(true);

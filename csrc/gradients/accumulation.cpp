@@ -1,10 +1,9 @@
 #include "gradients/accumulation.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 
 #include "gradients/gradient_stamp.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 
 namespace cacute::detail {

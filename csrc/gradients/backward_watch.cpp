@@ -1,10 +1,9 @@
 #include "gradients/backward_watch.h"
 
-#include <ATen/ATen.h>
-
 #include <utility>
 
 #include "gradients/graph_survey.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 
 namespace cacute::detail {

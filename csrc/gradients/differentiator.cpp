@@ -1,6 +1,5 @@
 #include "gradients/differentiator.h"
 
-#include <ATen/ATen.h>
 #include <torch/csrc/autograd/autograd.h>
 
 #include <unordered_set>
@@ -8,6 +7,7 @@
 
 #include "base/errors.h"
 #include "gradients/failures.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 
 namespace cacute::detail {

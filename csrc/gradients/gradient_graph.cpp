@@ -1,11 +1,11 @@
 #include "gradients/gradient_graph.h"
 
-#include <ATen/ATen.h>
 #include <torch/csrc/autograd/autograd.h>
 
 #include <algorithm>
 
 #include "gradients/product_reducer.h"
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 

@@ -1,10 +1,9 @@
 #include "gradients/leave_gradients.h"
 
-#include <ATen/ATen.h>
-
 #include <utility>
 
 #include "libtorch/compat.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "tensors/tensor_lists.h"
 

@@ -1,13 +1,12 @@
 #include "gradients/product_reducer.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <map>
 #include <string>
 #include <unordered_map>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "tensors/host_pages.h"
 #include "tensors/tensor_lists.h"
 

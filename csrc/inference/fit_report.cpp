@@ -1,4 +1,3 @@
-#include <ATen/ATen.h>
 #include <cacute/fitting/fit.h>
 #include <fmt/format.h>
 
@@ -7,6 +6,7 @@
 #include <ostream>
 
 #include "inference/names.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 #include "vectors/entry_bounds.h"
 

@@ -1,6 +1,5 @@
 #include "inference/implicit_gradient.h"
 
-#include <ATen/ATen.h>
 #include <ATen/core/grad_mode.h>
 #include <fmt/format.h>
 #include <torch/csrc/autograd/autograd.h>
@@ -8,6 +7,7 @@
 #include "gradients/failures.h"
 #include "gradients/graph_survey.h"
 #include "libtorch/dispatch_modes.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -88,8 +88,7 @@ struct Adjoint {
   at::Tensor hessians() const {
     Tensors rows;
     for (std::int64_t j = 0; j < leaf.size(1); ++j) {
-      const at::Tensor seed = at::zeros_like(leaf);
-      seed.select(1, j).fill_(1);
+      const at::Tensor seed = unit_rows(leaf, j);
       const at::Tensor row = gradient_by(leaf, gradient, seed, /*with_graph=*/false);
       rows.push_back(row.defined() ? row : at::zeros_like(seed));
     }

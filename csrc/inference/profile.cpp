@@ -1,6 +1,6 @@
 #include "inference/profile.h"
 
-#include <ATen/ATen.h>
+#include <cacute/options.h>
 #include <cacute/report.h>
 
 #include <array>
@@ -9,6 +9,7 @@
 #include "base/errors.h"
 #include "inference/crossing.h"
 #include "inference/quantiles.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute {
@@ -21,7 +22,6 @@ const char* to_string(IntervalEnd end) {
 namespace detail {
 namespace {
 
-constexpr double kEndless = std::numeric_limits<double>::infinity();
 /// A side is open once it has passed so many times the parameter's size and its error.
 constexpr double kHorizon = 1e6;
 /// A loss may be off by this share of the rise without changing an interval to speak of.
@@ -74,7 +74,7 @@ class Profile {
   double rise(std::int64_t fit) const {
     const double freedom = optima_.freedoms[fit];
     const double variance = std::isinf(freedom) ? 1 : 2 * loss(fit) / freedom;
-    return freedom > 0 ? variance * quantiles_[fit] * quantiles_[fit] / 2 : kEndless;
+    return freedom > 0 ? variance * quantiles_[fit] * quantiles_[fit] / 2 : Range::kInfinity;
   }
 
   /// A difference from the fit's loss that means nothing.
@@ -86,7 +86,8 @@ class Profile {
 
   double bound(std::int64_t fit, double sign) const {
     const at::Tensor& bounds = sign < 0 ? limits_.lower : limits_.upper;
-    return limits_.exist() ? bounds.data_ptr<double>()[fit * x_.size(1) + entry_] : sign * kEndless;
+    return limits_.exist() ? bounds.data_ptr<double>()[fit * x_.size(1) + entry_]
+                           : sign * Range::kInfinity;
   }
 
   double value_at(std::int64_t fit, double sign, const Crossing& crossing) const {

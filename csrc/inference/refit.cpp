@@ -1,8 +1,8 @@
 #include "inference/refit.h"
 
-#include <ATen/ATen.h>
 #include <cacute/report.h>
 
+#include "libtorch/operators.h"
 #include "objectives/domain.h"
 
 namespace cacute::detail {

@@ -1,16 +1,16 @@
 #include "inference/several_starts.h"
 
-#include <ATen/ATen.h>
+#include <cacute/options.h>
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 #include <random>
+
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 namespace {
 
-constexpr double kNoBound = std::numeric_limits<double>::infinity();
 /// A positive range that is wider than this factor is drawn by its logarithm.
 constexpr double kWideRange = 100;
 /// Without two bounds, this share of the draws has the other sign.
@@ -68,8 +68,8 @@ BestStarts best_of(const Refitted& ends, std::int64_t fits, double epsilon) {
   BestStarts choice;
   std::vector<std::int64_t> chosen;
   for (std::int64_t fit = 0; fit < fits; ++fit) {
-    RunSummary total{kNoBound, ends.summaries[fit].initial_loss, 0, 0, false};
-    double least_first_loss = kNoBound;
+    RunSummary total{Range::kInfinity, ends.summaries[fit].initial_loss, 0, 0, false};
+    double least_first_loss = Range::kInfinity;
     for (std::int64_t row = fit; row < rows; row += fits) {
       const RunSummary& one = ends.summaries[row];
       total.loss = std::fmin(total.loss, one.loss);

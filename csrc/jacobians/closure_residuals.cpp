@@ -1,10 +1,10 @@
 #include "jacobians/closure_residuals.h"
 
-#include <ATen/ATen.h>
-#include <ATen/autocast_mode.h>
 #include <ATen/core/grad_mode.h>
 
 #include <cmath>
+
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 
@@ -13,7 +13,7 @@ at::Tensor ClosureResiduals::run_at(const at::Tensor& x, bool grad_mode,
   ParameterVector& parameters = context_.parameters;
   parameters.write(x[0].to(parameters.options()));
   context_.replay.rewind();
-  at::autocast::clear_cache();
+  clear_autocast_cache();
   const DispatchModesGuard modes(context_.caller_modes);
   const at::AutoGradMode mode(grad_mode);
   at::Tensor result = code();

@@ -1,10 +1,9 @@
 #include "jacobians/derivative_check.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
 
+#include "libtorch/operators.h"
 #include "probes/remainders.h"
 
 namespace cacute::detail {

@@ -1,13 +1,12 @@
 #include "jacobians/finite_differences.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
 #include <limits>
 #include <map>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

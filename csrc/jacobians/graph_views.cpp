@@ -1,11 +1,11 @@
 #include "jacobians/graph_views.h"
 
-#include <ATen/ATen.h>
 #include <c10/util/accumulate.h>
 
 #include <algorithm>
 #include <numeric>
 
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 
 namespace cacute::detail {

@@ -1,10 +1,10 @@
 #include "jacobians/jacobian.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
 #include <utility>
+
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 

@@ -1,6 +1,5 @@
 #include "jacobians/linearizer.h"
 
-#include <ATen/ATen.h>
 #include <fmt/ranges.h>
 
 #include <algorithm>
@@ -10,6 +9,7 @@
 #include "base/errors.h"
 #include "gradients/failures.h"
 #include "jacobians/derivative_check.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -36,12 +36,6 @@ bool can_differentiate(const Work& work) {
 /// reached only later.
 bool is_due_for_check(std::int64_t count) {
   return count <= 2 || count == 16 || count % 64 == 0;
-}
-
-at::Tensor unit_rows(const at::Tensor& like, std::int64_t entry) {
-  at::Tensor unit = at::zeros_like(like);
-  unit.select(1, entry).fill_(1);
-  return unit;
 }
 
 }  // namespace

@@ -1,8 +1,7 @@
 #include "jacobians/recorder.h"
 
-#include <ATen/ATen.h>
-
 #include "base/errors.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

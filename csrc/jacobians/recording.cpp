@@ -1,6 +1,5 @@
 #include "jacobians/recording.h"
 
-#include <ATen/ATen.h>
 #include <ATen/core/grad_mode.h>
 #include <torch/csrc/autograd/autograd.h>
 
@@ -9,6 +8,7 @@
 #include <utility>
 
 #include "gradients/gradient_graph.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 

@@ -1,9 +1,9 @@
 #include "jacobians/residual_function.h"
 
-#include <ATen/ATen.h>
 #include <fmt/ranges.h>
 
 #include "base/errors.h"
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 namespace {

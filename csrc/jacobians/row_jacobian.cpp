@@ -1,6 +1,5 @@
 #include "jacobians/row_jacobian.h"
 
-#include <ATen/ATen.h>
 #include <ATen/Parallel.h>
 
 #include <algorithm>
@@ -14,6 +13,7 @@
 #include "base/simd.h"
 #include "jacobians/jacobian.h"
 #include "jacobians/row_sweep.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 

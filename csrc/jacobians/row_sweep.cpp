@@ -1,12 +1,13 @@
 #include "jacobians/row_sweep.h"
 
-#include <ATen/ATen.h>
 #include <ATen/ExpandUtils.h>
 
 #include <queue>
 #include <tuple>
 #include <unordered_map>
 #include <utility>
+
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 namespace {

@@ -2,13 +2,15 @@
 
 // Runs a table of operations on the host, in SIMD loops on LibTorch's threads.
 
+#include <c10/util/Type.h>
+
 #include <algorithm>
 #include <cstdint>
-#include <vector>
+#include <cstring>
 
 #include "base/simd.h"
 #include "kernels/walks.h"
-#include "launchers/threads.h"
+#include "launchers/table.h"
 
 namespace cacute::detail {
 
@@ -62,19 +64,24 @@ CACUTE_INLINE void run_place(const Work& work, kernels::Index own, kernels::Inde
   work.finish({own, packed}, work.read({own, packed}));
 }
 
+template <typename Work>
+CACUTE_VECTORIZED void run_dense_line(const Work work, kernels::Place first, kernels::Index count) {
+#pragma omp simd
+  for (kernels::Index i = 0; i < count; ++i) {
+    run_place(work, first.own + i, first.packed + i);
+  }
+}
+
 /// Line by line, since only a line without gaps vectorises.
 template <typename Work>
-CACUTE_VECTORIZED void run_stretch(const kernels::Walking<Work> op, kernels::Index begin,
-                                   kernels::Index end, double* /*sums*/) {
+void run_stretch(const kernels::Walking<Work> op, kernels::Index begin, kernels::Index end,
+                 double* /*sums*/) {
   const kernels::Place stride = op.walk.strides[3];
   for (kernels::Index skipped = begin % op.walk.line; begin < end; skipped = 0) {
     const kernels::Place first = op.walk.at(begin);
     const kernels::Index count = std::min(end - begin, op.walk.line - skipped);
     if (stride.own == 1 && stride.packed == 1) {
-#pragma omp simd
-      for (kernels::Index i = 0; i < count; ++i) {
-        run_place(op.work, first.own + i, first.packed + i);
-      }
+      run_dense_line(op.work, first, count);
     } else {
       for (kernels::Index i = 0; i < count; ++i) {
         run_place(op.work, first.own + i * stride.own, first.packed + i * stride.packed);
@@ -84,37 +91,19 @@ CACUTE_VECTORIZED void run_stretch(const kernels::Walking<Work> op, kernels::Ind
   }
 }
 
-/// Adds each operation's sums to its row of `sums`.
 template <typename Op>
-void run_on_host(std::vector<Op> table, double* sums) {
-  // Their bounds do not depend on the threads, so neither do the sums.
-  struct Chunk {
-    std::size_t row;
-    kernels::Index begin;
-    typename Op::Result sums;
-  };
-  std::vector<Chunk> chunks;
-  std::vector<std::int64_t> sizes;
-  for (std::size_t row = 0; row < table.size(); ++row) {
-    table[row].begin();
-    for (kernels::Index begin = 0; begin < table[row].count; begin += kChunkEntries) {
-      chunks.push_back({row, begin, {}});
-      sizes.push_back(std::min<std::int64_t>(kChunkEntries, table[row].count - begin));
-    }
-  }
-  in_parallel(sizes, [&](std::size_t first, std::size_t last) {
-    for (std::size_t k = first; k < last; ++k) {
-      // An update follows the sums, and so starts on the memory that they left in the cache.
-      const std::size_t i = Op::kSums > 0 ? k : first + last - 1 - k;
-      Chunk& chunk = chunks[i];
-      run_stretch(table[chunk.row], chunk.begin, chunk.begin + sizes[i], chunk.sums.of);
-    }
-  });
-  for (const Chunk& chunk : chunks) {
-    for (int s = 0; s < Op::kSums; ++s) {
-      sums[chunk.row * Op::kSums + s] += chunk.sums.of[s];
-    }
-  }
+void run_stretch_of(const std::byte* bytes, std::int64_t begin, std::int64_t end, double* sums) {
+  Op op;
+  std::memcpy(&op, bytes, sizeof(op));
+  op.begin();
+  run_stretch(op, begin, end, sums);
 }
+
+template <typename Op>
+inline constexpr OperationType kTypeOf{c10::demangle_type<Op>, sizeof(Op), Op::kSums,
+                                       run_stretch_of<Op>};
+
+/// Adds each operation's sums to its row of `sums`.
+void run_on_host(const Table& table, double* sums);
 
 }  // namespace cacute::detail

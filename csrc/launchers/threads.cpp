@@ -1,11 +1,12 @@
 #include "launchers/threads.h"
 
-#include <ATen/ATen.h>
 #include <ATen/Parallel.h>
 #include <ATen/TensorIterator.h>
 
 #include <algorithm>
 #include <numeric>
+
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 

@@ -1,9 +1,8 @@
 #include "least_squares/batched_qr.h"
 
-#include <ATen/ATen.h>
-
 #include <tuple>
 
+#include "libtorch/operators.h"
 #include "vectors/per_fit.h"
 
 namespace cacute::detail {

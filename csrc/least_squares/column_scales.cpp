@@ -1,9 +1,9 @@
 #include "least_squares/column_scales.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
+
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 namespace {

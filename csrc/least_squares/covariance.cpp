@@ -1,11 +1,10 @@
 #include "least_squares/covariance.h"
 
-#include <ATen/ATen.h>
-
 #include <cmath>
 #include <limits>
 
 #include "least_squares/batched_qr.h"
+#include "libtorch/operators.h"
 #include "vectors/box.h"
 
 namespace cacute::detail {

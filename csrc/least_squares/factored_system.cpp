@@ -2,13 +2,12 @@
 // give a triangle L with LLᵀ = TᵀT + λI. Cholesky's is several times faster, and serves while the
 // damping, or the matrix itself, keeps the rounding of TᵀT from mattering.
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <optional>
 
 #include "least_squares/batched_qr.h"
 #include "least_squares/damped_system.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

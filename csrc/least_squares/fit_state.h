@@ -27,16 +27,17 @@ struct Criteria {
   bool ends_drift = false;
   /// Up to this damping, a negligible step is not compared with an undamped one.
   double trusted_damping = 0;
-  /// It settles after so many iterations in any case, so that a verdict can help it on.
+  /// It settles after so many iterations in any case, so that an optimality check can help it on.
   std::int64_t longest_run = std::numeric_limits<std::int64_t>::max();
 };
 
 enum class Reason : std::uint8_t {
-  /// The solver has nothing more to try. Whether that is an optimum is for the verdict to say.
+  /// The solver has nothing more to try. Whether that is an optimum is for the optimality check to
+  /// say.
   Settled,
   /// Its terms grow and cancel each other, while the loss hardly falls.
   Drifting,
-  /// The verdict has found a lower point.
+  /// The optimality check has found a lower point.
   Improvable,
   SmallGradient,
   SmallDecrease,
@@ -114,7 +115,7 @@ class FitState {
   const std::optional<Ending>& ending() const { return ending_; }
   void end(const Ending& ending) { ending_ = ending_.value_or(ending); }
   /// Replaces the solver's ending.
-  void conclude(Ending verdict) { ending_ = std::move(verdict); }
+  void conclude(Ending ending) { ending_ = std::move(ending); }
   /// For a fit that starts anew. Its budget is what the earlier attempts have left.
   void count_from(const FitState& earlier);
   /// Takes the loss and the ending of an earlier attempt that did better.

@@ -1,11 +1,10 @@
 // Conjugate gradients on the normal equations, in the form that keeps the residuals of J and not
 // those of JᵀJ (CGLS).
 
-#include <ATen/ATen.h>
-
 #include <utility>
 
 #include "least_squares/damped_system.h"
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 namespace {

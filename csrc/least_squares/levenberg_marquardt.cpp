@@ -1,11 +1,10 @@
 #include "least_squares/levenberg_marquardt.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 #include "vectors/box.h"
 

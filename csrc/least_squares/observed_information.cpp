@@ -1,10 +1,9 @@
 #include "least_squares/observed_information.h"
 
-#include <ATen/ATen.h>
-
 #include <cmath>
 
 #include "least_squares/damped_system.h"
+#include "libtorch/operators.h"
 #include "losses/poisson_loss.h"
 
 namespace cacute::detail {
@@ -14,11 +13,11 @@ namespace {
 /// difference against its bias. Two of them together stay within the bounds.
 at::Tensor curvature_steps(const Recorder& recorder, const at::Tensor& x,
                            const at::Tensor& hessians) {
-  constexpr double kLargestShare = 0.3;
+  constexpr double kLongestShift = 0.3;
   const at::Tensor lengths = hessians.diagonal(0, 1, 2).sqrt();
   const at::Tensor noise = ((x * lengths).norm(2, 1, true) + 1) * recorder.epsilon();
   at::Tensor steps =
-      ((10 * noise.pow(1.0 / 3)).clamp_max_(kLargestShare) / lengths).nan_to_num_(0.0, 0.0, 0.0);
+      ((10 * noise.pow(1.0 / 3)).clamp_max_(kLongestShift) / lengths).nan_to_num_(0.0, 0.0, 0.0);
   const Limits& limits = recorder.limits();
   if (limits.exist()) {
     const at::Tensor above = limits.upper - x;

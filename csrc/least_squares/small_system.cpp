@@ -1,8 +1,7 @@
-#include <ATen/ATen.h>
-
 #include "launchers/threads.h"
 #include "least_squares/damped_system.h"
 #include "least_squares/small_fit.h"
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 namespace {

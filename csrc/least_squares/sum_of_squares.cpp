@@ -1,11 +1,10 @@
 #include "least_squares/sum_of_squares.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <utility>
 
 #include "jacobians/graph_views.h"
+#include "libtorch/operators.h"
 #include "losses/poisson_loss.h"
 
 namespace cacute::detail {

@@ -2,8 +2,15 @@
 
 // Everything that differs between LibTorch 1.13 and 2.x.
 
-#include <ATen/ATen.h>
+#include <ATen/ops/_foreach_add.h>
+#include <ATen/ops/_foreach_neg.h>
+#include <ATen/ops/_foreach_norm.h>
+#include <ATen/ops/_foreach_zero.h>
 #include <torch/version.h>
+
+#if TORCH_VERSION_MAJOR > 2 || (TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR >= 1)
+#include <ATen/ops/_foreach_copy.h>
+#endif
 
 #include <functional>
 #include <optional>
@@ -11,6 +18,8 @@
 #include <type_traits>
 #include <utility>
 #include <vector>
+
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 

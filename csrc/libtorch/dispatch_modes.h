@@ -15,6 +15,9 @@ inline DispatchModes current_dispatch_modes() {
 /// Sets the modes that it is given, for as long as it lives.
 using DispatchModesGuard = c10::impl::ForceDispatchKeyGuard;
 
+/// Autocast keeps its copies of the parameters, and does not see that these have moved.
+void clear_autocast_cache();
+
 class NoAutocastGuard {
   c10::impl::ExcludeDispatchKeyGuard guard_{c10::autocast_dispatch_keyset};
 };

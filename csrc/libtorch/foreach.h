@@ -2,10 +2,18 @@
 
 // LibTorch's multi-tensor operations. vectors/multi_tensor.h says when one is a single launch.
 
-#include <ATen/ATen.h>
+#include <ATen/ops/_foreach_abs.h>
+#include <ATen/ops/_foreach_add.h>
+#include <ATen/ops/_foreach_div.h>
+#include <ATen/ops/_foreach_mul.h>
+#include <ATen/ops/_foreach_sqrt.h>
+#include <ATen/ops/_foreach_sub.h>
+#include <ATen/ops/_foreach_zero.h>
 
 #include <functional>
 #include <vector>
+
+#include "libtorch/operators.h"
 
 namespace cacute::detail::multi {
 

@@ -1,12 +1,11 @@
 #include "losses/poisson_loss.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
 
 #include "base/simd.h"
 #include "launchers/threads.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "vectors/per_fit.h"
 

@@ -1,11 +1,10 @@
 #include "losses/robust_loss.h"
 
-#include <ATen/ATen.h>
-
 #include <cmath>
 #include <map>
 
 #include "base/errors.h"
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 

@@ -2,21 +2,27 @@
 
 #include <fmt/ranges.h>
 
+#include <type_traits>
+
+#include "base/bound_options.h"
 #include "base/errors.h"
 
 namespace cacute {
 namespace {
 
-constexpr Capabilities kLikeAdam{/*steps_without_closure=*/true, /*takes_shards=*/true,
-                                 /*takes_scaled_loss=*/true, /*takes_bounds=*/false};
-constexpr Capabilities kWithBounds{/*steps_without_closure=*/false, /*takes_shards=*/false,
-                                   /*takes_scaled_loss=*/false, /*takes_bounds=*/true};
-constexpr Capabilities kForResiduals{/*steps_without_closure=*/false, /*takes_shards=*/false,
-                                     /*takes_scaled_loss=*/false, /*takes_bounds=*/true,
-                                     /*takes_residuals=*/true};
+/// They follow from the class, so that no list can disagree with it.
+template <typename Class, typename ClassOptions = typename Class::OptionsType>
+Capabilities capabilities_of() {
+  Capabilities capabilities;
+  capabilities.steps_without_closure = capabilities.takes_shards = capabilities.takes_scaled_loss =
+      std::is_base_of_v<detail::AveragingMethod<ClassOptions>, Class>;
+  capabilities.takes_bounds = ClassOptions().has(detail::kLowerBound);
+  capabilities.takes_residuals = std::is_base_of_v<LeastSquaresOptimizer, Class>;
+  return capabilities;
+}
 
 template <typename Class>
-MethodEntry entry(const char* name, Capabilities capabilities = {}) {
+MethodEntry entry(const char* name) {
   using ClassOptions = typename Class::OptionsType;
   return {name, /*is_baseline=*/false,
           []() -> std::unique_ptr<OptionSet> { return std::make_unique<ClassOptions>(); },
@@ -24,7 +30,7 @@ MethodEntry entry(const char* name, Capabilities capabilities = {}) {
              const OptionSet& defaults) -> std::unique_ptr<Optimizer> {
             return std::make_unique<Class>(groups, dynamic_cast<const ClassOptions&>(defaults));
           },
-          capabilities};
+          capabilities_of<Class>()};
 }
 
 template <typename Class>
@@ -40,11 +46,11 @@ const std::vector<MethodEntry>& methods() {
   static const std::vector<MethodEntry> table{
       entry<CaCuAdGD>("cacuadgd"),
       entry<CaCuSGD>("cacusgd"),
-      entry<CaCuLBFGS>("caculbfgs", kWithBounds),
+      entry<CaCuLBFGS>("caculbfgs"),
       entry<CaCuBFGS>("cacubfgs"),
-      entry<CaCuAdam>("cacuadam", kLikeAdam),
-      entry<CaCuAdamW>("cacuadamw", kLikeAdam),
-      entry<CaCuSOAP>("cacusoap", kLikeAdam),
+      entry<CaCuAdam>("cacuadam"),
+      entry<CaCuAdamW>("cacuadamw"),
+      entry<CaCuSOAP>("cacusoap"),
       entry<CaCuN>("cacun"),
       entry<AccCaCuN>("acccacun"),
       entry<CaCuRegNewton>("cacuregnewton"),
@@ -71,7 +77,7 @@ std::vector<std::string> method_names() {
 }
 
 const MethodEntry& find_method(std::string_view name) {
-  static const MethodEntry for_residuals = entry<CaCuLM>("caculm", kForResiduals);
+  static const MethodEntry for_residuals = entry<CaCuLM>("caculm");
   if (name == for_residuals.name) {
     return for_residuals;
   }

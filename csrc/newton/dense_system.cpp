@@ -1,7 +1,6 @@
-#include <ATen/ATen.h>
-
 #include <cmath>
 
+#include "libtorch/operators.h"
 #include "newton/newton_system.h"
 #include "newton/secular.h"
 #include "vectors/algebra.h"

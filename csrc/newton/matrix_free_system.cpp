@@ -1,9 +1,8 @@
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "newton/newton_system.h"
 #include "newton/secular.h"
 #include "vectors/algebra.h"

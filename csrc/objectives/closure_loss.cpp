@@ -1,12 +1,11 @@
 #include "objectives/closure_loss.h"
 
-#include <ATen/ATen.h>
-#include <ATen/autocast_mode.h>
 #include <fmt/ranges.h>
 
 #include <utility>
 
 #include "base/errors.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"
@@ -104,7 +103,7 @@ TensorEvaluation ClosureLoss::evaluate(bool curvature_follows) {
       wrapper != nullptr ? evaluate_by_backward(*wrapper) : evaluate_by_autograd(curvature_follows);
   if (passes_ == 1 && !given_) {
     settle_accumulated(result.gradients);
-    if (context_.is_mini_batch && will_be_called_again()) {
+    if (context_.follows_first_gradient && will_be_called_again()) {
       // A CUDA graph writes the next call's results over these.
       const Tensors originals = std::exchange(result.gradients, detached_copies(result.gradients));
       context_.accumulation.replace(originals, result.gradients);
@@ -238,7 +237,7 @@ void ClosureLoss::begin_pass() {
 
 at::Tensor ClosureLoss::call(const Batches::Closure& closure, bool grad_mode) const {
   // Autocast keeps low-precision copies of the weights, which go stale when the parameters move.
-  at::autocast::clear_cache();
+  clear_autocast_cache();
   const DispatchModesGuard modes(context_.caller_modes);
   const at::AutoGradMode mode(grad_mode);
   return closure();
@@ -248,14 +247,14 @@ BackwardWatch::Keeps ClosureLoss::what_to_keep(bool is_first) const {
   using Keeps = BackwardWatch::Keeps;
   const ClosureTraits& traits = context_.traits;
   if (traits.edits_gradients) {
-    const bool follows_edits = context_.is_mini_batch && passes_ == 1;
+    const bool follows_edits = context_.follows_first_gradient && passes_ == 1;
     return follows_edits || traits.warned_of_clipping ? Keeps::Version : Keeps::Copy;
   }
   // Comparing norms stalls a device, and clipping shows most at the start.
   constexpr std::int64_t kChecksOnDevice = 10;
   const bool is_cheap =
       context_.parameters.options().device().is_cpu() || traits.norm_checks < kChecksOnDevice;
-  const bool matters = !context_.is_mini_batch || curvature_follows_;
+  const bool matters = !context_.follows_first_gradient || curvature_follows_;
   return is_first && is_cheap && matters ? Keeps::Norm : Keeps::Version;
 }
 
@@ -295,7 +294,7 @@ void ClosureLoss::undo_or_report_clipping(const BackwardWatch& watch, Tensors& g
   if (!watch.were_clipped(gradients)) {
     return;
   }
-  if (context_.is_mini_batch) {
+  if (context_.follows_first_gradient) {
     gradients = watch.copies();
     return;
   }
@@ -313,11 +312,11 @@ ClosureLoss::Answer ClosureLoss::answer_of(const Batches::Closure& closure) {
     gradients.resize(context_.parameters.leaves().size());
     given_.emplace(context_.parameters, gradients, context_.method);
   }
-  if (loss.defined() || !context_.is_mini_batch || !(has_gradients || given_)) {
+  if (loss.defined() || !context_.follows_first_gradient || !(has_gradients || given_)) {
     check_loss(loss, context_.method);
   }
   calls_backward_ = calls_backward_ || has_gradients;
-  if (context_.is_mini_batch && (has_gradients || can_be_differentiated(loss))) {
+  if (context_.follows_first_gradient && (has_gradients || can_be_differentiated(loss))) {
     context_.accumulation.drop_leftovers();
   }
   if (has_gradients || given_ || gradients.empty()) {
@@ -343,7 +342,7 @@ TensorEvaluation ClosureLoss::differentiate(const Batches::Closure& closure, boo
 
 bool ClosureLoss::stands_in_for_ordinary_step(const at::Tensor& loss) {
   // Trainers pass a closure that does nothing, or that skips its batch.
-  if (!context_.is_mini_batch || passes_ > 1 || batches_.terms().size() > 1 ||
+  if (!context_.follows_first_gradient || passes_ > 1 || batches_.terms().size() > 1 ||
       can_be_differentiated(loss)) {
     return false;
   }
@@ -382,7 +381,7 @@ void ClosureLoss::settle_accumulated(Tensors& gradients) {
                  "add the closure's gradient to them, set keep_gradients, or pass every "
                  "micro-batch in a Batches. If they are not wanted, call zero_grad().");
     }
-  } else if (context_.is_mini_batch) {
+  } else if (context_.follows_first_gradient) {
     Tensors sums;
     add_each(sums, gradients, 1);
     add_each(sums, accumulated, 1);

@@ -41,12 +41,12 @@ class ClosureLoss : public AutogradLoss {
     DispatchModes caller_modes;
     bool grad_in_trials;
     bool keep_gradients;
-    /// Such a step needs no loss. It follows the first evaluation, with what was accumulated and
-    /// clipped, and uses later ones for the curvature alone.
-    bool is_mini_batch;
-    bool stay_finite;
+    /// The step follows the first evaluation, with what was accumulated and clipped, and uses later
+    /// ones for the curvature alone. So it needs no loss.
+    bool follows_first_gradient = false;
+    bool stay_finite = false;
     /// If this is set, the gradients come from its `backward`, and one evaluation is all there is.
-    ReducingWrapper* wrapper;
+    ReducingWrapper* wrapper = nullptr;
   };
 
   ClosureLoss(const Batches& batches, const Context& context)

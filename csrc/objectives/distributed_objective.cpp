@@ -1,11 +1,10 @@
 #include "objectives/distributed_objective.h"
 
-#include <ATen/ATen.h>
-
 #include <exception>
 
 #include "base/errors.h"
 #include "gradients/failures.h"
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 namespace {

@@ -1,7 +1,6 @@
 #include "objectives/flat_objective.h"
 
-#include <ATen/ATen.h>
-
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

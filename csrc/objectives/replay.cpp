@@ -1,6 +1,5 @@
 #include "objectives/replay.h"
 
-#include <ATen/ATen.h>
 #include <c10/util/ScopeExit.h>
 
 #include <algorithm>
@@ -10,6 +9,7 @@
 #include <utility>
 
 #include "libtorch/compat.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 #include "vectors/multi_tensor.h"

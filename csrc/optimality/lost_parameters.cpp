@@ -1,9 +1,8 @@
 #include "optimality/lost_parameters.h"
 
-#include <ATen/ATen.h>
-
 #include <array>
 
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

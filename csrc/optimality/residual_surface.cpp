@@ -1,12 +1,11 @@
 #include "optimality/residual_surface.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <utility>
 
 #include "least_squares/damped_system.h"
-#include "optimality/verdict.h"
+#include "libtorch/operators.h"
+#include "optimality/optimality_check.h"
 #include "vectors/algebra.h"
 #include "vectors/box.h"
 

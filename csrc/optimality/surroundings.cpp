@@ -1,9 +1,8 @@
 #include "optimality/surroundings.h"
 
-#include <ATen/ATen.h>
-
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

@@ -2,13 +2,12 @@
 
 #include <cacute/optimizer.h>
 
-#include <ATen/ATen.h>
 #include <ATen/core/ivalue.h>
 #include <torch/serialize/input-archive.h>
 #include <torch/serialize/output-archive.h>
 
 #include "base/errors.h"
-#include "optimizer/migration.h"
+#include "libtorch/operators.h"
 
 namespace cacute {
 namespace {
@@ -146,7 +145,7 @@ void Optimizer::load(torch::serialize::InputArchive& archive) {
   }
   Snapshot saved;
   saved.format_version = version.toInt();
-  if (detail::is_readable_version(saved.format_version)) {
+  if (saved.has_readable_version()) {
     try {
       IValue content;
       archive.read(kContentKey, content);

@@ -1,5 +1,7 @@
 #include "optimizer/parameter_states.h"
 
+#include <ATen/core/grad_mode.h>
+
 #include <memory>
 #include <optional>
 #include <type_traits>
@@ -93,6 +95,29 @@ void HeldStates::keep(const ParameterViews& views, const StateLayout& layout) {
       ++entry;
     }
   }
+}
+
+ParameterState blank_state(const StateLayout& layout, const OptionSet& options,
+                           const at::Tensor& part, at::IntArrayRef whole_shape) {
+  if (layout.numbers.empty() && layout.tensors.empty()) {
+    return {};
+  }
+  const at::NoGradGuard no_grad;
+  const Shard shard{whole_shape.vec(), 1, {}};
+  ParameterView view;
+  view.parameter = part;
+  view.options = &options;
+  view.shard = &shard;
+  view.state = CheckedState(layout, FieldValues(layout), {options, 0, part, whole_shape});
+  ParameterViews views({view});
+  for (const TensorField* field : layout.tensors) {
+    if (field->content != Content::Loaded) {
+      views.state(*field);
+    }
+  }
+  ParameterState blank;
+  views[0].state.values().write_to(blank, layout);
+  return blank;
 }
 
 }  // namespace cacute::detail

@@ -35,6 +35,10 @@ class HeldStates : public ParameterStates {
   torch::optim::Optimizer& optimizer_;
 };
 
+/// A state that counts as none, and has every name that a step gives this part of a parameter.
+ParameterState blank_state(const StateLayout& layout, const OptionSet& options,
+                           const at::Tensor& part, at::IntArrayRef whole_shape);
+
 inline bool is_empty(const ParameterState& state) {
   return state.numbers.empty() && state.tensors.empty();
 }

@@ -1,23 +1,18 @@
-#include <cacute/optimizer.h>
+// How a driver saves and restores.
 
-#include <ATen/ATen.h>
 #include <fmt/ranges.h>
 
 #include "base/bound_options.h"
 #include "base/errors.h"
-#include "optimizer/groups.h"
-#include "optimizer/migration.h"
-#include "optimizer/optimizer_impl.h"
-#include "optimizer/parameter_states.h"
+#include "libtorch/operators.h"
+#include "optimizer/driver.h"
 #include "vectors/algebra.h"
 #include "vectors/box.h"
 
-namespace cacute {
+namespace cacute::detail {
 namespace {
 
-using detail::refuse;
-
-void check_shapes(const Snapshot& snapshot, const detail::Groups& groups) {
+void check_shapes(const Snapshot& snapshot, const Groups& groups) {
   const std::string& method = snapshot.method;
   if (snapshot.groups.size() != groups.size()) {
     refuse("{}: the checkpoint has {} parameter group(s), and the optimizer has {}", method,
@@ -41,7 +36,7 @@ void check_shapes(const Snapshot& snapshot, const detail::Groups& groups) {
   }
 }
 
-const at::Tensor& parameter_at(std::int64_t position, const detail::Tensors& parameters,
+const at::Tensor& parameter_at(std::int64_t position, const Tensors& parameters,
                                const Snapshot& snapshot) {
   if (position < 0 || position >= static_cast<std::int64_t>(parameters.size())) {
     refuse("{}: the checkpoint is damaged: it names parameter {} of {}", snapshot.method, position,
@@ -51,20 +46,20 @@ const at::Tensor& parameter_at(std::int64_t position, const detail::Tensors& par
 }
 
 /// Throws if the state does not fit.
-detail::CheckedState fitted(const ParameterState& state, const detail::StateLayout& layout,
-                            const detail::StateOwner& owner) {
+CheckedState fitted(const ParameterState& state, const StateLayout& layout,
+                    const StateOwner& owner) {
   return {layout, {layout, state}, owner};
 }
 
 /// Checks the parameters' states, adds the numbers that they lack, and copies their tensors to the
 /// parameters' devices.
-void adopt_parameter_states(Snapshot& snapshot, const detail::Tensors& parameters,
-                            const detail::StateLayout& layout, const OptionSet& options) {
+void adopt_parameter_states(Snapshot& snapshot, const Tensors& parameters,
+                            const StateLayout& layout, const OptionSet& options) {
   for (auto& [position, state] : snapshot.parameters) {
     const at::Tensor& parameter = parameter_at(position, parameters, snapshot);
-    if (!detail::is_empty(state)) {
-      const detail::StateOwner owner{options, static_cast<std::size_t>(position), parameter,
-                                     parameter.sizes(), /*is_from_checkpoint=*/true};
+    if (!is_empty(state)) {
+      const StateOwner owner{options, static_cast<std::size_t>(position), parameter,
+                             parameter.sizes(), /*is_from_checkpoint=*/true};
       fitted(state, layout, owner).values().write_to(state, layout);
     }
     for (auto& [name, tensor] : state.tensors) {
@@ -77,10 +72,10 @@ void adopt_parameter_states(Snapshot& snapshot, const detail::Tensors& parameter
   }
 }
 
-void check_tensors(const Snapshot& snapshot, const detail::Tensors& parameters) {
+void check_tensors(const Snapshot& snapshot, const Tensors& parameters) {
   std::int64_t total = 0;
   for (const std::int64_t position : snapshot.trained) {
-    total += detail::real_size(parameter_at(position, parameters, snapshot));
+    total += real_size(parameter_at(position, parameters, snapshot));
   }
   // Every tensor of a state is a vector over the parameters, or a stack of them.
   for (const auto& [name, tensor] : snapshot.tensors) {
@@ -91,10 +86,9 @@ void check_tensors(const Snapshot& snapshot, const detail::Tensors& parameters) 
   }
 }
 
-void set_saved_options(const Snapshot& snapshot, detail::Groups& groups,
-                       const OptionSet& defaults) {
+void set_saved_options(const Snapshot& snapshot, Groups& groups, const OptionSet& defaults) {
   for (std::size_t group = 0; group < groups.size(); ++group) {
-    OptionSet& options = detail::options_of(groups[group], defaults);
+    OptionSet& options = options_of(groups[group], defaults);
     // The `lr` of an earlier release is in no unit.
     if (options.has("unit_lr") && snapshot.groups[group].options.count("lr") > 0) {
       options.set("unit_lr", 0.0);
@@ -118,39 +112,38 @@ std::map<std::string, at::Tensor> cloned(std::map<std::string, at::Tensor> tenso
 
 }  // namespace
 
-Snapshot Optimizer::snapshot() const {
+Snapshot Driver::snapshot() const {
   // A group added since the last step has yet to inherit its options.
-  detail::Groups groups = param_groups();
-  detail::resolve_new_groups(groups, impl_->known_groups,
-                             static_cast<const OptionSet&>(defaults()));
+  Groups resolved = groups();
+  resolve_new_groups(resolved, known_groups_, defaults());
   Snapshot snapshot;
-  snapshot.method = shared_options().method();
-  for (const torch::optim::OptimizerParamGroup& group : groups) {
+  snapshot.method = method();
+  for (const torch::optim::OptimizerParamGroup& group : resolved) {
     Snapshot::Group& saved = snapshot.groups.emplace_back();
     for (const at::Tensor& parameter : group.params()) {
       saved.shapes.push_back(parameter.sizes().vec());
     }
-    const OptionSet& options = detail::options_of(group);
-    for (const std::string& name : options.names()) {
-      saved.options[name] = options.get(name);
-      for (const at::Tensor& bound : options.entry_bounds(name)) {
+    const OptionSet& own = options_of(group);
+    for (const std::string& name : own.names()) {
+      saved.options[name] = own.get(name);
+      for (const at::Tensor& bound : own.entry_bounds(name)) {
         saved.entry_bounds[name].push_back(bound.detach().clone());
       }
     }
   }
-  snapshot.trained = impl_->trained;
-  snapshot.numbers = impl_->state.numbers;
-  for (const auto& [name, values] : impl_->state.series) {
-    snapshot.series[name] = detail::to_doubles(values);
+  snapshot.trained = trained_;
+  snapshot.numbers = state_.numbers;
+  for (const auto& [name, values] : state_.series) {
+    snapshot.series[name] = to_doubles(values);
   }
-  snapshot.tensors = cloned(impl_->state.tensors);
+  snapshot.tensors = cloned(state_.tensors);
   std::int64_t position = 0;
-  for (const at::Tensor& parameter : detail::all_parameters(groups)) {
-    const ParameterState state = detail::HeldStates::of(*this, parameter);
-    if (!detail::is_empty(state)) {
+  for (const at::Tensor& parameter : all_parameters(resolved)) {
+    const ParameterState state = HeldStates::of(optimizer(), parameter);
+    if (!is_empty(state)) {
       // Otherwise the checkpoint could not be loaded.
       fitted(state, state_layout(),
-             {shared_options(), static_cast<std::size_t>(position), parameter, parameter.sizes()});
+             {options(), static_cast<std::size_t>(position), parameter, parameter.sizes()});
       snapshot.parameters[position] = {state.numbers, cloned(state.tensors)};
     }
     ++position;
@@ -158,31 +151,30 @@ Snapshot Optimizer::snapshot() const {
   return snapshot;
 }
 
-void Optimizer::restore(const Snapshot& snapshot) {
-  const auto& default_options = static_cast<const OptionSet&>(defaults());
-  const char* method = default_options.method();
-  if (!detail::is_readable_version(snapshot.format_version)) {
+void Driver::restore(const Snapshot& snapshot) {
+  if (!snapshot.has_readable_version()) {
     refuse(
         "{}: the checkpoint has format version {}, and this release of cacute reads versions {} to "
         "{}",
-        method, snapshot.format_version, Snapshot::kOldestFormatVersion, Snapshot::kFormatVersion);
+        method(), snapshot.format_version, Snapshot::kOldestFormatVersion,
+        Snapshot::kFormatVersion);
   }
-  if (snapshot.method != method) {
-    refuse("{}: the checkpoint was saved by {}", method, snapshot.method);
+  if (snapshot.method != method()) {
+    refuse("{}: the checkpoint was saved by {}", method(), snapshot.method);
   }
-  check_shapes(snapshot, param_groups());
-  const detail::Tensors parameters = detail::all_parameters(param_groups());
+  check_shapes(snapshot, groups());
+  const Tensors parameters = all_parameters(groups());
   check_tensors(snapshot, parameters);
-  Snapshot present = detail::migrated(snapshot, parameters, works_in_place());
+  Snapshot present = snapshot;
   migrate(present);
-  detail::Groups groups = param_groups();
-  set_saved_options(present, groups, default_options);
-  detail::check_groups(groups, default_options, groups.size());
-  if (default_options.has(detail::kLowerBound)) {
-    const detail::Box checked({groups, method}, groups);
+  Groups resolved = groups();
+  set_saved_options(present, resolved, defaults());
+  check_groups(resolved, defaults(), resolved.size());
+  if (defaults().has(kLowerBound)) {
+    const Box checked({resolved, method()}, resolved);
   }
-  adopt_parameter_states(present, parameters, state_layout(), detail::options_of(groups[0]));
-  detail::State state;
+  adopt_parameter_states(present, parameters, state_layout(), options_of(resolved[0]));
+  State state;
   state.numbers = present.numbers;
   for (const auto& [name, values] : present.series) {
     state.series[name] = at::tensor(values, at::kDouble);
@@ -190,15 +182,14 @@ void Optimizer::restore(const Snapshot& snapshot) {
   state.tensors = cloned(present.tensors);
 
   // Nothing from here on can fail. Options are set in place, since users hold references to them.
-  set_saved_options(present, param_groups(), default_options);
-  impl_->known_groups = groups.size();
-  impl_->mode.reset();
-  impl_->trained = present.trained;
-  impl_->state = std::move(state);
-  this->state().clear();
+  set_saved_options(present, groups(), defaults());
+  known_groups_ = resolved.size();
+  trained_ = present.trained;
+  state_ = std::move(state);
+  optimizer().state().clear();
   for (auto& [position, learned] : present.parameters) {
-    detail::HeldStates(*this).set(parameters[position], std::move(learned));
+    HeldStates(optimizer()).set(parameters[position], std::move(learned));
   }
 }
 
-}  // namespace cacute
+}  // namespace cacute::detail

@@ -1,9 +1,8 @@
 #include "optimizer/state.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 
+#include "libtorch/operators.h"
 #include "vectors/vector_pool.h"
 
 namespace cacute::detail {

@@ -3,13 +3,12 @@
 // A tensor as the numbers of kernels/edits.h, which choose and look at bits. No multi-tensor
 // operation does that, so lists are joined first. Integers are int32, and wrap around.
 
-#include <ATen/ATen.h>
-
 #include <cstdint>
 #include <type_traits>
 
 #include "kernels/edits.h"
 #include "kernels/formulas.h"
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 

@@ -1,6 +1,7 @@
 #include "passes/fused.h"
 
 #include <ATen/ops/zeros.h>
+#include <c10/util/FunctionRef.h>
 
 #include <type_traits>
 #include <utility>
@@ -19,6 +20,29 @@ kernels::SampleMap map_of(const SampleRun& run) {
           run.place_stride,
           memory_of<kernels::Index>(run.entries),
           memory_of<kernels::Index>(run.places)};
+}
+
+// Out of line, since it is the same for all of the many operations.
+C10_NOINLINE void run_table(const OperationType& type, const Batch& batch, Grid* grid, Sums& sums,
+                            c10::function_ref<void(const Operands&, Table&)> add_row) {
+  Table table{type, {}, {}};
+  table.operations.reserve(batch.indices.size() * type.bytes);
+  table.counts.reserve(batch.indices.size());
+  for (const std::size_t i : batch.indices) {
+    add_row(batch.all[i], table);
+  }
+  at::Tensor rows;
+  if (grid != nullptr) {
+    rows = run_on_grid(*grid, batch.first().value.device(), table);
+  } else {
+    if (type.sums > 0) {
+      rows = at::zeros({static_cast<std::int64_t>(table.counts.size()), type.sums}, at::kDouble);
+    }
+    run_on_host(table, memory_of<double>(rows));
+  }
+  if (rows.defined()) {
+    sums.add(std::move(rows), batch.indices);
+  }
 }
 
 /// The passes over a batch with values of type T, and gradients of type G.
@@ -70,23 +94,10 @@ class FusedPasses {
 
   template <typename Op>
   void launch(Op (*bind)(const Operands&)) {
-    std::vector<Op> table;
-    table.reserve(batch_.indices.size());
-    for (const std::size_t i : batch_.indices) {
-      table.push_back(bind(batch_.all[i]));
-    }
-    at::Tensor rows;
-    if (grid_ != nullptr) {
-      rows = run_on_grid(*grid_, batch_.first().value.device(), table);
-    } else {
-      if (Op::kSums > 0) {
-        rows = at::zeros({static_cast<std::int64_t>(table.size()), Op::kSums}, at::kDouble);
-      }
-      run_on_host(std::move(table), memory_of<double>(rows));
-    }
-    if (rows.defined()) {
-      sums_.add(std::move(rows), batch_.indices);
-    }
+    run_table(kTypeOf<Op>, batch_, grid_, sums_, [bind](const Operands& one, Table& table) {
+      const Op op = bind(one);
+      table.add(&op, op.count);
+    });
   }
 
   /// So that autograd refuses a graph that saved the old numbers, as it does after any `add_`.

@@ -1,11 +1,10 @@
 #include "passes/passes.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <tuple>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "passes/fused.h"
 #include "passes/grids.h"

@@ -1,13 +1,12 @@
 #include "passes/portable.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <map>
 #include <tuple>
 #include <utility>
 
 #include "libtorch/compat.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "passes/entries.h"
 #include "passes/portable_windows.h"

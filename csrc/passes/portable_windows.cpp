@@ -1,10 +1,9 @@
 #include "passes/portable_windows.h"
 
-#include <ATen/ATen.h>
-
 #include <numeric>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "passes/portable.h"
 
 namespace cacute::detail {

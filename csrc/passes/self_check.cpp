@@ -1,6 +1,5 @@
 #include "passes/self_check.h"
 
-#include <ATen/ATen.h>
 #include <c10/util/Exception.h>
 
 #include <array>
@@ -8,6 +7,7 @@
 #include <numeric>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "passes/entries.h"
 #include "passes/fused.h"
 #include "passes/portable.h"

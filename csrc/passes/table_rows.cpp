@@ -1,11 +1,10 @@
 #include "passes/table_rows.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
 
 #include "launchers/host_loop.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "passes/binding.h"
 #include "passes/entries.h"

@@ -2,12 +2,11 @@
 
 // Tensors as the numbers of kernels/formulas.h. Each operator is one multi-tensor operation.
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <vector>
 
 #include "libtorch/foreach.h"
+#include "libtorch/operators.h"
 #include "vectors/multi_tensor.h"
 
 namespace cacute::detail {

@@ -26,14 +26,14 @@ double CubicModel::fit(double distance, double change) const {
   return 3 * ((change / distance + slope) / distance - curvature / 2) / distance;
 }
 
-Verdict DecreaseTest::judge(double trial_loss, double required, double predicted) {
+TrialResult DecreaseTest::judge(double trial_loss, double required, double predicted) {
   if (trial_loss < loss_ && bounds(trial_loss, -required)) {
-    return Verdict::Pass;
+    return TrialResult::Pass;
   }
   // One tie may be a step that overshot by exactly twice. Two mean that nothing moves any more.
   ties_ = trial_loss == loss_ ? ties_ + 1 : 0;
   const bool hidden = !(predicted > epsilon_ * std::abs(loss_) / 2);
-  return hidden || ties_ >= 2 ? Verdict::TooShort : Verdict::Fail;
+  return hidden || ties_ >= 2 ? TrialResult::TooShort : TrialResult::Fail;
 }
 
 bool DecreaseTest::bounds(double trial_loss, double change) const {
@@ -49,12 +49,12 @@ double clamp_coefficient(double coefficient) {
 }
 
 std::optional<double> search_coefficient(double first, std::int64_t max_trials,
-                                         const std::function<Verdict(double)>& test) {
+                                         const std::function<TrialResult(double)>& test) {
   double coefficient = clamp_coefficient(first);
-  Verdict verdict = Verdict::Fail;
-  for (std::int64_t trial = 0; trial < max_trials && verdict == Verdict::Fail; ++trial) {
-    verdict = test(coefficient);
-    if (verdict == Verdict::Pass) {
+  TrialResult tested = TrialResult::Fail;
+  for (std::int64_t trial = 0; trial < max_trials && tested == TrialResult::Fail; ++trial) {
+    tested = test(coefficient);
+    if (tested == TrialResult::Pass) {
       return coefficient;
     }
     coefficient = clamp_coefficient(2 * coefficient);
@@ -62,10 +62,10 @@ std::optional<double> search_coefficient(double first, std::int64_t max_trials,
   // Each of these steps is four times as long as the last. A clear failure ends them.
   constexpr int kLongerSteps = 16;
   coefficient = first;
-  for (int trial = 0; trial < kLongerSteps && verdict == Verdict::TooShort; ++trial) {
+  for (int trial = 0; trial < kLongerSteps && tested == TrialResult::TooShort; ++trial) {
     coefficient = clamp_coefficient(coefficient / 16);
-    verdict = test(coefficient);
-    if (verdict == Verdict::Pass) {
+    tested = test(coefficient);
+    if (tested == TrialResult::Pass) {
       return coefficient;
     }
   }

@@ -24,7 +24,7 @@ struct CubicModel {
   double fit(double distance, double change) const;
 };
 
-enum class Verdict : std::uint8_t {
+enum class TrialResult : std::uint8_t {
   Pass,
   Fail,
   /// Failed, and so short that rounding hides any decrease: a shorter step cannot do better.
@@ -40,7 +40,7 @@ class DecreaseTest {
 
   /// Passes a finite loss that is strictly lower, by `required` up to rounding. `predicted` is the
   /// decrease that the slope predicts for this trial.
-  Verdict judge(double trial_loss, double required, double predicted);
+  TrialResult judge(double trial_loss, double required, double predicted);
 
   /// Whether the trial's loss is finite and exceeds the start's by at most `change`, or rounding
   /// hides the answer.
@@ -63,6 +63,6 @@ double clamp_coefficient(double coefficient);
 /// If none passes, it tries lower ones before giving up, so that a coefficient that rounding once
 /// drove up cannot freeze a run. The last call of `test` is for the coefficient returned.
 std::optional<double> search_coefficient(double first, std::int64_t max_trials,
-                                         const std::function<Verdict(double)>& test);
+                                         const std::function<TrialResult(double)>& test);
 
 }  // namespace cacute::detail

@@ -1,10 +1,9 @@
 #include "search/cubic_search.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
 
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -19,20 +18,20 @@ double shortened(double distance, double proposal) {
                                  : distance / 10;
 }
 
-std::optional<Arrival> search_with_losses(Landscape& landscape, Line& line,
+std::optional<Arrival> search_with_losses(RegularizedObjective& objective, Line& line,
                                           const SearchPlan& plan) {
   double distance = plan.first_distance;
   Regime regime = plan.first_regime;
-  const double scale = landscape.learning_rates().largest();
+  const double scale = objective.learning_rates().largest();
   const double rounding = line.origin().decrease_test().rounding();
   std::optional<double> best;
   int refinements = 0;
   for (std::int64_t trial = 0; trial < plan.max_trials; ++trial) {
-    const Verdict verdict = line.lowers_at(distance, kSufficientDecrease);
+    const TrialResult tested = line.lowers_at(distance, kSufficientDecrease);
     const double loss = line.loss_at(distance);
     const double proposal =
         line.model().minimiser(line.model().fit(scale * distance, loss - line.origin().loss));
-    if (verdict == Verdict::Pass && (!best || loss < line.loss_at(*best))) {
+    if (tested == TrialResult::Pass && (!best || loss < line.loss_at(*best))) {
       best = distance;
       regime = trial == 0 ? regime : Regime::Cubic;
       // Going further than the first model says pays on this line, and costs later iterations more.
@@ -42,7 +41,7 @@ std::optional<Arrival> search_with_losses(Landscape& landscape, Line& line,
         break;
       }
       distance = std::max(proposal, distance / 4);
-    } else if (best || verdict == Verdict::TooShort) {
+    } else if (best || tested == TrialResult::TooShort) {
       break;
     } else {
       distance = shortened(distance, proposal);
@@ -52,7 +51,7 @@ std::optional<Arrival> search_with_losses(Landscape& landscape, Line& line,
     return std::nullopt;
   }
   Move move = line.accept_at(*best, regime);
-  Point end = landscape.evaluate(move.x);
+  Point end = objective.evaluate(move.x);
   if (!end.is_finite()) {
     return std::nullopt;
   }
@@ -60,12 +59,13 @@ std::optional<Arrival> search_with_losses(Landscape& landscape, Line& line,
   return Arrival{std::move(end), std::move(move), std::move(step)};
 }
 
-Arrival try_with_gradient(Landscape& landscape, Line& line, double distance, Regime regime) {
+Arrival try_with_gradient(RegularizedObjective& objective, Line& line, double distance,
+                          Regime regime) {
   Arrival trial{{}, line.accept_at(distance, regime), {}};
   trial.step = shifted(trial.move.x, line.origin().x, -1);
-  trial.point = landscape.evaluate_lazily(trial.move.x);
+  trial.point = objective.evaluate_lazily(trial.move.x);
   const std::vector<double> dots =
-      landscape.fetch(trial.point, {detail::dot(line.origin().gradient, trial.step),
+      objective.fetch(trial.point, {detail::dot(line.origin().gradient, trial.step),
                                     detail::dot(trial.point.gradient, trial.step)});
   trial.predicted_decrease = -dots[0];
   trial.predicted_from_end = -dots[1];
@@ -93,22 +93,22 @@ bool looks_short(const Arrival& trial) {
 
 enum class Finding : std::uint8_t { Best, TooLong, Inconclusive, Hopeless };
 
-Finding judge_by_loss(double loss, Verdict verdict, const std::optional<Arrival>& best) {
-  if (verdict == Verdict::Pass && (!best || loss < best->point.loss)) {
+Finding judge_by_loss(double loss, TrialResult tested, const std::optional<Arrival>& best) {
+  if (tested == TrialResult::Pass && (!best || loss < best->point.loss)) {
     return Finding::Best;
   }
-  return verdict == Verdict::TooShort ? Finding::Hopeless : Finding::TooLong;
+  return tested == TrialResult::TooShort ? Finding::Hopeless : Finding::TooLong;
 }
 
-Finding judge_by_slopes(const Arrival& trial, Verdict verdict) {
+Finding judge_by_slopes(const Arrival& trial, TrialResult tested) {
   if (looks_short(trial)) {
-    return verdict == Verdict::Pass ? Finding::Best : Finding::Inconclusive;
+    return tested == TrialResult::Pass ? Finding::Best : Finding::Inconclusive;
   }
   return trial.predicted_from_end > -0.8 * trial.predicted_decrease ? Finding::Best
                                                                     : Finding::TooLong;
 }
 
-std::optional<Arrival> search_with_gradients(Landscape& landscape, Line& line,
+std::optional<Arrival> search_with_gradients(RegularizedObjective& objective, Line& line,
                                              const SearchPlan& plan) {
   const Point& origin = line.origin();
   DecreaseTest test = origin.decrease_test();
@@ -116,15 +116,15 @@ std::optional<Arrival> search_with_gradients(Landscape& landscape, Line& line,
   int extensions_left = kMaxExtensions;
   std::optional<Arrival> best;
   for (std::int64_t count = 0; count < plan.max_trials; ++count) {
-    Arrival trial = try_with_gradient(landscape, line, distance,
+    Arrival trial = try_with_gradient(objective, line, distance,
                                       count == 0 ? plan.first_regime : Regime::Cubic);
     const double loss = trial.point.is_finite() ? trial.point.loss : StepReport::kUnknown;
     const double predicted = std::abs(trial.predicted_decrease);
-    const Verdict verdict = test.judge(loss, kSufficientDecrease * predicted, predicted);
+    const TrialResult tested = test.judge(loss, kSufficientDecrease * predicted, predicted);
     const bool is_hidden = plan.trusts_slopes && std::abs(loss - origin.loss) <= test.rounding() &&
                            trial.predicted_decrease >= 0 && is_lost_in_rounding(predicted, test);
     const Finding finding =
-        is_hidden ? judge_by_slopes(trial, verdict) : judge_by_loss(loss, verdict, best);
+        is_hidden ? judge_by_slopes(trial, tested) : judge_by_loss(loss, tested, best);
     if (finding == Finding::Hopeless || (finding == Finding::TooLong && best)) {
       break;
     }
@@ -149,16 +149,17 @@ std::optional<Arrival> search_with_gradients(Landscape& landscape, Line& line,
 
 }  // namespace
 
-std::optional<Arrival> cubic_search(Landscape& landscape, Line& line, const SearchPlan& plan) {
+std::optional<Arrival> cubic_search(RegularizedObjective& objective, Line& line,
+                                    const SearchPlan& plan) {
   if (line.has_cheap_trials()) {
     const bool is_hidden = is_lost_in_rounding(line.predicted_decrease(plan.first_distance),
                                                line.origin().decrease_test());
     if (!is_hidden || !plan.trusts_slopes) {
-      return search_with_losses(landscape, line, plan);
+      return search_with_losses(objective, line, plan);
     }
     line.forgo_cheap_trials();
   }
-  return search_with_gradients(landscape, line, plan);
+  return search_with_gradients(objective, line, plan);
 }
 
 }  // namespace cacute::detail

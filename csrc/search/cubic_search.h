@@ -31,6 +31,7 @@ struct Arrival {
 ///
 /// Where trials are cheap it refines the step with losses alone. Elsewhere each trial brings its
 /// gradient, which gives the curvature free, and serves the next iteration if the trial is taken.
-std::optional<Arrival> cubic_search(Landscape& landscape, Line& line, const SearchPlan& plan);
+std::optional<Arrival> cubic_search(RegularizedObjective& objective, Line& line,
+                                    const SearchPlan& plan);
 
 }  // namespace cacute::detail

@@ -1,10 +1,9 @@
 #include "search/directional_derivatives.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "objectives/domain.h"
 #include "search/differences.h"
 #include "tensors/host_pages.h"

@@ -1,25 +1,24 @@
 #include "search/line.h"
 
-#include <ATen/ATen.h>
-
 #include <cmath>
 
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
 
-Line::Line(Landscape& landscape, Point& origin, const at::Tensor& direction, bool with_curvature,
-           const at::Tensor& callers_scalar)
-    : landscape_(landscape),
+Line::Line(RegularizedObjective& objective, Point& origin, const at::Tensor& direction,
+           bool with_curvature, const at::Tensor& callers_scalar)
+    : objective_(objective),
       origin_(origin),
-      direction_(landscape.learning_rates().relative(direction)),
-      scale_(landscape.learning_rates().largest()),
-      ray_(landscape.ray(origin, direction_)) {
+      direction_(objective.learning_rates().relative(direction)),
+      scale_(objective.learning_rates().largest()),
+      ray_(objective.ray(origin, direction_)) {
   const bool is_steepest = direction_.is_same(origin.gradient);
   length_on_device_ = is_steepest ? origin.gradient_norm_on_device : l2_norm(direction_);
   const std::vector<double> values = origin.fetch(
       {length_on_device_, is_steepest ? at::Tensor() : detail::dot(origin.gradient, direction_),
-       with_curvature ? landscape.curvature(origin, direction_, length_on_device_, ray_.get())
+       with_curvature ? objective.curvature(origin, direction_, length_on_device_, ray_.get())
                       : at::Tensor(),
        callers_scalar});
   callers_scalar_ = values[3];
@@ -31,7 +30,7 @@ Line::Line(Landscape& landscape, Point& origin, const at::Tensor& direction, boo
 bool Line::measure_curvature() {
   if (std::isnan(model_.curvature)) {
     model_.curvature =
-        read(landscape_.curvature(origin_, direction_, length_on_device_, ray_.get()));
+        read(objective_.curvature(origin_, direction_, length_on_device_, ray_.get()));
   }
   return std::isfinite(model_.curvature);
 }
@@ -46,14 +45,14 @@ double Line::loss_at(double distance) {
   }
   double loss = StepReport::kUnknown;
   if (std::isfinite(step_size(distance))) {
-    loss = ray_ ? landscape_.loss(*ray_, step_size(distance), [&] { return position(distance); })
-                : landscape_.loss(position(distance));
+    loss = ray_ ? objective_.loss(*ray_, step_size(distance), [&] { return position(distance); })
+                : objective_.loss(position(distance));
   }
   losses_.emplace_back(distance, loss);
   return loss;
 }
 
-Verdict Line::lowers_at(double distance, double fraction) {
+TrialResult Line::lowers_at(double distance, double fraction) {
   const double predicted = predicted_decrease(distance);
   return test_.judge(loss_at(distance), fraction * predicted, predicted);
 }
@@ -73,7 +72,7 @@ Move Line::accept_at(double distance, Regime regime) {
   return move;
 }
 
-Verdict Line::lowers(double coefficient, double fraction) {
+TrialResult Line::lowers(double coefficient, double fraction) {
   return lowers_at(model_.distance(coefficient), fraction);
 }
 
@@ -86,7 +85,7 @@ bool Line::holds(double coefficient) {
 
 std::optional<double> Line::backtrack(double coefficient, std::int64_t max_trials) {
   return search_coefficient(coefficient, max_trials, [&](double trial) {
-    return holds(trial) ? Verdict::Pass : Verdict::Fail;
+    return holds(trial) ? TrialResult::Pass : TrialResult::Fail;
   });
 }
 
@@ -103,7 +102,7 @@ double Line::step_size(double distance) const {
 at::Tensor Line::position(double distance) {
   if (!last_position_.second.defined() || last_position_.first != distance) {
     last_position_ = {
-        distance, landscape_.box().project(shifted(origin_.x, direction_, -step_size(distance)))};
+        distance, objective_.box().project(shifted(origin_.x, direction_, -step_size(distance)))};
   }
   return last_position_.second;
 }

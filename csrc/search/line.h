@@ -7,8 +7,8 @@
 #include <vector>
 
 #include "search/cubic_model.h"
-#include "search/landscape.h"
 #include "search/move.h"
+#include "search/regularized_objective.h"
 
 namespace cacute::detail {
 
@@ -20,8 +20,8 @@ class Line {
  public:
   /// Reads the origin's scalars, the slope, any curvature and one scalar of the caller's in one
   /// transfer. The origin must outlive the line.
-  Line(Landscape& landscape, Point& origin, const at::Tensor& direction, bool with_curvature,
-       const at::Tensor& callers_scalar = {});
+  Line(RegularizedObjective& objective, Point& origin, const at::Tensor& direction,
+       bool with_curvature, const at::Tensor& callers_scalar = {});
 
   const Point& origin() const { return origin_; }
   const CubicModel& model() const { return model_; }
@@ -41,14 +41,14 @@ class Line {
   double predicted_decrease(double distance) const;
   double loss_at(double distance);
   /// Whether the loss falls by this fraction of that.
-  Verdict lowers_at(double distance, double fraction);
+  TrialResult lowers_at(double distance, double fraction);
   /// The point, which the objective should expect to evaluate next.
   at::Tensor arrive_at(double distance);
   Move accept_at(double distance, Regime regime);
 
   // By cubic coefficient M, for the trial `down(M)`, whose predicted decrease is `gain(M)`.
 
-  Verdict lowers(double coefficient, double fraction);
+  TrialResult lowers(double coefficient, double fraction);
   /// Whether the cubic model bounds the loss.
   bool holds(double coefficient);
   /// Doubles the coefficient until it `holds`.
@@ -60,7 +60,7 @@ class Line {
   at::Tensor position(double distance);
   std::optional<double> known_loss(double distance) const;
 
-  Landscape& landscape_;
+  RegularizedObjective& objective_;
   const Point& origin_;
   at::Tensor direction_;
   at::Tensor length_on_device_;

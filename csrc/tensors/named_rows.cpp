@@ -1,13 +1,12 @@
 #include "tensors/named_rows.h"
 
-#include <ATen/ATen.h>
-
 #include <cstdint>
 #include <tuple>
 #include <utility>
 #include <vector>
 
 #include "base/errors.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 
 namespace cacute::detail {

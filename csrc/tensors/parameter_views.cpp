@@ -1,6 +1,5 @@
 #include "tensors/parameter_views.h"
 
-#include <ATen/ATen.h>
 #include <c10/util/accumulate.h>
 
 #include <algorithm>
@@ -9,6 +8,7 @@
 #include <utility>
 
 #include "libtorch/compat.h"
+#include "libtorch/operators.h"
 #include "passes/portable.h"
 #include "passes/tensor_list.h"
 #include "tensors/tensor_lists.h"

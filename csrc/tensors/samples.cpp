@@ -1,6 +1,5 @@
 #include "tensors/samples.h"
 
-#include <ATen/ATen.h>
 #include <c10/util/accumulate.h>
 
 #include <algorithm>
@@ -9,6 +8,7 @@
 #include <tuple>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "passes/portable.h"
 #include "tensors/view_sets.h"
 #include "vectors/algebra.h"

@@ -1,7 +1,5 @@
 #include "tensors/tensor_lists.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
 #include <functional>
@@ -11,6 +9,7 @@
 
 #include "launchers/threads.h"
 #include "libtorch/foreach.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

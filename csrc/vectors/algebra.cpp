@@ -1,12 +1,11 @@
 #include "vectors/algebra.h"
 
-#include <ATen/ATen.h>
-
 #include <cmath>
 #include <limits>
 
 #include "base/lane_sum.h"
 #include "base/simd.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "vectors/vector_pool.h"
 

@@ -1,6 +1,5 @@
 #include "vectors/box.h"
 
-#include <ATen/ATen.h>
 #include <cacute/options.h>
 
 #include <algorithm>
@@ -8,6 +7,7 @@
 
 #include "base/bound_options.h"
 #include "base/errors.h"
+#include "libtorch/operators.h"
 #include "vectors/entry_bounds.h"
 
 namespace cacute::detail {

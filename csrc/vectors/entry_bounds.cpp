@@ -1,6 +1,5 @@
 #include "vectors/entry_bounds.h"
 
-#include <ATen/ATen.h>
 #include <ATen/ExpandUtils.h>
 #include <fmt/ranges.h>
 
@@ -10,6 +9,7 @@
 
 #include "base/bound_options.h"
 #include "base/errors.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

@@ -1,8 +1,8 @@
 #include "vectors/group_weights.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
+
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 

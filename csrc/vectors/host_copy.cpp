@@ -1,9 +1,8 @@
 #include "vectors/host_copy.h"
 
-#include <ATen/ATen.h>
-
 #include <cstring>
 
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 
 namespace cacute::detail {

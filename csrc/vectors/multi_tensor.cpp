@@ -1,17 +1,16 @@
 #include "vectors/multi_tensor.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <tuple>
 
 #include "libtorch/compat.h"
 #include "libtorch/foreach.h"
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 namespace {
 
-auto kind_of(const at::Tensor& target, const at::Tensor& source) {
+auto launch_key(const at::Tensor& target, const at::Tensor& source) {
   return std::tuple(target.device(), target.scalar_type(), source.device(), source.scalar_type(),
                     are_laid_out_alike(target, source));
 }
@@ -74,13 +73,13 @@ bool are_laid_out_alike(const at::Tensor& a, const at::Tensor& b) {
 void for_each_kind(const Tensors& targets, const Tensors& sources,
                    const std::function<void(const Tensors&, const Tensors&)>& work) {
   struct Lists {
-    decltype(kind_of({}, {})) kind;
+    decltype(launch_key({}, {})) kind;
     Tensors targets;
     Tensors sources;
   };
   std::vector<Lists> all;
   for (std::size_t i = 0; i < targets.size(); ++i) {
-    const auto kind = kind_of(targets[i], sources[i]);
+    const auto kind = launch_key(targets[i], sources[i]);
     const auto found =
         std::find_if(all.begin(), all.end(), [&](const Lists& one) { return one.kind == kind; });
     Lists& lists = found == all.end() ? all.emplace_back(Lists{kind, {}, {}}) : *found;

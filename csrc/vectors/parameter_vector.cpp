@@ -1,6 +1,5 @@
 #include "vectors/parameter_vector.h"
 
-#include <ATen/ATen.h>
 #include <ATen/MemoryOverlap.h>
 
 #include <algorithm>
@@ -9,6 +8,7 @@
 
 #include "base/errors.h"
 #include "libtorch/compat.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 #include "vectors/host_copy.h"

@@ -1,6 +1,5 @@
 #include "vectors/per_fit.h"
 
-#include <ATen/ATen.h>
 #include <ATen/Parallel.h>
 #include <ATen/core/grad_mode.h>
 
@@ -11,6 +10,7 @@
 #include <random>
 
 #include "base/simd.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "vectors/algebra.h"
 
@@ -78,9 +78,20 @@ Limits Limits::on_host() const {
   return exist() ? Limits{detail::on_host(lower), detail::on_host(upper)} : *this;
 }
 
+PerFit Limits::count_free(const at::Tensor& x) const {
+  return exist() ? to_doubles(lower.ne(upper).sum(1))
+                 : PerFit(x.size(0), static_cast<double>(x.size(1)));
+}
+
 Limits Limits::or_infinite(const at::Tensor& x) const {
   return exist() ? Limits{lower.clone(), upper.clone()}
                  : Limits{at::full_like(x, -HUGE_VAL), at::full_like(x, HUGE_VAL)};
+}
+
+at::Tensor unit_rows(const at::Tensor& like, std::int64_t entry) {
+  at::Tensor unit = at::zeros_like(like);
+  unit.select(1, entry).fill_(1);
+  return unit;
 }
 
 Fits all_fits(std::int64_t count) {

@@ -25,12 +25,16 @@ struct Limits {
   Limits on_host() const;
   /// New memory, with infinite bounds for x where there are none.
   Limits or_infinite(const at::Tensor& x) const;
+  /// For each row of x, the entries that equal bounds do not fix.
+  PerFit count_free(const at::Tensor& x) const;
 
   at::Tensor lower;
   at::Tensor upper;
 };
 
 Fits all_fits(std::int64_t count);
+/// Zeros, with 1 at this entry of each row.
+at::Tensor unit_rows(const at::Tensor& like, std::int64_t entry);
 
 /// ⟨a, b⟩ of each row.
 PerFit row_dots(const at::Tensor& a, const at::Tensor& b);

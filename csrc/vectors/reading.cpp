@@ -1,7 +1,6 @@
 #include "vectors/reading.h"
 
-#include <ATen/ATen.h>
-
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

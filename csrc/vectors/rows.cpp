@@ -1,10 +1,9 @@
 #include "vectors/rows.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 
 #include "base/simd.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 // The loops take four rows at a time, which share each load of the vector.

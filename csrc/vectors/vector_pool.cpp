@@ -1,10 +1,9 @@
 #include "vectors/vector_pool.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 
 namespace cacute::detail {

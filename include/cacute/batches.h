@@ -9,7 +9,13 @@ namespace cacute {
 
 /// A loss given as several closures, for `Optimizer::step`.
 ///
-///     optimizer.step(cacute::Batches().add(first, 96).add(second, 32).curvature_from(second));
+///     cacute::Batches batches;
+///     for (const torch::Tensor& rows : torch::arange(x.size(0)).split(16)) {
+///       const torch::Tensor inputs = x.index({rows});
+///       const torch::Tensor targets = y.index({rows});
+///       batches.add([=]() mutable { return torch::mse_loss(model(inputs), targets); }, 16);
+///     }
+///     cacute::CaCuLBFGS(model->parameters()).step(batches);
 class Batches {
  public:
   using Closure = std::function<at::Tensor()>;
@@ -19,11 +25,13 @@ class Batches {
     double weight = 1;
   };
 
-  /// Adds a micro-batch, whose closure returns its mean loss and whose weight is its number of
-  /// samples. The step sees the weighted mean, and keeps only one graph alive at a time.
+  /// Adds a micro-batch. The step sees the weighted mean, and keeps only one graph alive at a time.
+  /// \param closure Returns its mean loss.
+  /// \param weight Its number of samples.
   Batches& add(Closure closure, double weight = 1);
 
-  /// Takes the curvature from this closure alone, usually a smaller batch.
+  /// Takes the curvature from one closure alone.
+  /// \param closure Usually a smaller batch.
   Batches& curvature_from(Closure closure);
 
   const std::vector<Term>& terms() const { return terms_; }

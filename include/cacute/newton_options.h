@@ -1,6 +1,6 @@
 #pragma once
 
-#include <cacute/optimizer.h>
+#include <cacute/drivers.h>
 #include <cstdint>
 #include <string>
 
@@ -26,6 +26,7 @@ class NewtonOptions : public Options<Derived> {
   CACUTE_OPTION(std::int64_t, solver_iterations, 500, Range::at_least(1));
 };
 
+/// Those of the methods that are told the cubic coefficient.
 template <typename Derived>
 class FixedNewtonOptions : public NewtonOptions<Derived> {
  public:
@@ -35,6 +36,7 @@ class FixedNewtonOptions : public NewtonOptions<Derived> {
   CACUTE_OPTION(double, cubic_coefficient, kRequired, Range::above(0));
 };
 
+/// Those of the methods that search for it.
 template <typename Derived>
 class AdaptiveNewtonOptions : public WithReach<NewtonOptions<Derived>> {
  public:
@@ -42,6 +44,7 @@ class AdaptiveNewtonOptions : public WithReach<NewtonOptions<Derived>> {
 
   /// The first cubic coefficient. It adapts.
   CACUTE_OPTION(double, cubic_coefficient, 1.0, Range::above(0));
+  /// The most trials in one search.
   CACUTE_OPTION(std::int64_t, max_trials, 200, Range::at_least(1));
 };
 

@@ -6,6 +6,7 @@
 
 namespace cacute {
 
+/// A loss with its gradient.
 struct Evaluation {
   /// A scalar. Its dtype tells the methods how much rounding to allow for.
   at::Tensor loss;
@@ -34,15 +35,24 @@ class Ray {
 /// with grad mode and autocast off.
 ///
 /// Only `evaluate` is needed. Where an optional answer is undefined, the optimizer derives it.
+///
+///     struct Distance : cacute::Objective {
+///       cacute::Evaluation evaluate(const torch::Tensor& p) override {
+///         return {(p - 1).square().sum() / 2, p - 1};
+///       }
+///     } distance;
+///     cacute::CaCuLBFGS(model->parameters()).step(distance);
 class Objective {
  public:
   virtual ~Objective() = default;
 
+  /// The loss and the gradient at x.
   virtual Evaluation evaluate(const at::Tensor& x) = 0;
 
   /// As `evaluate`, when `hessian_product` at the same x comes next.
   virtual Evaluation evaluate_for_curvature(const at::Tensor& x) { return evaluate(x); }
 
+  /// The loss alone, for a trial.
   virtual at::Tensor loss(const at::Tensor& x) { return evaluate(x).loss; }
 
   /// Bv, with the Hessian B at x. Derived from a difference of gradients.

@@ -96,11 +96,11 @@ class OptionSet : public torch::optim::OptimizerOptions {
   void set_lr(double lr) override;
 
  protected:
-  using Slot = std::variant<bool*, std::int64_t*, double*, std::string*>;
+  using ValuePointer = std::variant<bool*, std::int64_t*, double*, std::string*>;
 
   template <typename T>
-  T declare(const char* name, T initial_value, Range range, Slot (*slot)(OptionSet&)) {
-    declarations_.push_back({name, range, slot});
+  T declare(const char* name, T initial_value, Range range, ValuePointer (*pointer)(OptionSet&)) {
+    declarations_.push_back({name, range, pointer});
     return initial_value;
   }
   void mark_as_set(std::string_view name);
@@ -110,7 +110,7 @@ class OptionSet : public torch::optim::OptimizerOptions {
   struct Declaration {
     const char* name;
     Range range;
-    Slot (*slot)(OptionSet&);
+    ValuePointer (*pointer)(OptionSet&);
     bool was_set = false;
   };
 
@@ -124,25 +124,25 @@ class OptionSet : public torch::optim::OptimizerOptions {
 /// Declares an option with the accessors of `TORCH_ARG`, and enters it in the `OptionSet`.
 /// Unlike `TORCH_ARG`, setters of shared options return the most derived type, so all chain.
 // NOLINTBEGIN(bugprone-macro-parentheses): T is a type.
-#define CACUTE_OPTION(T, name, initial_value, range)                                          \
- public:                                                                                      \
-  Self& name(T value) {                                                                       \
-    this->mark_as_set(#name);                                                                 \
-    name##_ = std::move(value);                                                               \
-    return static_cast<Self&>(*this);                                                         \
-  }                                                                                           \
-  const T& name() const noexcept {                                                            \
-    return name##_;                                                                           \
-  }                                                                                           \
-  T& name() noexcept {                                                                        \
-    return name##_;                                                                           \
-  }                                                                                           \
-                                                                                              \
- private:                                                                                     \
-  T name##_ = this->template declare<T>(#name, initial_value, range,                          \
-                                        [](::cacute::OptionSet& options) -> OptionSet::Slot { \
-                                          return &static_cast<Self&>(options).name();         \
-                                        })
+#define CACUTE_OPTION(T, name, initial_value, range)                                             \
+ public:                                                                                         \
+  Self& name(T value) {                                                                          \
+    this->mark_as_set(#name);                                                                    \
+    name##_ = std::move(value);                                                                  \
+    return static_cast<Self&>(*this);                                                            \
+  }                                                                                              \
+  const T& name() const noexcept {                                                               \
+    return name##_;                                                                              \
+  }                                                                                              \
+  T& name() noexcept {                                                                           \
+    return name##_;                                                                              \
+  }                                                                                              \
+                                                                                                 \
+ private:                                                                                        \
+  T name##_ = this->template declare<T>(                                                         \
+      #name, initial_value, range, [](::cacute::OptionSet& options) -> OptionSet::ValuePointer { \
+        return &static_cast<Self&>(options).name();                                              \
+      })
 // NOLINTEND(bugprone-macro-parentheses)
 
 /// An `OptionSet` for a class with a `kMethod` and `CACUTE_OPTION`s.
@@ -186,6 +186,7 @@ class WithBounds : public Base {
 
   /// Per group.
   CACUTE_OPTION(double, lower_bound, -Range::kInfinity, Range::at_least(-Range::kInfinity));
+  /// Per group.
   CACUTE_OPTION(double, upper_bound, Range::kInfinity, Range::up_to(Range::kInfinity));
 
  public:

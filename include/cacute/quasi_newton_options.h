@@ -15,6 +15,7 @@ class QuasiNewtonOptions : public Options<Derived> {
   CACUTE_OPTION(std::int64_t, max_iter, 20, Range::at_least(1));
   /// The cubic coefficient of a first trial that is taken from measured curvature.
   CACUTE_OPTION(double, cubic_coefficient, 0.0, Range::at_least(0));
+  /// The most trials in one search.
   CACUTE_OPTION(std::int64_t, max_trials, 60, Range::at_least(1));
   /// No search starts further from x than this times ‖x‖ + 1, with each parameter measured by its
   /// own size. 0 sets no limit.

@@ -34,11 +34,18 @@ struct MethodEntry {
   Capabilities capabilities = {};
 };
 
-/// Those whose closure returns a loss.
+/// The methods whose closure returns a loss, so that a program can loop over them.
 const std::vector<MethodEntry>& methods();
+/// The names of those.
 std::vector<std::string> method_names();
 
-/// Also finds "caculm". Throws `c10::ValueError`, with the valid names, if there is no such method.
+/// Throws `c10::ValueError`, with the valid names, if there is no such method.
+///
+///     const cacute::MethodEntry& method = cacute::find_method("caculbfgs");
+///     const torch::optim::OptimizerParamGroup group(model->parameters());
+///     const auto optimizer = method.make({group}, *method.make_options());
+///
+/// \param name One of `method_names`, or "caculm".
 const MethodEntry& find_method(std::string_view name);
 
 }  // namespace cacute

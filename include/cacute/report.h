@@ -8,6 +8,7 @@
 
 namespace cacute {
 
+/// How a step ended.
 enum class Status : std::uint8_t {
   /// A step was taken.
   Moved,
@@ -37,6 +38,7 @@ enum class Regime : std::uint8_t {
   Gradient,
 };
 
+/// Where a step's curvature came from.
 enum class CurvatureSource : std::uint8_t {
   /// The step measured no curvature.
   None,
@@ -46,6 +48,7 @@ enum class CurvatureSource : std::uint8_t {
   FiniteDifference,
 };
 
+/// What a step has asked of the loss.
 struct Evaluations {
   /// Losses without a gradient.
   std::int64_t loss = 0;
@@ -60,6 +63,10 @@ struct Evaluations {
 };
 
 /// What one step did. A figure that the step did not measure is NaN.
+///
+///     cacute::CaCuAdGD optimizer(model->parameters());
+///     optimizer.step([&] { return torch::mse_loss(model->forward(x), y); });
+///     std::cout << optimizer.last_step().step_size << '\n';
 struct StepReport {
   static constexpr double kUnknown = std::numeric_limits<double>::quiet_NaN();
 
@@ -78,7 +85,7 @@ struct StepReport {
   CurvatureSource curvature_source = CurvatureSource::None;
   double cubic_coefficient = kUnknown;
   Evaluations evaluations;
-  /// From CaCuAdam and CaCuAdamW: for each group, the learning rate that Adam would have needed for
+  /// From the Adam family: for each group, the learning rate that Adam would have needed for
   /// this step, as the mean over its entries that moved, or 0. Empty in the other methods.
   std::vector<double> effective_rates;
   /// Likewise: the step size that the gradients support, over the one guessed from the weights. It

@@ -12,6 +12,11 @@
 namespace cacute {
 
 /// Everything that an optimizer saves, as plain data. Parameters are known by their position.
+///
+///     cacute::CaCuLBFGS optimizer(model->parameters());
+///     const cacute::Snapshot before = optimizer.snapshot();
+///     optimizer.step([&] { return torch::mse_loss(model->forward(x), y); });
+///     optimizer.restore(before);
 struct Snapshot {
   static constexpr std::int64_t kFormatVersion = 4;
   /// `Optimizer::restore` migrates from this version on.
@@ -23,6 +28,10 @@ struct Snapshot {
     /// The bounds that were given as tensors, by the option's name.
     std::map<std::string, std::vector<at::Tensor>> entry_bounds;
   };
+
+  bool has_readable_version() const {
+    return format_version >= kOldestFormatVersion && format_version <= kFormatVersion;
+  }
 
   std::int64_t format_version = kFormatVersion;
   std::string method;

@@ -8,11 +8,7 @@ loss = optimizer.step(lambda: loss_fn(model(x), y))
 print(cacute.curve_fit(curve, t, y, p0))  # in one call
 """
 
-# This must come before the extension loads.
-from cacute import _torch_version  # noqa: F401
-
-# isort: split
-from cacute import baselines
+from cacute import _core, baselines
 from cacute._batches import Batches
 from cacute._curve_fit import curve_fit
 from cacute._curve_result import CurveFit
@@ -37,6 +33,8 @@ from cacute._methods import (
 from cacute._optimizer import Optimizer
 from cacute._report import CurvatureSource, Evaluations, Regime, Status, StepReport
 from cacute._saving import average_when_saved
+
+__version__: str = _core.VERSION
 
 __all__ = [
     "AccCaCuN",

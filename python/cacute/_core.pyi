@@ -7,6 +7,7 @@ from cacute._batches import Batches
 from cacute._distributed.backward import Backward
 from cacute._types import Groups, State
 
+VERSION: str
 BOUND_OPTIONS: list[str]
 
 class Capabilities:

@@ -78,7 +78,8 @@ class Optimizer(torch.optim.Optimizer):
             _torch_private.drop_handed_loss_scale(self)
             raise
         finally:
-            self._ranks.set_loss_scale(None, None)
+            if self._capabilities.takes_scaled_loss:
+                self._ranks.set_loss_scale(None, None)
 
     def _scale_left_to_core(
         self, scale: torch.Tensor | None, closure: object

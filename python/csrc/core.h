@@ -5,6 +5,7 @@
 #include <memory>
 #include <string>
 
+#include "drivers/mini_batch_driver.h"
 #include "group_options.h"
 
 namespace cacute {
@@ -43,6 +44,12 @@ class Core {
   }
 
   Optimizer& optimizer() { return *optimizer_; }
+  detail::MiniBatchDriver& mini_batch() { return detail::MiniBatchDriver::of(*optimizer_); }
+  const detail::StateLayout& state_layout() {
+    return detail::Driver::of(*optimizer_).state_layout();
+  }
+  /// The first group's.
+  const OptionSet& options() const { return detail::options_of(optimizer_->param_groups()[0]); }
   const MethodEntry& method() const { return method_; }
   /// For after a load, which sets the options itself.
   void forget_groups() { reader_.forget(); }

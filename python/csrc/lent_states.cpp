@@ -3,8 +3,8 @@
 #include <exception>
 
 #include "base/errors.h"
+#include "drivers/mini_batch_driver.h"
 #include "optimizer/groups.h"
-#include "optimizer/wrapped.h"
 
 namespace cacute {
 
@@ -30,7 +30,7 @@ py::str interned(const char* name) {
 
 LentStates::LentStates(Optimizer& optimizer, const py::list& param_groups, py::dict state)
     : optimizer_(optimizer),
-      layout_(detail::Wrapped::state_layout(optimizer)),
+      layout_(detail::Driver::of(optimizer).state_layout()),
       state_(std::move(state)) {
   for (const detail::NumberField* field : layout_.numbers) {
     number_names_.push_back(interned(field->name));
@@ -48,11 +48,11 @@ LentStates::LentStates(Optimizer& optimizer, const py::list& param_groups, py::d
         {py::reinterpret_borrow<py::object>(entry),
          entry ? read(entry.cast<py::dict>(), entries_.size()) : detail::FieldValues(layout_)});
   }
-  lent_before_ = detail::Wrapped::lend(optimizer, this);
+  lent_before_ = detail::Driver::of(optimizer).lend(this);
 }
 
 LentStates::~LentStates() {
-  detail::Wrapped::lend(optimizer_, lent_before_);
+  detail::Driver::of(optimizer_).lend(lent_before_);
 }
 
 detail::FieldValues LentStates::read(const py::handle& entry, std::size_t position) const {

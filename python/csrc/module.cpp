@@ -1,14 +1,14 @@
 // The extension behind python/cacute. It converts arguments, and holds no method logic.
 
-#include <c10/util/ScopeExit.h>
 #include <cacute/fitting/caculm.h>
 #include <cacute/registry.h>
 #include <pybind11/stl.h>
 
 #include "base/bound_options.h"
-#include "base/errors.h"
+#include "closures.h"
 #include "conversions.h"
 #include "core.h"
+#include "drivers/mini_batch_driver.h"
 #include "fitting.h"
 #include "gradients/failures.h"
 #include "gradients/gradient_stamp.h"
@@ -16,70 +16,11 @@
 #include "lent_states.h"
 #include "libtorch/python_internals.h"
 #include "optimizer/groups.h"
-#include "optimizer/migration.h"
-#include "optimizer/wrapped.h"
+#include "saving.h"
 #include "tensors/samples.h"
 
 namespace cacute {
 namespace {
-
-bool type_rules_out(const py::error_already_set& raised, detail::Cause cause) {
-  if (raised.matches(PyExc_MemoryError) ||
-      raised.matches(py::module_::import("torch").attr("OutOfMemoryError"))) {
-    return true;
-  }
-  if (cause == detail::Cause::MissingDerivative) {
-    return !raised.matches(PyExc_RuntimeError);
-  }
-  // Interrupts and exits are no `Exception`. The others are stops or bugs at any point.
-  return !raised.matches(PyExc_Exception) || raised.matches(PyExc_StopIteration) ||
-         raised.matches(PyExc_NameError) || raised.matches(PyExc_AttributeError) ||
-         raised.matches(PyExc_ImportError);
-}
-
-bool rules_out(const std::exception& error, detail::Cause cause) {
-  const py::gil_scoped_acquire lock;
-  const std::optional<py::error_already_set> raised = detail::raised_in_python(error);
-  return raised && type_rules_out(*raised, cause);
-}
-
-/// Its copies share one reference, so only the last of them needs the GIL to end.
-Batches::Closure to_closure(const py::object& given) {
-  return [callable = std::make_shared<py::object>(given)] {
-    const py::gil_scoped_acquire lock;
-    const py::object loss = (*callable)();
-    if (loss.is_none()) {
-      return at::Tensor();
-    }
-    if (!detail::is_tensor(loss)) {
-      detail::refuse("cacute: the closure must return the loss as a tensor, got {}",
-                     py::type::of(loss).attr("__name__").cast<std::string>());
-    }
-    return loss.cast<at::Tensor>();
-  };
-}
-
-/// The same for a closure that returns residuals or their Jacobian.
-Batches::Closure to_residual_closure(const py::object& given) {
-  return [callable = std::make_shared<py::object>(given)] {
-    const py::gil_scoped_acquire lock;
-    return to_residuals((*callable)(), 0, CaCuLMOptions::kMethod);
-  };
-}
-
-Batches to_batches(const Core& core, const py::handle& given) {
-  const auto convert =
-      core.method().capabilities.takes_residuals ? to_residual_closure : to_closure;
-  Batches batches;
-  for (const auto& [closure, weight] :
-       given.attr("terms").cast<std::vector<std::pair<py::object, double>>>()) {
-    batches.add(convert(closure), weight);
-  }
-  if (const py::object curvature = given.attr("curvature"); !curvature.is_none()) {
-    batches.curvature_from(to_closure(curvature));
-  }
-  return batches;
-}
 
 /// With a `backward`, that reduces the gradients.
 at::Tensor take_step(Core& core, const py::list& param_groups, const py::dict& state,
@@ -94,8 +35,7 @@ at::Tensor take_step(Core& core, const py::list& param_groups, const py::dict& s
     if (batches.terms().empty()) {
       return optimizer.step();
     }
-    return is_wrapped ? detail::Wrapped::step(optimizer, batches, wrapper)
-                      : optimizer.step(batches);
+    return is_wrapped ? core.mini_batch().step_under(wrapper, batches) : optimizer.step(batches);
   });
   states.write_back();
   return loss;
@@ -105,11 +45,10 @@ at::Tensor make_gradients(Core& core, const py::list& param_groups,
                           const std::vector<at::Tensor>& parameters, const py::object& closures,
                           const py::object& backward) {
   const Core::Lease lease(core, param_groups);
-  Optimizer& optimizer = core.optimizer();
   const Batches batches = to_batches(core, closures);
   PythonWrapper wrapper(backward);
   return without_gil(
-      [&] { return detail::Wrapped::make_gradients(optimizer, parameters, batches, wrapper); });
+      [&] { return core.mini_batch().make_gradients(parameters, batches, wrapper); });
 }
 
 void take_wrapped_step(Core& core, const py::list& param_groups, const py::dict& state,
@@ -119,7 +58,7 @@ void take_wrapped_step(Core& core, const py::list& param_groups, const py::dict&
   const detail::Sharding parts = sharding.is_none() ? detail::Sharding() : to_sharding(sharding);
   const detail::Sharding* given = sharding.is_none() ? nullptr : &parts;
   LentStates states(optimizer, param_groups, state);
-  without_gil([&] { detail::Wrapped::step(optimizer, given, loss); });
+  without_gil([&] { core.mini_batch().step_on_reduced(given, loss); });
   states.write_back();
 }
 
@@ -129,109 +68,23 @@ void set_mode(Core& core, const py::list& param_groups, const py::dict& state,
   Optimizer& optimizer = core.optimizer();
   const detail::Sharding parts = sharding.is_none() ? detail::Sharding() : to_sharding(sharding);
   LentStates states(optimizer, param_groups, state);
-  detail::Wrapped::set_mode(optimizer, is_eval ? detail::Mode::Eval : detail::Mode::Train,
-                            sharding.is_none() ? nullptr : &parts);
+  core.mini_batch().set_mode(is_eval ? detail::Mode::Eval : detail::Mode::Train,
+                             sharding.is_none() ? nullptr : &parts);
   states.write_back();
 }
 
 bool is_in_mode(Core& core, bool is_eval) {
-  return detail::Wrapped::mode(core.optimizer()) ==
-         (is_eval ? detail::Mode::Eval : detail::Mode::Train);
+  return core.mini_batch().mode() == (is_eval ? detail::Mode::Eval : detail::Mode::Train);
 }
 
 void forget_mode(Core& core) {
-  detail::Wrapped::mode(core.optimizer()).reset();
+  core.mini_batch().forget_mode();
 }
 
 void set_loss_scale(Core& core, const std::optional<at::Tensor>& scale,
                     const std::optional<at::Tensor>& overflows) {
-  detail::Wrapped::set_loss_scale(core.optimizer(),
-                                  {scale.value_or(at::Tensor()), overflows.value_or(at::Tensor())});
-}
-
-py::dict blank_state(Core& core, const at::Tensor& part,
-                     const std::vector<std::int64_t>& whole_shape) {
-  return to_dict(detail::Wrapped::blank_state(core.optimizer(), part, whole_shape));
-}
-
-/// The fields of Python's `StateLayout`.
-py::dict state_layout(Core& core, const py::list& param_groups) {
-  using py::literals::operator""_a;
-  const Core::Lease lease(core, param_groups);
-  const detail::StateLayout& layout = detail::Wrapped::state_layout(core.optimizer());
-  py::list split;
-  py::list replicated;
-  for (const detail::NumberField* field : layout.numbers) {
-    replicated.append(field->name);
-  }
-  py::dict spread;
-  for (const detail::TensorField* field : layout.tensors) {
-    if (field->placement != detail::Placement::Spread) {
-      (field->placement == detail::Placement::Split ? split : replicated).append(field->name);
-      continue;
-    }
-    spread[field->name] = py::cpp_function(
-        [field, &core](const at::Tensor& part, const std::vector<std::int64_t>& whole_shape) {
-          const OptionSet& options = detail::options_of(core.optimizer().param_groups()[0]);
-          return field->whole_shape_for(part, whole_shape, options)[0];
-        });
-  }
-  return py::dict("split"_a = split, "replicated"_a = replicated, "spread"_a = spread);
-}
-
-/// All but the options and the parameters' own states, which Python holds.
-py::dict save_state(Core& core, const py::list& param_groups) {
-  using py::literals::operator""_a;
-  const Core::Lease lease(core, param_groups);
-  const Snapshot snapshot = core.optimizer().snapshot();
-  py::list shapes;
-  for (const Snapshot::Group& group : snapshot.groups) {
-    shapes.append(group.shapes);
-  }
-  return py::dict("format_version"_a = snapshot.format_version, "method"_a = snapshot.method,
-                  "shapes"_a = shapes, "trained"_a = snapshot.trained,
-                  "numbers"_a = snapshot.numbers, "series"_a = snapshot.series,
-                  "tensors"_a = snapshot.tensors);
-}
-
-/// Returns the new `state` of the parameters. `entries` has their saved ones, by position.
-py::dict load_state(Core& core, const py::list& param_groups, const py::dict& state,
-                    const py::list& saved_groups, const std::map<std::int64_t, py::dict>& entries) {
-  const Core::Lease lease(core, param_groups);
-  Optimizer& optimizer = core.optimizer();
-  core.forget_groups();
-  Snapshot snapshot;
-  const auto read = [&](const char* key, auto& field) {
-    field = state[key].cast<std::decay_t<decltype(field)>>();
-  };
-  read("format_version", snapshot.format_version);
-  if (detail::is_readable_version(snapshot.format_version)) {
-    read("method", snapshot.method);
-    read("trained", snapshot.trained);
-    read("numbers", snapshot.numbers);
-    read("series", snapshot.series);
-    read("tensors", snapshot.tensors);
-    for (const py::handle shapes : state["shapes"]) {
-      Snapshot::Group& group = snapshot.groups.emplace_back(
-          to_saved_group(core.method(), saved_groups[snapshot.groups.size()]));
-      group.shapes = shapes.cast<decltype(group.shapes)>();
-    }
-  }
-  for (const auto& [position, entry] : entries) {
-    snapshot.parameters[position] = to_parameter_state(entry);
-  }
-  optimizer.restore(snapshot);
-  const auto hand_over = c10::make_scope_exit([&] { optimizer.state().clear(); });
-  py::dict loaded;
-  for (const py::handle group : param_groups) {
-    for (const py::handle parameter : group["params"]) {
-      const ParameterState held = detail::HeldStates::of(optimizer, parameter.cast<at::Tensor>());
-      if (!detail::is_empty(held)) {
-        loaded[parameter] = to_dict(held);
-      }
-    }
-  }
-  return loaded;
+  core.mini_batch().set_loss_scale(
+      {scale.value_or(at::Tensor()), overflows.value_or(at::Tensor())});
 }
 
 py::dict report_of(Core& core) {
@@ -311,10 +164,11 @@ void weigh_shard(Core& core, double shard_size) {
 }  // namespace
 }  // namespace cacute
 
-PYBIND11_MODULE(_core, extension) {
+PYBIND11_MODULE(CACUTE_MODULE, extension) {
   using cacute::detail::wrap_pybind_function;
   cacute::detail::set_cause_filter(cacute::rules_out);
   extension.def("method_names", cacute::method_names);
+  extension.attr("VERSION") = CACUTE_VERSION;
   extension.attr("BOUND_OPTIONS") = cacute::detail::kBoundOptions;
   pybind11::class_<cacute::Capabilities>(extension, "Capabilities")
       .def_readonly("steps_without_closure", &cacute::Capabilities::steps_without_closure)
@@ -332,19 +186,16 @@ PYBIND11_MODULE(_core, extension) {
   extension.def("is_leftover", wrap_pybind_function(cacute::detail::is_leftover));
   extension.def("mark_leftover", wrap_pybind_function(cacute::mark_leftover));
   extension.def("make", wrap_pybind_function(cacute::make_core));
-  pybind11::class_<cacute::Core>(extension, "Core")
-      .def("step", wrap_pybind_function(cacute::take_step))
+  pybind11::class_<cacute::Core> core(extension, "Core");
+  cacute::add_saving(core);
+  core.def("step", wrap_pybind_function(cacute::take_step))
       .def("make_gradients", wrap_pybind_function(cacute::make_gradients))
       .def("wrapped_step", wrap_pybind_function(cacute::take_wrapped_step))
       .def("set_mode", wrap_pybind_function(cacute::set_mode))
       .def("is_in_mode", cacute::is_in_mode)
       .def("forget_mode", cacute::forget_mode)
       .def("set_loss_scale", wrap_pybind_function(cacute::set_loss_scale))
-      .def("blank_state", wrap_pybind_function(cacute::blank_state))
-      .def("state_layout", wrap_pybind_function(cacute::state_layout))
       .def("last_step", wrap_pybind_function(cacute::report_of))
-      .def("save", wrap_pybind_function(cacute::save_state))
-      .def("load", wrap_pybind_function(cacute::load_state))
       .def("preserve_buffers", wrap_pybind_function(cacute::set_buffers))
       .def("preserve_generators", wrap_pybind_function(cacute::set_generators))
       .def("use_jacobian", wrap_pybind_function(cacute::set_jacobian))

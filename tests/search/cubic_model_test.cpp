@@ -8,7 +8,7 @@
 namespace cacute::testing {
 namespace {
 
-using detail::Verdict;
+using detail::TrialResult;
 
 TEST(CubicModel, MinimiserIsStationaryAndFitRecoversTheCoefficient) {
   std::mt19937 random(0);
@@ -28,22 +28,23 @@ TEST(CubicModel, MinimiserIsStationaryAndFitRecoversTheCoefficient) {
 
 TEST(CubicModel, RoundingIsNoFailureButALossMustFall) {
   detail::DecreaseTest test(1, 1e-7);
-  EXPECT_EQ(test.judge(1 - 1e-7, 3e-7, 1e-6), Verdict::Pass);
-  EXPECT_EQ(test.judge(0.99, 0.1, 1), Verdict::Fail);
-  EXPECT_EQ(test.judge(-INFINITY, 0.1, 1), Verdict::Fail);
-  EXPECT_EQ(test.judge(NAN, 0.1, 1), Verdict::Fail);
-  EXPECT_EQ(test.judge(1, 0, 1e-9), Verdict::TooShort);
+  EXPECT_EQ(test.judge(1 - 1e-7, 3e-7, 1e-6), TrialResult::Pass);
+  EXPECT_EQ(test.judge(0.99, 0.1, 1), TrialResult::Fail);
+  EXPECT_EQ(test.judge(-INFINITY, 0.1, 1), TrialResult::Fail);
+  EXPECT_EQ(test.judge(NAN, 0.1, 1), TrialResult::Fail);
+  EXPECT_EQ(test.judge(1, 0, 1e-9), TrialResult::TooShort);
 }
 
 TEST(CubicModel, SearchIsBoundedAndRecoversFromACoefficientTooLarge) {
   int trials = 0;
-  EXPECT_FALSE(detail::search_coefficient(1, 7, [&](double) { return ++trials, Verdict::Fail; }));
+  EXPECT_FALSE(
+      detail::search_coefficient(1, 7, [&](double) { return ++trials, TrialResult::Fail; }));
   EXPECT_EQ(trials, 7);
   EXPECT_EQ(detail::search_coefficient(
-                1, 9, [](double h) { return h > 5 ? Verdict::Pass : Verdict::Fail; }),
+                1, 9, [](double h) { return h > 5 ? TrialResult::Pass : TrialResult::Fail; }),
             8);
   EXPECT_EQ(detail::search_coefficient(
-                256, 9, [](double h) { return h > 5 ? Verdict::TooShort : Verdict::Pass; }),
+                256, 9, [](double h) { return h > 5 ? TrialResult::TooShort : TrialResult::Pass; }),
             1);
 }
 

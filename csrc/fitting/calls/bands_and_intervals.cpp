@@ -1,4 +1,3 @@
-#include <ATen/ATen.h>
 #include <ATen/core/grad_mode.h>
 #include <cacute/fitting/least_squares.h>
 
@@ -6,6 +5,7 @@
 #include "fitting/fit_problems.h"
 #include "inference/names.h"
 #include "inference/quantiles.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute {

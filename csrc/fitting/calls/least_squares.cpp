@@ -1,6 +1,5 @@
 #include <cacute/fitting/least_squares.h>
 
-#include <ATen/ATen.h>
 #include <ATen/core/grad_mode.h>
 
 #include <utility>
@@ -11,13 +10,14 @@
 #include "fitting/endings.h"
 #include "inference/goodness.h"
 #include "inference/profile.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
 namespace {
 
 constexpr const char* kCaller = "least_squares";
-constexpr std::int64_t kMostIterations = 2000;
+constexpr std::int64_t kMostFitIterations = 2000;
 
 /// The arguments of one call.
 struct Request {
@@ -40,7 +40,7 @@ class Fitting {
                   starts),
         errors_(problems_),
         attempts_(problems_, errors_,
-                  criteria_of(request.options, default_ftol(), kMostIterations, kCaller)) {}
+                  criteria_of(request.options, default_ftol(), kMostFitIterations, kCaller)) {}
 
   Refitted refit(const Fits& fits) {
     const at::NoGradGuard no_grad;
@@ -111,8 +111,7 @@ class Fitting {
     summaries_ = summaries_of(all);
     const PerFit points = problems_.points_of(all);
     const Limits& limits = problems_.limits();
-    const PerFit free = limits.exist() ? to_doubles(limits.lower.ne(limits.upper).sum(1))
-                                       : PerFit(all.size(), static_cast<double>(form_.size()));
+    const PerFit free = limits.count_free(x);
     Optima optima{x, limits, covariance, summaries_, {}, problems_.epsilon()};
     for (const std::int64_t fit : all) {
       goodness_.push_back(

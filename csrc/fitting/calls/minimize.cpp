@@ -1,6 +1,5 @@
 #include <cacute/fitting/minimize.h>
 
-#include <ATen/ATen.h>
 #include <ATen/core/grad_mode.h>
 #include <cacute/registry.h>
 
@@ -16,15 +15,16 @@
 #include "inference/profile.h"
 #include "least_squares/covariance.h"
 #include "least_squares/sum_of_squares.h"
-#include "optimality/verdict.h"
-#include "optimizer/wrapped.h"
+#include "libtorch/operators.h"
+#include "optimality/optimality_check.h"
+#include "optimizer/driver.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
 namespace {
 
 constexpr std::int64_t kMostMinimizeIterations = 10'000;
-/// From so many iterations on, a verdict may help a fit along.
+/// From so many iterations on, an optimality check may help a fit along.
 constexpr std::int64_t kLongMinimization = 500;
 /// Between these sizes a dense estimate of the Hessian pays. With fewer parameters, the history of
 /// CaCuLBFGS holds as much.
@@ -92,8 +92,7 @@ class Minimization {
       result_.covariance = covariance[0].to(parameter_.scalar_type(), false, /*copy=*/true);
       result_.standard_errors = form_.to_user_as_real(covariance.diagonal(0, 1, 2).sqrt());
     }
-    result_.aic = 2 * (result_.loss + (limits_.exist() ? read(limits_.lower.ne(limits_.upper).sum())
-                                                       : static_cast<double>(form_.size())));
+    result_.aic = 2 * (result_.loss + limits_.count_free(row())[0]);
     result_.profile = profile_from(
         {row(), limits_, covariance, {summary_of(ending)}, {Range::kInfinity}, loss_.epsilon()});
     const RunSummary summary = counted_from(search, 0, summary_of(ending));
@@ -160,7 +159,7 @@ class Minimization {
 
   Ending attempt() {
     std::optional<Ending> ending;
-    verdicts_ = 0;
+    restarts_ = 0;
     try {
       if (std::isfinite(result_.loss)) {
         loss_.replaces_gradient(x_);
@@ -226,7 +225,7 @@ class Minimization {
     }
     std::unique_ptr<Optimizer> optimizer =
         method.make({torch::optim::OptimizerParamGroup({parameter_})}, *chosen);
-    Wrapped::leave_statuses_to_caller(*optimizer);
+    Driver::of(*optimizer).log().leave_statuses_to_caller();
     return optimizer;
   }
 
@@ -263,28 +262,28 @@ class Minimization {
     if (has_run_away(size, first_size_, loss_.epsilon())) {
       return runaway_at(x_, loss);
     }
-    const bool may_have_ended = is_worth_a_verdict(decrease) || length <= criteria_.xtol * size;
+    const bool may_have_ended = is_worth_checking(decrease) || length <= criteria_.xtol * size;
     return may_have_ended ? ending_on_the_way(decrease) : std::nullopt;
   }
 
   /// The first loss only helps to say when to ask. It has no part in the answer.
-  bool is_worth_a_verdict(double decrease) const {
+  bool is_worth_checking(double decrease) const {
     const double epsilon = loss_.epsilon();
     return std::abs(decrease) <= std::max(criteria_.ftol, epsilon) * std::abs(result_.loss) ||
            std::abs(result_.loss) <= epsilon * epsilon * std::abs(result_.initial_loss) ||
            (result_.iterations >= kLongMinimization && form_.size() <= kMostExaminedParameters);
   }
 
-  Ending verdict() {
+  Ending check_point() {
     if (!judged_x_.defined() && loss_.replaces_gradient(x_)) {
       optimizer_ = make_optimizer();
     }
     ScalarSurface surface(loss_, x_, limits_);
-    Verdicts verdicts = check_optimality(surface, criteria_);
+    OptimalityResults results = check_optimality(surface, criteria_);
     hessian_ = surface.hessian();
     judged_x_ = x_;
-    next_ = verdicts.next[0];
-    return std::move(verdicts.endings[0]);
+    next_ = results.next[0];
+    return std::move(results.endings[0]);
   }
 
   std::optional<Ending> ending_on_the_way(double last_decrease) {
@@ -293,7 +292,7 @@ class Minimization {
     }
     // The test is dear, so each that fails puts the next off for longer.
     next_test_ = result_.iterations + std::max(pause_ *= 2, result_.iterations / 4);
-    Ending ending = verdict();
+    Ending ending = check_point();
     // A jump loses what the method has learned, so it must gain much more than a step.
     if (ending.reason == Reason::Improvable &&
         ending.value > std::min(10 * last_decrease, 0.9 * std::abs(result_.loss))) {
@@ -305,8 +304,8 @@ class Minimization {
 
   std::optional<Ending> ending_in_place() {
     const bool is_bottomless = loss_.has_seen_minus_infinity();
-    Ending ending = verdict();
-    if (ending.reason == Reason::Improvable && ++verdicts_ < kMostVerdicts) {
+    Ending ending = check_point();
+    if (ending.reason == Reason::Improvable && ++restarts_ < kMostRestarts) {
       jump();
       return std::nullopt;
     }
@@ -347,11 +346,11 @@ class Minimization {
   std::unique_ptr<Optimizer> optimizer_;
   /// The point that `result_.loss` belongs to.
   at::Tensor x_;
-  /// The last verdict's point and Hessian, and where it says to go on.
+  /// The last optimality check's point and Hessian, and where it says to go on.
   at::Tensor judged_x_;
   Jacobian hessian_;
   at::Tensor next_;
-  int verdicts_ = 0;
+  int restarts_ = 0;
   double first_size_ = 0;
   std::int64_t next_test_ = 0;
   std::int64_t pause_ = 1;

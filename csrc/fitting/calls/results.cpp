@@ -1,10 +1,10 @@
 #include "fitting/calls/results.h"
 
-#include <ATen/ATen.h>
 #include <ATen/core/grad_mode.h>
 
 #include "fitting/endings.h"
 #include "gradients/gradient_graph.h"
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 

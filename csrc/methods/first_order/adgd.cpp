@@ -1,19 +1,18 @@
 #include <cacute/baselines/adgd.h>
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
 
-#include "optimizer/step.h"
+#include "drivers/full_batch_step.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::baselines {
 
-detail::Move AdGD::advance(detail::Step& step) const {
+detail::Move AdGD::advance(detail::FullBatchStep& step) const {
   detail::State& state = step.state();
   const detail::Point& start = step.start();
-  const double scale = step.landscape().learning_rates().largest();
+  const double scale = step.objective().learning_rates().largest();
   const double last = state.number("last_step_size", 0);
   // A first step that rounding swallows would teach nothing.
   const double t =
@@ -28,7 +27,7 @@ detail::Move AdGD::advance(detail::Step& step) const {
   // Both gradients come from this step's closure, since the next one may be another function.
   const std::vector<double> changes = detail::read_all(
       {detail::l2_norm(move.x - start.x),
-       detail::l2_norm(step.landscape().evaluate(move.x).gradient - start.gradient)});
+       detail::l2_norm(step.objective().evaluate(move.x).gradient - start.gradient)});
   const double taken = move.report.step_size / scale;
   const double next = std::min(std::sqrt(1 + taken / last) * taken, changes[0] / (2 * changes[1]));
   state.set("last_step_size", taken);

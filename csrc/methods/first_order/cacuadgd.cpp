@@ -2,16 +2,16 @@
 
 #include <algorithm>
 
-#include "optimizer/step.h"
+#include "drivers/full_batch_step.h"
 
 namespace cacute {
 
-detail::Opening CaCuAdGD::opening(const detail::Step& /*step*/) const {
+detail::Opening CaCuAdGD::opening(const detail::FullBatchStep& /*step*/) const {
   return detail::Opening::Curvature;
 }
 
-detail::Move CaCuAdGD::advance(detail::Step& step) const {
-  using detail::Verdict;
+detail::Move CaCuAdGD::advance(detail::FullBatchStep& step) const {
+  using detail::TrialResult;
   detail::Line& line = step.descent();
   const double alpha = options().alpha();
   const double share = 2 * (1 - alpha) / 3;
@@ -22,9 +22,9 @@ detail::Move CaCuAdGD::advance(detail::Step& step) const {
   double h = step.state().number("cubic_coefficient", options().cubic_coefficient());
 
   if (h / 16 > std::max(floor, least) && line.holds(h / 16) &&
-      line.lowers(h / 16, share) == Verdict::Pass) {
+      line.lowers(h / 16, share) == TrialResult::Pass) {
     h /= 16;
-  } else if (h > floor || floor < least || line.lowers(floor, share) != Verdict::Pass) {
+  } else if (h > floor || floor < least || line.lowers(floor, share) != TrialResult::Pass) {
     // Up to Ĥ, doubling leaves the trial where it has just failed. One out of reach fails untried.
     while (h <= std::max(floor, least)) {
       h *= 2;

@@ -1,18 +1,17 @@
 #include <cacute/baselines/nesterovls.h>
 
-#include <ATen/ATen.h>
-
 #include <cmath>
 
-#include "optimizer/step.h"
+#include "drivers/full_batch_step.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::baselines {
 
-detail::Move NesterovLS::advance(detail::Step& step) const {
+detail::Move NesterovLS::advance(detail::FullBatchStep& step) const {
   detail::State& state = step.state();
-  detail::Landscape& landscape = step.landscape();
-  const detail::GroupWeights& rates = landscape.learning_rates();
+  detail::RegularizedObjective& objective = step.objective();
+  const detail::GroupWeights& rates = objective.learning_rates();
   const detail::Point& start = step.start();
   const bool is_first = !state.tensor("leader").defined();
   const at::Tensor v = is_first ? start.x : state.tensor("leader");
@@ -24,12 +23,12 @@ detail::Move NesterovLS::advance(detail::Step& step) const {
     const detail::Point y =
         is_first
             ? start
-            : landscape.evaluate(start.x.add(rates.masked(v - start.x), weight / (total + weight)));
+            : objective.evaluate(start.x.add(rates.masked(v - start.x), weight / (total + weight)));
     if (!y.is_finite()) {
       continue;
     }
     const at::Tensor direction = rates.times(y.gradient);
-    const detail::Point z = landscape.evaluate(detail::shifted(y.x, direction, -t));
+    const detail::Point z = objective.evaluate(detail::shifted(y.x, direction, -t));
     const at::Tensor pull = rates.times(z.gradient);
     const std::vector<double> products =
         detail::read_all({detail::dot(z.gradient, direction), detail::dot(z.gradient, pull),
@@ -39,7 +38,7 @@ detail::Move NesterovLS::advance(detail::Step& step) const {
     if (!z.is_finite() || !(products[0] >= products[1] || is_concave)) {
       continue;
     }
-    if (!landscape.differ(z.x, start.x)) {
+    if (!objective.differ(z.x, start.x)) {
       break;
     }
     state.set("leader", detail::shifted(v, pull, -weight));

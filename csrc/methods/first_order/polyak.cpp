@@ -1,10 +1,10 @@
 #include <cacute/baselines/polyak.h>
 
-#include "optimizer/step.h"
+#include "drivers/full_batch_step.h"
 
 namespace cacute::baselines {
 
-detail::Move Polyak::advance(detail::Step& step) const {
+detail::Move Polyak::advance(detail::FullBatchStep& step) const {
   const detail::Point& start = step.start();
   const double gap = start.loss - options().optimal_loss();
   if (gap <= 0) {

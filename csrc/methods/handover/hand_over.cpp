@@ -1,7 +1,5 @@
 #include <cacute/utils/hand_over.h>
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <memory>
 #include <type_traits>
@@ -9,6 +7,7 @@
 
 #include "base/errors.h"
 #include "libtorch/compat.h"
+#include "libtorch/operators.h"
 #include "methods/handover/adamw_state.h"
 #include "methods/mini_batch/adam_direction.h"
 #include "optimizer/parameter_states.h"

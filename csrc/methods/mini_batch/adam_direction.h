@@ -2,9 +2,9 @@
 
 #include <vector>
 
+#include "drivers/mini_batch_step.h"
 #include "methods/stages/direction.h"
 #include "methods/stages/layer_state.h"
-#include "optimizer/in_place_step.h"
 
 namespace cacute::detail {
 
@@ -24,7 +24,7 @@ class AdamDirection : public Direction {
  public:
   static StateLayout state_layout();
 
-  AdamDirection(InPlaceStep& step, const AdamGroups& groups) : step_(step), groups_(groups) {}
+  AdamDirection(MiniBatchStep& step, const AdamGroups& groups) : step_(step), groups_(groups) {}
 
   void prepare(const Plan& plan) override;
   void move(std::vector<Operands> operands, const std::vector<double>& step_sizes) override;
@@ -33,7 +33,7 @@ class AdamDirection : public Direction {
   }
 
  protected:
-  InPlaceStep& step() const { return step_; }
+  MiniBatchStep& step() const { return step_; }
   /// What `move` has multiplied a view's mean by, for the size of the new gradient.
   double carry_of(std::size_t view) const { return plans_[view].carry; }
 
@@ -45,7 +45,7 @@ class AdamDirection : public Direction {
   /// How many gradients a view's moments hold, with this step's.
   virtual double age_of(const ParameterView& view) const { return view.state[kStepCount]; }
 
-  InPlaceStep& step_;
+  MiniBatchStep& step_;
   const AdamGroups& groups_;
   AdamMoments moments_;
   std::vector<GradientPlan> plans_;

@@ -11,7 +11,7 @@ const detail::StateLayout& adam_state_layout(const detail::AdamGroups& groups) {
   return layout.of(groups);
 }
 
-detail::Move take_adam_step(detail::InPlaceStep& step, const detail::AdamGroups& groups) {
+detail::Move take_adam_step(detail::MiniBatchStep& step, const detail::AdamGroups& groups) {
   detail::AdamDirection direction(step, groups);
   return take_directed_step(step, groups, direction);
 }
@@ -22,7 +22,7 @@ const detail::StateLayout& CaCuAdam::state_layout() const {
   return adam_state_layout(detail::adam_settings<OptionsType>(param_groups()));
 }
 
-detail::Move CaCuAdam::update(detail::InPlaceStep& step) const {
+detail::Move CaCuAdam::update(detail::MiniBatchStep& step) const {
   return take_adam_step(step, detail::adam_settings<OptionsType>(param_groups()));
 }
 
@@ -30,7 +30,7 @@ const detail::StateLayout& CaCuAdamW::state_layout() const {
   return adam_state_layout(detail::adam_settings<OptionsType>(param_groups()));
 }
 
-detail::Move CaCuAdamW::update(detail::InPlaceStep& step) const {
+detail::Move CaCuAdamW::update(detail::MiniBatchStep& step) const {
   return take_adam_step(step, detail::adam_settings<OptionsType>(param_groups()));
 }
 

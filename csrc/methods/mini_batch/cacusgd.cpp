@@ -1,16 +1,15 @@
 #include <cacute/methods/cacusgd.h>
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <optional>
 #include <unordered_map>
 #include <vector>
 
 #include "base/errors.h"
+#include "drivers/mini_batch_step.h"
+#include "libtorch/operators.h"
 #include "methods/mini_batch/sgd_constants.h"
 #include "methods/mini_batch/sgd_momentum.h"
-#include "optimizer/in_place_step.h"
 #include "tensors/tensor_lists.h"
 #include "vectors/algebra.h"
 
@@ -47,7 +46,7 @@ std::vector<detail::GroupSettings> sgd_settings(const detail::Groups& groups) {
   return all;
 }
 
-void require_curvature(const detail::InPlaceStep& step) {
+void require_curvature(const detail::MiniBatchStep& step) {
   if (!step.has_curvature()) {
     detail::refuse(
         "CaCuSGD: its rule needs the curvature at every step, so step needs a closure or gradients "
@@ -62,7 +61,7 @@ void require_curvature(const detail::InPlaceStep& step) {
 }
 
 /// ⟨u, Bu⟩ for the unit vector u along the gradient.
-at::Tensor curvature_along_gradient(detail::InPlaceStep& step, const at::Tensor& norm,
+at::Tensor curvature_along_gradient(detail::MiniBatchStep& step, const at::Tensor& norm,
                                     detail::Probing probing) {
   const detail::DirectionalDerivatives along = step.derivatives_along(
       [&](const detail::Pack& pack) {
@@ -77,7 +76,7 @@ at::Tensor curvature_along_gradient(detail::InPlaceStep& step, const at::Tensor&
 }
 
 /// All of the decision but its regime and its step size.
-detail::DeviceDecision examine(detail::InPlaceStep& step, const CaCuSGDOptions& options) {
+detail::DeviceDecision examine(detail::MiniBatchStep& step, const CaCuSGDOptions& options) {
   detail::DeviceDecision decision;
   decision.loss = step.loss_on_device();
   decision.gradient_norm = step.gradient_norm_on_device();
@@ -110,13 +109,13 @@ struct SgdPlan {
   /// By group.
   std::vector<detail::SgdScalars> scalars;
   detail::Tensors step_sizes;
-  /// Set if a group follows it, with the fastest such group's pace.
+  /// Set if a group follows it, with the largest `lr_factor` of such groups.
   std::optional<detail::GrowingMomentum> growing;
-  double pace = 0;
+  double lr_factor = 0;
 };
 
 /// It completes the decision, but for its `step_size`.
-SgdPlan plan_step(detail::InPlaceStep& step, detail::DeviceDecision& decision,
+SgdPlan plan_step(detail::MiniBatchStep& step, detail::DeviceDecision& decision,
                   const at::Tensor& moves, double cubic_coefficient) {
   std::optional<detail::MeasuredConstants> measured;
   if (cubic_coefficient == 0) {
@@ -129,7 +128,7 @@ SgdPlan plan_step(detail::InPlaceStep& step, detail::DeviceDecision& decision,
   SgdPlan plan;
   for (const torch::optim::OptimizerParamGroup& group : step.groups()) {
     const CaCuSGDOptions& options = sgd_options_of(group);
-    const double pace = std::max(options.lr(), 0.0) / CaCuSGDOptions::kDefaultLr;
+    const double lr_factor = std::max(options.lr(), 0.0) / CaCuSGDOptions::kDefaultLr;
     if (!measured || !options.measured_lr()) {
       plan.step_sizes.push_back(cubic.masked_fill(is_curved, options.lr()));
       plan.scalars.push_back(heavy_ball(plan.step_sizes.back(), options.momentum()));
@@ -138,16 +137,16 @@ SgdPlan plan_step(detail::InPlaceStep& step, detail::DeviceDecision& decision,
       const at::Tensor rate = measured->curvature.reciprocal().mul_(kRateTimesCurvature);
       const at::Tensor warmth = (measured->steps / kWarmUpSteps).clamp_max_(1);
       decision.is_quadratic = rate.lt(cubic);
-      plan.step_sizes.push_back(at::minimum(rate, cubic) * warmth * pace);
+      plan.step_sizes.push_back(at::minimum(rate, cubic) * warmth * lr_factor);
       plan.scalars.push_back(heavy_ball(plan.step_sizes.back(), 0));
     } else {
       if (!plan.growing) {
         plan.growing.emplace(step, measured->curvature, cubic);
       }
       decision.is_quadratic = plan.growing->is_quadratic();
-      plan.scalars.push_back(plan.growing->scalars_for(options.momentum(), pace));
-      plan.step_sizes.push_back(plan.scalars.back().gain * pace);
-      plan.pace = std::max(plan.pace, pace);
+      plan.scalars.push_back(plan.growing->scalars_for(options.momentum(), lr_factor));
+      plan.step_sizes.push_back(plan.scalars.back().gain * lr_factor);
+      plan.lr_factor = std::max(plan.lr_factor, lr_factor);
     }
   }
   return plan;
@@ -212,7 +211,7 @@ void CaCuSGD::migrate(Snapshot& snapshot) const {
   }
 }
 
-detail::Move CaCuSGD::update(detail::InPlaceStep& step) const {
+detail::Move CaCuSGD::update(detail::MiniBatchStep& step) const {
   step.open(/*curvature_follows=*/true, sgd_settings(param_groups()));
   require_curvature(step);
   step.measure_gradients();
@@ -242,7 +241,7 @@ detail::Move CaCuSGD::update(detail::InPlaceStep& step) const {
   detail::Move move = step.apply(move_by, {velocities});
   const at::Device home = step.views().home();
   if (plan.growing) {
-    plan.growing->conclude(moves, sums.total(kernels::kAlignment, home), plan.pace);
+    plan.growing->conclude(moves, sums.total(kernels::kAlignment, home), plan.lr_factor);
   }
   move.report.cubic_coefficient = options().cubic_coefficient();
   decision.has_moved =

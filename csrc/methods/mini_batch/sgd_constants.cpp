@@ -1,7 +1,6 @@
 #include "methods/mini_batch/sgd_constants.h"
 
-#include <ATen/ATen.h>
-
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
@@ -26,14 +25,14 @@ at::Tensor value_norm_of(const ParameterViews& views) {
 
 }  // namespace
 
-at::Tensor kept_series(InPlaceStep& step, const char* name, std::int64_t length,
+at::Tensor kept_series(MiniBatchStep& step, const char* name, std::int64_t length,
                        const at::Tensor& like) {
   const at::Tensor& kept = step.state().series[name];
   return kept.defined() && kept.numel() == length ? kept.to(like.scalar_type()).to(like.device())
                                                   : at::zeros({length}, like.options());
 }
 
-MeasuredConstants measure_constants(InPlaceStep& step, const DeviceDecision& decision,
+MeasuredConstants measure_constants(MiniBatchStep& step, const DeviceDecision& decision,
                                     const at::Tensor& moves) {
   const at::Tensor& slope = decision.gradient_norm;
   const at::Tensor sharpness = decision.curvature.abs().to(slope.scalar_type());

@@ -2,7 +2,7 @@
 
 #include <ATen/core/Tensor.h>
 
-#include "optimizer/in_place_step.h"
+#include "drivers/mini_batch_step.h"
 
 namespace cacute::detail {
 
@@ -16,11 +16,11 @@ struct MeasuredConstants {
 };
 
 /// The method's vector of this name, or else zeros, in the dtype and on the device of `like`.
-at::Tensor kept_series(InPlaceStep& step, const char* name, std::int64_t length,
+at::Tensor kept_series(MiniBatchStep& step, const char* name, std::int64_t length,
                        const at::Tensor& like);
 
 /// Adds this batch's curvature along its gradient to the method's averages, if the step `moves`.
-MeasuredConstants measure_constants(InPlaceStep& step, const DeviceDecision& decision,
+MeasuredConstants measure_constants(MiniBatchStep& step, const DeviceDecision& decision,
                                     const at::Tensor& moves);
 
 }  // namespace cacute::detail

@@ -1,10 +1,9 @@
 #include "methods/quasi_newton/broyden_matrix.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
 
+#include "libtorch/operators.h"
 #include "methods/quasi_newton/broyden_rule.h"
 #include "vectors/algebra.h"
 

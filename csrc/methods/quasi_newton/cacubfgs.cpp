@@ -16,12 +16,12 @@ void CaCuBFGSOptions::check_for(std::int64_t parameters) const {
   }
 }
 
-detail::Opening CaCuBFGS::opening(const detail::Step& step) const {
+detail::Opening CaCuBFGS::opening(const detail::FullBatchStep& step) const {
   return quasi_newton_opening(step, step.state().tensor(detail::BroydenMatrix::kName).defined());
 }
 
-detail::Move CaCuBFGS::advance(detail::Step& step) const {
-  detail::BroydenMatrix matrix(step.state(), step.landscape().learning_rates());
+detail::Move CaCuBFGS::advance(detail::FullBatchStep& step) const {
+  detail::BroydenMatrix matrix(step.state(), step.objective().learning_rates());
   detail::Move move = iterate(step, matrix, options());
   if (move.moved()) {
     matrix.commit();

@@ -5,13 +5,13 @@
 
 namespace cacute {
 
-detail::Opening CaCuLBFGS::opening(const detail::Step& step) const {
+detail::Opening CaCuLBFGS::opening(const detail::FullBatchStep& step) const {
   return quasi_newton_opening(step, step.state().tensor("pairs").defined());
 }
 
-detail::Move CaCuLBFGS::advance(detail::Step& step) const {
+detail::Move CaCuLBFGS::advance(detail::FullBatchStep& step) const {
   detail::LbfgsMemory memory(step.state(), options().history_size(), step.start().x.numel(),
-                             step.landscape().box().has_bounds());
+                             step.objective().box().has_bounds());
   return iterate(step, memory, options());
 }
 

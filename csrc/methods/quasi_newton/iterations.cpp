@@ -1,10 +1,9 @@
 #include "methods/quasi_newton/iterations.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
 
+#include "libtorch/operators.h"
 #include "methods/quasi_newton/parameter_sizes.h"
 #include "methods/quasi_newton/patience.h"
 #include "search/cubic_search.h"
@@ -27,8 +26,8 @@ double curvature_growth(const Point& origin, const Arrival& end) {
 /// The estimate works on the parameters divided by their sizes, and everything else on themselves.
 class Iterations {
  public:
-  Iterations(Step& step, InverseHessian& estimate, const OptionSet& options)
-      : landscape_(step.landscape()),
+  Iterations(FullBatchStep& step, InverseHessian& estimate, const OptionSet& options)
+      : objective_(step.objective()),
         state_(step.state()),
         estimate_(estimate),
         cubic_coefficient_(std::get<double>(options.get("cubic_coefficient"))),
@@ -111,7 +110,7 @@ class Iterations {
       return std::nullopt;
     }
     double proposal = Range::kInfinity;
-    if (!landscape_.box().has_bounds()) {
+    if (!objective_.box().has_bounds()) {
       if (!line.measure_curvature()) {
         failure_ = Status::NonFinite;
         return std::nullopt;
@@ -123,9 +122,9 @@ class Iterations {
   }
 
   Line line_along(const at::Tensor& direction) {
-    Line line(landscape_, point_, sizes_.times(direction), /*with_curvature=*/false,
+    Line line(objective_, point_, sizes_.times(direction), /*with_curvature=*/false,
               sizes_.are_equal() ? at::Tensor()
-                                 : l2_norm(landscape_.learning_rates().relative(direction)));
+                                 : l2_norm(objective_.learning_rates().relative(direction)));
     direction_length_ = sizes_.are_equal() ? line.unit_distance() : line.callers_scalar();
     return line;
   }
@@ -141,12 +140,12 @@ class Iterations {
   std::optional<Arrival> search(Line& line, double proposal, Regime regime) {
     const bool may_leap = reach_ > 0 && proposal > distance_of(line, reach_);
     const double limit = may_leap ? distance_of(line, reach_ * (1 + size())) : proposal;
-    return cubic_search(landscape_, line,
+    return cubic_search(objective_, line,
                         {std::min(proposal, limit), proposal <= limit ? regime : Regime::Cubic,
                          max_trials_, patience_.trusts_slopes()});
   }
 
-  Landscape& landscape_;
+  RegularizedObjective& objective_;
   State& state_;
   InverseHessian& estimate_;
   double cubic_coefficient_;
@@ -163,12 +162,12 @@ class Iterations {
 
 }  // namespace
 
-Opening quasi_newton_opening(const Step& step, bool has_estimate) {
-  return has_estimate || step.landscape().box().has_bounds() ? Opening::Gradient
+Opening quasi_newton_opening(const FullBatchStep& step, bool has_estimate) {
+  return has_estimate || step.objective().box().has_bounds() ? Opening::Gradient
                                                              : Opening::GradientWithGraph;
 }
 
-Move iterate(Step& step, InverseHessian& estimate, const OptionSet& options) {
+Move iterate(FullBatchStep& step, InverseHessian& estimate, const OptionSet& options) {
   const auto max_iter = std::get<std::int64_t>(options.get("max_iter"));
   Iterations iterations(step, estimate, options);
   // Where to end if a search fails. It must be better than the start, or steps could cycle.
@@ -180,7 +179,7 @@ Move iterate(Step& step, InverseHessian& estimate, const OptionSet& options) {
     }
     // Going by the slopes may raise the loss by its rounding. No step ends on such a point.
     if (move.report.next_loss <= step.start().loss) {
-      if (count >= max_iter || step.verdict_on(iterations.point())) {
+      if (count >= max_iter || step.check_convergence(iterations.point())) {
         return move;
       }
       if (move.report.next_loss < step.start().loss ||

@@ -1,10 +1,9 @@
 #include "methods/quasi_newton/lbfgs_diagonal.h"
 
-#include <ATen/ATen.h>
-
 #include <cmath>
 
 #include "base/simd.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 #include "vectors/vector_pool.h"
 

@@ -1,11 +1,10 @@
 #include "methods/quasi_newton/lbfgs_memory.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cmath>
 #include <limits>
 
+#include "libtorch/operators.h"
 #include "methods/quasi_newton/lbfgs_diagonal.h"
 #include "methods/quasi_newton/ring_triangle.h"
 #include "vectors/algebra.h"

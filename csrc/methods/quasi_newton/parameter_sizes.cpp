@@ -1,9 +1,8 @@
 #include "methods/quasi_newton/parameter_sizes.h"
 
-#include <ATen/ATen.h>
-
 #include <cmath>
 
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 #include "vectors/vector_pool.h"
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "optimizer/state.h"
-#include "search/landscape.h"
+#include "search/regularized_objective.h"
 
 namespace cacute::detail {
 

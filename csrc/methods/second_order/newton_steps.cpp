@@ -1,16 +1,16 @@
 #include "methods/second_order/newton_steps.h"
 
-#include <ATen/ATen.h>
 #include <cacute/newton_options.h>
 
 #include <cmath>
 
 #include "base/errors.h"
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {
 
-std::unique_ptr<NewtonSystem> newton_system(Landscape& landscape, const Point& point,
+std::unique_ptr<NewtonSystem> newton_system(RegularizedObjective& objective, const Point& point,
                                             const OptionSet& options) {
   const auto solver = std::get<std::string>(options.get("solver"));
   const std::int64_t size = point.x.numel();
@@ -19,13 +19,13 @@ std::unique_ptr<NewtonSystem> newton_system(Landscape& landscape, const Point& p
            options.method(), kMaxDenseSize, size);
   }
   if (solver == "dense" || (solver == "auto" && size <= kMaxAutoDenseSize)) {
-    return dense_system(landscape.hessian(point), point.gradient);
+    return dense_system(objective.hessian(point), point.gradient);
   }
   const auto tolerance = std::get<double>(options.get("solver_tolerance"));
   const double default_tolerance = size <= kMaxAutoDenseSize ? 1e-6 : 0.5;
   return matrix_free_system(
-      [&landscape, &point](const at::Tensor& v) { return landscape.hessian_product(point, v); },
-      point.gradient, landscape.hessian_diagonal(point),
+      [&objective, &point](const at::Tensor& v) { return objective.hessian_product(point, v); },
+      point.gradient, objective.hessian_diagonal(point),
       {tolerance > 0 ? tolerance : default_tolerance,
        std::get<std::int64_t>(options.get("solver_iterations"))});
 }
@@ -34,7 +34,7 @@ double newton_shift(const Point& origin, double cubic_coefficient) {
   return std::sqrt(cubic_coefficient) * std::sqrt(origin.gradient_norm);
 }
 
-Move take_newton_step(Step& step, const Point& origin, const NewtonDirection& solved,
+Move take_newton_step(FullBatchStep& step, const Point& origin, const NewtonDirection& solved,
                       double cubic_coefficient) {
   if (!solved.direction.defined()) {
     return Move::stop(Status::NonFinite);
@@ -49,34 +49,35 @@ Move take_newton_step(Step& step, const Point& origin, const NewtonDirection& so
   return follows_rounding ? Move::stop(Status::Stalled) : move;
 }
 
-Move cubic_newton_step(Step& step, const Point& origin, double cubic_coefficient,
+Move cubic_newton_step(FullBatchStep& step, const Point& origin, double cubic_coefficient,
                        const OptionSet& options) {
-  const auto system = newton_system(step.landscape(), origin, options);
+  const auto system = newton_system(step.objective(), origin, options);
   return take_newton_step(step, origin, system->cubic(cubic_coefficient), cubic_coefficient);
 }
 
-Move regularised_newton_step(Step& step, double cubic_coefficient, const OptionSet& options) {
+Move regularised_newton_step(FullBatchStep& step, double cubic_coefficient,
+                             const OptionSet& options) {
   const Point& start = step.start();
-  const auto system = newton_system(step.landscape(), start, options);
+  const auto system = newton_system(step.objective(), start, options);
   return take_newton_step(step, start, system->regularised(newton_shift(start, cubic_coefficient)),
                           cubic_coefficient);
 }
 
-Move searched_newton_step(Step& step, double first, const OptionSet& options,
+Move searched_newton_step(FullBatchStep& step, double first, const OptionSet& options,
                           const NewtonTest& test) {
   const Point& start = step.start();
-  const GroupWeights& rates = step.landscape().learning_rates();
-  const auto system = newton_system(step.landscape(), start, options);
+  const GroupWeights& rates = step.objective().learning_rates();
+  const auto system = newton_system(step.objective(), start, options);
   Move move;
   const auto found = search_coefficient(
       first, std::get<std::int64_t>(options.get("max_trials")), [&](double coefficient) {
         const NewtonDirection solved = system->regularised(newton_shift(start, coefficient));
         if (!solved.direction.defined()) {
           move = Move::stop(Status::NonFinite);
-          return Verdict::Pass;  // No coefficient can mend that, so the search ends.
+          return TrialResult::Pass;  // No coefficient can mend that, so the search ends.
         }
         if (std::isfinite(step.reach()) && read(l2_norm(solved.direction)) > step.reach()) {
-          return Verdict::Fail;
+          return TrialResult::Fail;
         }
         move = Move::to(start.x - rates.times(solved.direction), Regime::Newton, rates.largest());
         move.report.cubic_coefficient = coefficient;

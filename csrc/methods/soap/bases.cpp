@@ -1,6 +1,5 @@
 #include "methods/soap/bases.h"
 
-#include <ATen/ATen.h>
 #include <cacute/methods/cacusoap.h>
 
 #include <algorithm>
@@ -9,6 +8,7 @@
 #include <tuple>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "methods/mini_batch/adam_direction.h"
 #include "methods/soap/refresh.h"
 #include "tensors/tensor_lists.h"

@@ -10,7 +10,7 @@ const detail::StateLayout& CaCuSOAP::state_layout() const {
   return layout.of(detail::adam_settings<OptionsType>(param_groups()));
 }
 
-detail::Move CaCuSOAP::update(detail::InPlaceStep& step) const {
+detail::Move CaCuSOAP::update(detail::MiniBatchStep& step) const {
   const detail::AdamGroups groups = detail::adam_settings<OptionsType>(param_groups());
   detail::SoapDirection direction(step, groups);
   return take_directed_step(step, groups, direction);

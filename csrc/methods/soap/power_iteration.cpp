@@ -1,10 +1,9 @@
 #include "methods/soap/power_iteration.h"
 
-#include <ATen/ATen.h>
-
 #include <cmath>
 #include <tuple>
 
+#include "libtorch/operators.h"
 #include "vectors/algebra.h"
 
 namespace cacute::detail {

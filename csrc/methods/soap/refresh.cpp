@@ -1,11 +1,10 @@
 #include "methods/soap/refresh.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <map>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "methods/soap/power_iteration.h"
 #include "methods/soap/waves.h"
 

@@ -1,10 +1,9 @@
 #include "methods/soap/rotated_step.h"
 
-#include <ATen/ATen.h>
-
 #include <map>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "methods/soap/waves.h"
 
 namespace cacute::detail {

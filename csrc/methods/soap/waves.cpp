@@ -1,12 +1,13 @@
 #include "methods/soap/waves.h"
 
-#include <ATen/ATen.h>
 #include <ATen/Parallel.h>
 
 #include <algorithm>
 #include <cmath>
 #include <tuple>
 #include <utility>
+
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 namespace {

@@ -1,10 +1,10 @@
 #include "methods/soap/whole_layers.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <optional>
 #include <utility>
+
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 namespace {

@@ -6,7 +6,7 @@
 
 namespace cacute::detail {
 
-Move apply(const Plan& plan, InPlaceStep& step, Direction& direction, bool averages) {
+Move apply(const Plan& plan, MiniBatchStep& step, Direction& direction, bool averages) {
   ParameterViews& views = step.views();
   std::vector<Tensors> written = direction.written_state();
   const Tensors gaps = averages ? views.state(kGap) : Tensors(views.size());

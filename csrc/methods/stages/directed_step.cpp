@@ -16,7 +16,7 @@ bool any_updates_rows(const AdamGroups& groups) {
 }
 
 /// All that follows a move which stands.
-void conclude(InPlaceStep& step, const AdamGroups& groups, Layers& layers) {
+void conclude(MiniBatchStep& step, const AdamGroups& groups, Layers& layers) {
   store(layers, groups[0].averaging, step.views());
   step.state().set(kStepsTaken, step.state().number(kStepsTaken, 0) + 1);
   if (any_updates_rows(groups)) {
@@ -24,7 +24,7 @@ void conclude(InPlaceStep& step, const AdamGroups& groups, Layers& layers) {
   }
 }
 
-Move take_stages(InPlaceStep& step, const AdamGroups& groups, Direction& direction) {
+Move take_stages(MiniBatchStep& step, const AdamGroups& groups, Direction& direction) {
   const bool averages = groups[0].averaging;
   step.open(/*curvature_follows=*/false, {groups.begin(), groups.end()});
   Layers layers = layers_of(step.views(), averages);
@@ -65,7 +65,7 @@ const StateLayout& DirectedLayout::of(const AdamGroups& groups) const {
   return layouts_.at(groups[0].averaging ? 1 : 0).at(any_updates_rows(groups) ? 1 : 0);
 }
 
-Move take_directed_step(InPlaceStep& step, const AdamGroups& groups, Direction& direction) {
+Move take_directed_step(MiniBatchStep& step, const AdamGroups& groups, Direction& direction) {
   Move move = take_stages(step, groups, direction);
   // A step that did not move reports 0 for each group.
   move.report.effective_rates.resize(groups.size());

@@ -2,8 +2,8 @@
 
 #include <array>
 
+#include "drivers/mini_batch_step.h"
 #include "methods/stages/direction.h"
-#include "optimizer/in_place_step.h"
 
 namespace cacute::detail {
 
@@ -20,6 +20,6 @@ class DirectedLayout {
 };
 
 /// One step of the Adam family along any direction. The method must declare a `DirectedLayout`.
-Move take_directed_step(InPlaceStep& step, const AdamGroups& groups, Direction& direction);
+Move take_directed_step(MiniBatchStep& step, const AdamGroups& groups, Direction& direction);
 
 }  // namespace cacute::detail

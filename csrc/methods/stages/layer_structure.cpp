@@ -1,9 +1,9 @@
 #include "methods/stages/layer_structure.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 #include <cstdint>
+
+#include "libtorch/operators.h"
 
 namespace cacute::detail {
 namespace {

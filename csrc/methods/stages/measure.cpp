@@ -51,7 +51,7 @@ bool is_pulled(const Layers& layers, const AdamGroups& groups) {
 
 }  // namespace
 
-Measurement measure(InPlaceStep& step, Layers& layers, const AdamGroups& groups) {
+Measurement measure(MiniBatchStep& step, Layers& layers, const AdamGroups& groups) {
   ParameterViews& views = step.views();
   const bool averages = groups[0].averaging;
   step.measure_gradients();
@@ -91,7 +91,7 @@ Measurement measure(InPlaceStep& step, Layers& layers, const AdamGroups& groups)
   return {std::nullopt, std::move(figures)};
 }
 
-void start_anew(const std::vector<std::size_t>& chosen, InPlaceStep& step, Layers& layers,
+void start_anew(const std::vector<std::size_t>& chosen, MiniBatchStep& step, Layers& layers,
                 Figures& figures) {
   for (const std::size_t i : chosen) {
     step.views()[i].state.clear();

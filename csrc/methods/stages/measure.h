@@ -5,9 +5,9 @@
 #include <optional>
 #include <vector>
 
+#include "drivers/mini_batch_step.h"
 #include "methods/step_size/adam_settings.h"
 #include "methods/step_size/layer.h"
-#include "optimizer/in_place_step.h"
 
 namespace cacute::detail {
 
@@ -18,10 +18,10 @@ struct Measurement {
 };
 
 /// It also records the start of each layer that lacks one. The step must be open.
-Measurement measure(InPlaceStep& step, Layers& layers, const AdamGroups& groups);
+Measurement measure(MiniBatchStep& step, Layers& layers, const AdamGroups& groups);
 
 /// Forgets all about these layers, and records their starts again, with a read of its own.
-void start_anew(const std::vector<std::size_t>& chosen, InPlaceStep& step, Layers& layers,
+void start_anew(const std::vector<std::size_t>& chosen, MiniBatchStep& step, Layers& layers,
                 Figures& figures);
 
 }  // namespace cacute::detail

@@ -1,9 +1,8 @@
 #include "methods/stages/row_updates.h"
 
-#include <ATen/ATen.h>
-
 #include <algorithm>
 
+#include "libtorch/operators.h"
 #include "methods/stages/layer_state.h"
 
 namespace cacute::detail {
@@ -55,7 +54,7 @@ void record_row_updates(ParameterViews& views) {
   }
 }
 
-std::string hint_on_sparse_updates(InPlaceStep& step) {
+std::string hint_on_sparse_updates(MiniBatchStep& step) {
   const ParameterViews& views = step.views();
   if (step.has_unnamed_table()) {
     return "a sparse gradient names few rows of a large table, and each step moves all of them. "

@@ -4,7 +4,7 @@
 
 #include <string>
 
-#include "optimizer/in_place_step.h"
+#include "drivers/mini_batch_step.h"
 
 namespace cacute::detail {
 
@@ -16,6 +16,6 @@ at::Tensor row_gaps_of(const ParameterView& view);
 void record_row_updates(ParameterViews& views);
 
 /// What to tell the user if the option is missing, or serves nothing. Otherwise it is empty.
-std::string hint_on_sparse_updates(InPlaceStep& step);
+std::string hint_on_sparse_updates(MiniBatchStep& step);
 
 }  // namespace cacute::detail

@@ -1,6 +1,5 @@
 #include "methods/stages/starts.h"
 
-#include <ATen/ATen.h>
 #include <c10/util/accumulate.h>
 
 #include <algorithm>
@@ -8,6 +7,7 @@
 #include <numeric>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "methods/stages/layer_state.h"
 #include "methods/stages/layer_structure.h"
 #include "methods/step_size/guess.h"

@@ -4,6 +4,7 @@
 
 namespace cacute::baselines {
 
+/// The options of AccCubic.
 struct AccCubicOptions : FixedNewtonOptions<AccCubicOptions> {
   static constexpr const char* kMethod = "AccCubic";
   AccCubicOptions(double lr = 1) { this->lr(lr); }
@@ -11,12 +12,16 @@ struct AccCubicOptions : FixedNewtonOptions<AccCubicOptions> {
 
 /// Accelerated cubic Newton, the counterpart of AccCaCuN. Every step costs a Hessian, its
 /// eigenvectors and three gradients.
-class AccCubic : public Method<AccCubicOptions> {
+///
+///     const auto options = cacute::baselines::AccCubicOptions().cubic_coefficient(1);
+///     cacute::baselines::AccCubic optimizer(model->parameters(), options);
+///     optimizer.step([&] { return torch::mse_loss(model->forward(x), y); });
+class AccCubic : public Method<AccCubicOptions, FullBatchOptimizer> {
  public:
   using Method::Method;
 
  private:
-  detail::Move advance(detail::Step& step) const override;
+  detail::Move advance(detail::FullBatchStep& step) const override;
 };
 
 }  // namespace cacute::baselines

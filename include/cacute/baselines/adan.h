@@ -4,6 +4,7 @@
 
 namespace cacute::baselines {
 
+/// The options of AdaN.
 struct AdaNOptions : AdaptiveNewtonOptions<AdaNOptions> {
   static constexpr const char* kMethod = "AdaN";
   AdaNOptions(double lr = 1) { this->lr(lr); }
@@ -11,12 +12,15 @@ struct AdaNOptions : AdaptiveNewtonOptions<AdaNOptions> {
 
 /// Regularised Newton with a search, the counterpart of CaCuAdaN. A step costs a Hessian, and a
 /// factorisation and a gradient for each trial.
-class AdaN : public Method<AdaNOptions> {
+///
+///     cacute::baselines::AdaN optimizer(model->parameters());
+///     optimizer.step([&] { return torch::mse_loss(model->forward(x), y); });
+class AdaN : public Method<AdaNOptions, FullBatchOptimizer> {
  public:
   using Method::Method;
 
  private:
-  detail::Move advance(detail::Step& step) const override;
+  detail::Move advance(detail::FullBatchStep& step) const override;
 };
 
 }  // namespace cacute::baselines

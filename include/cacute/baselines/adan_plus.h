@@ -4,6 +4,7 @@
 
 namespace cacute::baselines {
 
+/// The options of AdaNPlus.
 struct AdaNPlusOptions : NewtonOptions<AdaNPlusOptions> {
   static constexpr const char* kMethod = "AdaNPlus";
   AdaNPlusOptions(double lr = 1) { this->lr(lr); }
@@ -14,12 +15,15 @@ struct AdaNPlusOptions : NewtonOptions<AdaNPlusOptions> {
 
 /// Regularised Newton that estimates its cubic coefficient from the last step, the counterpart of
 /// CaCuAdaNPlus. A step costs a Hessian, a factorisation and two gradients, and may raise the loss.
-class AdaNPlus : public Method<AdaNPlusOptions> {
+///
+///     cacute::baselines::AdaNPlus optimizer(model->parameters());
+///     optimizer.step([&] { return torch::mse_loss(model->forward(x), y); });
+class AdaNPlus : public Method<AdaNPlusOptions, FullBatchOptimizer> {
  public:
   using Method::Method;
 
  private:
-  detail::Move advance(detail::Step& step) const override;
+  detail::Move advance(detail::FullBatchStep& step) const override;
 };
 
 }  // namespace cacute::baselines

@@ -1,9 +1,10 @@
 #pragma once
 
-#include <cacute/optimizer.h>
+#include <cacute/drivers.h>
 
 namespace cacute::baselines {
 
+/// The options of Polyak.
 struct PolyakOptions : Options<PolyakOptions> {
   static constexpr const char* kMethod = "Polyak";
   PolyakOptions(double lr = 1) { this->lr(lr); }
@@ -14,12 +15,16 @@ struct PolyakOptions : Options<PolyakOptions> {
 
 /// Gradient descent with Polyak's step size, for a loss whose least value is known.
 /// A step costs a gradient and a loss, and may raise the loss.
-class Polyak : public Method<PolyakOptions> {
+///
+///     const auto options = cacute::baselines::PolyakOptions().optimal_loss(0);
+///     cacute::baselines::Polyak optimizer(model->parameters(), options);
+///     optimizer.step([&] { return torch::mse_loss(model->forward(x), y); });
+class Polyak : public Method<PolyakOptions, FullBatchOptimizer> {
  public:
   using Method::Method;
 
  private:
-  detail::Move advance(detail::Step& step) const override;
+  detail::Move advance(detail::FullBatchStep& step) const override;
 };
 
 }  // namespace cacute::baselines

@@ -4,6 +4,7 @@
 
 namespace cacute::baselines {
 
+/// The options of RegNewton.
 struct RegNewtonOptions : FixedNewtonOptions<RegNewtonOptions> {
   static constexpr const char* kMethod = "RegNewton";
   RegNewtonOptions(double lr = 1) { this->lr(lr); }
@@ -11,12 +12,16 @@ struct RegNewtonOptions : FixedNewtonOptions<RegNewtonOptions> {
 
 /// Regularised Newton, the counterpart of CaCuRegNewton. Every step costs a Hessian and a
 /// factorisation.
-class RegNewton : public Method<RegNewtonOptions> {
+///
+///     const auto options = cacute::baselines::RegNewtonOptions().cubic_coefficient(1);
+///     cacute::baselines::RegNewton optimizer(model->parameters(), options);
+///     optimizer.step([&] { return torch::mse_loss(model->forward(x), y); });
+class RegNewton : public Method<RegNewtonOptions, FullBatchOptimizer> {
  public:
   using Method::Method;
 
  private:
-  detail::Move advance(detail::Step& step) const override;
+  detail::Move advance(detail::FullBatchStep& step) const override;
 };
 
 }  // namespace cacute::baselines

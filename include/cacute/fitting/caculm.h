@@ -1,9 +1,10 @@
 #pragma once
 
-#include <cacute/optimizer.h>
+#include <cacute/drivers.h>
 
 namespace cacute {
 
+/// The options of CaCuLM.
 struct CaCuLMOptions : WithBounds<Options<CaCuLMOptions>> {
   static constexpr const char* kMethod = "CaCuLM";
   CaCuLMOptions(double lr = 1) { this->lr(lr); }
@@ -20,21 +21,24 @@ struct CaCuLMOptions : WithBounds<Options<CaCuLMOptions>> {
 /// half the sum of their squares, which no step raises. For precise fits of up to some thousands of
 /// parameters or residuals. An iteration takes a Jacobian and a factorisation in the smaller of
 /// them.
-class CaCuLM : public Method<CaCuLMOptions> {
+///
+///     cacute::CaCuLM optimizer(model->parameters());
+///     optimizer.step([&] { return model->forward(x) - y; });
+class CaCuLM : public Method<CaCuLMOptions, LeastSquaresOptimizer> {
  public:
   using Method::Method;
   using Method::step;
 
-  /// For residuals in several tensors.
+  /// \param closure Returns the residuals in several tensors.
   at::Tensor step(const std::function<std::vector<at::Tensor>()>& closure);
 
-  /// Replaces autograd's Jacobian. It has a row for each residual, and a column for each entry of
-  /// the parameters that require a gradient, in their order. Null goes back to autograd.
+  /// Replaces autograd's Jacobian.
+  /// \param jacobian Returns a row for each residual, and a column for each entry of the parameters
+  ///   that require a gradient, in their order. Null goes back to autograd.
   void use_jacobian(LossClosure jacobian) { jacobian_ = std::move(jacobian); }
 
  private:
-  bool takes_residuals() const override { return true; }
-  detail::Move fit(detail::ResidualStep& step) const override;
+  detail::Move fit(detail::LeastSquaresStep& step) const override;
 
   LossClosure jacobian_;
 };

@@ -84,8 +84,8 @@ struct FitOptions {
 
   /// Accepted steps. By default 2,000 in `least_squares`, and 10,000 in `minimize`.
   std::optional<std::int64_t> max_iter;
-  /// Evaluations of the function. In `least_squares`, those for a Jacobian or for the verdict do
-  /// not count.
+  /// Evaluations of the function. In `least_squares`, those for a Jacobian or for the optimality
+  /// check do not count.
   std::optional<std::int64_t> max_nfev;
 
   /// Called after each iteration. True stops the fit.
@@ -121,6 +121,7 @@ enum class IntervalEnd : std::uint8_t {
 /// Lower-case names.
 const char* to_string(IntervalEnd end);
 
+/// The values of one parameter that the data allow.
 struct Interval {
   double lower;
   double upper;
@@ -131,6 +132,7 @@ struct Interval {
 /// From an entry of the flattened x and a level, the interval of each fit.
 using Profiler = std::function<std::vector<Interval>(std::int64_t entry, double level)>;
 
+/// The two edges of a confidence band.
 struct Band {
   at::Tensor lower;
   at::Tensor upper;
@@ -151,12 +153,23 @@ struct FitSetting {
   Profiler profile;
 };
 
+/// What a fit has found, and how well the data determine it.
+///
+///     const auto residuals = [&](const torch::Tensor& level) { return y - level; };
+///     const cacute::FitResult fit = cacute::least_squares(residuals, torch::zeros(1));
+///     const cacute::Interval allowed = fit.interval(0);
+///     std::cout << fit.x << ' ' << allowed.lower << ' ' << allowed.upper << '\n';
 struct FitResult : FitSetting {
   /// The values of one parameter that the data allow, from the profile of the loss. It fits again
   /// many times, so what the function refers to must still exist, unchanged.
+  /// \param entry Its place in the flattened x.
+  /// \param level The confidence, between 0 and 1.
   Interval interval(std::int64_t entry, double level = 0.95) const;
+  /// The same by one of the options' `names`.
   Interval interval(const std::string& name, double level = 0.95) const;
-  /// The confidence band of any function of x, such as the curve at new points.
+  /// The confidence band of any function of x.
+  /// \param curve Such as the model at new points.
+  /// \param level The confidence, between 0 and 1.
   Band band(const FitFunction& curve, double level = 0.95) const;
 
   /// With the shape, dtype and device of the start. It has a gradient if the function reads a

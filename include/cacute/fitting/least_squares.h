@@ -10,6 +10,7 @@ namespace cacute {
 using BatchFunction =
     std::function<at::Tensor(const at::Tensor& x, const std::vector<at::Tensor>& args)>;
 
+/// The options of `least_squares` and `batched_least_squares`.
 struct LeastSquaresOptions : FitOptions {
   /// Multiplies each squared residual: 1/σ² for errors σ. It is broadcast to the residuals' shape.
   /// A weight of 0 leaves a residual out, also one that is NaN.
@@ -29,10 +30,15 @@ struct LeastSquaresOptions : FitOptions {
   BatchFunction of_all_starts;
 };
 
-/// Finds the x near `start` with the least sum of squared residuals, by CaCuLM's rule. It leaves
-/// `start` as it is. `jacobian` may give the residuals' derivatives, as [m, n].
+/// Finds the nearest x with the least sum of squared residuals, by CaCuLM's rule.
 ///
-///     auto fit = cacute::least_squares([&](const auto& p) { return model(p, t) - y; }, p0);
+///     const auto residuals = [&](const torch::Tensor& slopes) { return x.mm(slopes) - y; };
+///     std::cout << cacute::least_squares(residuals, torch::zeros({x.size(1), 1}));
+///
+/// \param residuals Returns a tensor of any shape.
+/// \param start The first x, which it leaves as it is.
+/// \param options Bounds, weights, a robust loss, and when to stop.
+/// \param jacobian May replace autograd's derivatives, as [m, n].
 FitResult least_squares(const FitFunction& residuals, const at::Tensor& start,
                         const LeastSquaresOptions& options = {},
                         const FitFunction& jacobian = nullptr);
@@ -65,8 +71,19 @@ struct BatchResult : FitSetting {
   at::Tensor aic;
 };
 
-/// Independent fits, one for each row of `start`, of `args` and of the residuals. Each has its own
-/// damping, bounds and status. `jacobian` gives [fits, m, n].
+/// Many independent fits at once. Each has its own damping, bounds and status.
+///
+///     const auto from_mean = [](const torch::Tensor& means, const auto& args) {
+///       return args[0] - means;
+///     };
+///     const cacute::BatchResult fits =
+///         cacute::batched_least_squares(from_mean, torch::zeros({x.size(0), 1}), {x});
+///
+/// \param residuals Returns a row for each fit that it is given.
+/// \param start A row for each fit.
+/// \param args Tensors with a row for each fit.
+/// \param options As in `least_squares`.
+/// \param jacobian May replace autograd's derivatives, as [fits, m, n].
 BatchResult batched_least_squares(const BatchFunction& residuals, const at::Tensor& start,
                                   const std::vector<at::Tensor>& args,
                                   const LeastSquaresOptions& options = {},

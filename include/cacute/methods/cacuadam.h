@@ -1,6 +1,6 @@
 #pragma once
 
-#include <cacute/optimizer.h>
+#include <cacute/drivers.h>
 
 #include <array>
 #include <optional>
@@ -35,6 +35,7 @@ class AdamOptions : public Options<Derived> {
 
   /// Per group. Under `averaging`, which acts as a momentum too, the default is 0.5.
   CACUTE_OPTION(double, beta1, 0.9, Range::half_open(0, 1));
+  /// Per group. The decay of Adam's second moment.
   CACUTE_OPTION(double, beta2, 0.98, Range::half_open(0, 1));
   /// Per group. Adam's ε, relative to the root mean square of the tensor's gradient, so that the
   /// loss's scale is immaterial.
@@ -127,7 +128,7 @@ class AdamOptions : public Options<Derived> {
 
   std::string pretrained_ =
       this->template declare<std::string>("pretrained", "auto", Range::one_of("auto|true|false"),
-                                          [](OptionSet& options) -> OptionSet::Slot {
+                                          [](OptionSet& options) -> OptionSet::ValuePointer {
                                             return &static_cast<AdamOptions&>(options).pretrained_;
                                           });
 };
@@ -153,11 +154,11 @@ void load_adamw_archive(Optimizer& optimizer, torch::serialize::InputArchive& ar
 
 /// What the methods with `AdamOptions` share.
 template <typename MethodOptions>
-class AveragingMethod : public Method<MethodOptions> {
+class AveragingMethod : public Method<MethodOptions, MiniBatchOptimizer> {
  public:
   explicit AveragingMethod(const std::vector<torch::optim::OptimizerParamGroup>& groups,
                            const MethodOptions& defaults = {})
-      : Method<MethodOptions>(groups, defaults) {
+      : Method<MethodOptions, MiniBatchOptimizer>(groups, defaults) {
     adopt_rates_of_adamw(this->param_groups(), defaults);
   }
   explicit AveragingMethod(std::vector<at::Tensor> parameters, const MethodOptions& defaults = {})
@@ -169,9 +170,7 @@ class AveragingMethod : public Method<MethodOptions> {
   }
 
  private:
-  bool works_in_place() const override { return true; }
   void migrate(Snapshot& snapshot) const override { migrate_earlier_rules(snapshot); }
-  bool averages() const override { return this->options().averaging(); }
   void switch_values(ParameterViews& views, Mode mode, std::optional<Mode> present) const override {
     switch_to(mode, present, views);
   }
@@ -179,6 +178,7 @@ class AveragingMethod : public Method<MethodOptions> {
 
 }  // namespace detail
 
+/// The options of CaCuAdam.
 struct CaCuAdamOptions : AdamOptions<CaCuAdamOptions> {
   static constexpr const char* kMethod = "CaCuAdam";
   static constexpr Scope kGroupScope = Scope::InheritingGroup;
@@ -191,12 +191,18 @@ inline CaCuAdamOptions::CaCuAdamOptions() = default;
 
 /// CaCuAdamW with the weight decay of `torch::optim::Adam`, which is a term of the loss. By default
 /// it has none, and clears the gradients before it calls a closure. Not in the paper.
+///
+///     const auto options = cacute::CaCuAdamOptions().weight_decay(1e-4);
+///     cacute::CaCuAdam optimizer(model->parameters(), options);
+///     optimizer.zero_grad();
+///     torch::mse_loss(model->forward(x), y).backward();
+///     optimizer.step();
 class CaCuAdam : public detail::AveragingMethod<CaCuAdamOptions> {
  public:
   using AveragingMethod::AveragingMethod;
 
  private:
-  detail::Move update(detail::InPlaceStep& step) const override;
+  detail::Move update(detail::MiniBatchStep& step) const override;
   const detail::StateLayout& state_layout() const override;
 };
 

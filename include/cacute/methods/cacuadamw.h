@@ -4,6 +4,7 @@
 
 namespace cacute {
 
+/// The options of CaCuAdamW.
 struct CaCuAdamWOptions : AdamOptions<CaCuAdamWOptions> {
   static constexpr const char* kMethod = "CaCuAdamW";
   static constexpr Scope kGroupScope = Scope::Group;
@@ -18,12 +19,19 @@ struct CaCuAdamWOptions : AdamOptions<CaCuAdamWOptions> {
 /// It takes AdamW's place in an ordinary loop, and limits each step relative to the layer that it
 /// changes. A step makes one more pass over the gradients than fused AdamW, and waits once for a
 /// GPU.
+///
+///     const auto options = cacute::CaCuAdamWOptions().averaging(true);
+///     cacute::CaCuAdamW optimizer(model->parameters(), options);
+///     optimizer.zero_grad();
+///     torch::mse_loss(model->forward(x), y).backward();
+///     optimizer.step();
+///     optimizer.eval();
 class CaCuAdamW : public detail::AveragingMethod<CaCuAdamWOptions> {
  public:
   using AveragingMethod::AveragingMethod;
 
  private:
-  detail::Move update(detail::InPlaceStep& step) const override;
+  detail::Move update(detail::MiniBatchStep& step) const override;
   const detail::StateLayout& state_layout() const override;
 };
 

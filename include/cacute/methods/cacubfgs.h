@@ -1,10 +1,11 @@
 #pragma once
 
-#include <cacute/optimizer.h>
+#include <cacute/drivers.h>
 #include <cacute/quasi_newton_options.h>
 
 namespace cacute {
 
+/// The options of CaCuBFGS.
 struct CaCuBFGSOptions : QuasiNewtonOptions<CaCuBFGSOptions> {
   static constexpr const char* kMethod = "CaCuBFGS";
   static constexpr double kReach = 0.25;
@@ -19,13 +20,16 @@ struct CaCuBFGSOptions : QuasiNewtonOptions<CaCuBFGSOptions> {
 /// A dense self-scaled Broyden estimate of the inverse Hessian, with the search of CaCuLBFGS.
 /// Not in the paper. For full batches and up to some thousands of parameters, where the answer must
 /// be precise; it never raises the loss. An iteration reads the matrix once.
-class CaCuBFGS : public Method<CaCuBFGSOptions> {
+///
+///     cacute::CaCuBFGS optimizer(model->parameters());
+///     optimizer.step([&] { return torch::mse_loss(model->forward(x), y); });
+class CaCuBFGS : public Method<CaCuBFGSOptions, FullBatchOptimizer> {
  public:
   using Method::Method;
 
  private:
-  detail::Opening opening(const detail::Step& step) const override;
-  detail::Move advance(detail::Step& step) const override;
+  detail::Opening opening(const detail::FullBatchStep& step) const override;
+  detail::Move advance(detail::FullBatchStep& step) const override;
 };
 
 }  // namespace cacute

@@ -1,10 +1,11 @@
 #pragma once
 
-#include <cacute/optimizer.h>
+#include <cacute/drivers.h>
 #include <cacute/quasi_newton_options.h>
 
 namespace cacute {
 
+/// The options of CaCuLBFGS.
 struct CaCuLBFGSOptions : WithBounds<QuasiNewtonOptions<CaCuLBFGSOptions>> {
   static constexpr const char* kMethod = "CaCuLBFGS";
   static constexpr double kReach = 1;
@@ -17,13 +18,17 @@ struct CaCuLBFGSOptions : WithBounds<QuasiNewtonOptions<CaCuLBFGSOptions>> {
 /// The L-BFGS direction with a diagonal preconditioner, and a step length from the cubic model.
 /// Not in the paper. The first choice for full batches; it never raises the loss. An iteration
 /// costs little more than one gradient, and five products with the history.
-class CaCuLBFGS : public Method<CaCuLBFGSOptions> {
+///
+///     const auto options = cacute::CaCuLBFGSOptions().lower_bound(0);
+///     cacute::CaCuLBFGS optimizer(model->parameters(), options);
+///     optimizer.step([&] { return torch::mse_loss(model->forward(x), y); });
+class CaCuLBFGS : public Method<CaCuLBFGSOptions, FullBatchOptimizer> {
  public:
   using Method::Method;
 
  private:
-  detail::Opening opening(const detail::Step& step) const override;
-  detail::Move advance(detail::Step& step) const override;
+  detail::Opening opening(const detail::FullBatchStep& step) const override;
+  detail::Move advance(detail::FullBatchStep& step) const override;
 };
 
 }  // namespace cacute

@@ -1,9 +1,10 @@
 #pragma once
 
-#include <cacute/optimizer.h>
+#include <cacute/drivers.h>
 
 namespace cacute {
 
+/// The options of CaCuSGD.
 struct CaCuSGDOptions : Options<CaCuSGDOptions> {
   static constexpr const char* kMethod = "CaCuSGD";
   static constexpr double kDefaultLr = 0.1;
@@ -43,13 +44,15 @@ struct CaCuSGDOptions : Options<CaCuSGDOptions> {
 /// SGD with momentum, whose rate follows the batch's curvature. With an `lr`, it is the paper's.
 /// For mini-batches. A step costs a gradient and a Hessian-vector product, and reads nothing back
 /// from a GPU. It needs a closure, or a `backward` with `create_graph` before the step.
-class CaCuSGD : public Method<CaCuSGDOptions> {
+///
+///     cacute::CaCuSGD optimizer(model->parameters());
+///     optimizer.step([&] { return torch::mse_loss(model->forward(x), y); });
+class CaCuSGD : public Method<CaCuSGDOptions, MiniBatchOptimizer> {
  public:
   using Method::Method;
 
  private:
-  bool works_in_place() const override { return true; }
-  detail::Move update(detail::InPlaceStep& step) const override;
+  detail::Move update(detail::MiniBatchStep& step) const override;
   const detail::StateLayout& state_layout() const override;
   void migrate(Snapshot& snapshot) const override;
 };

@@ -6,6 +6,7 @@
 
 namespace cacute {
 
+/// The options of CaCuSOAP.
 struct CaCuSOAPOptions : AdamOptions<CaCuSOAPOptions> {
   static constexpr const char* kMethod = "CaCuSOAP";
   static constexpr Scope kGroupScope = Scope::Group;
@@ -29,12 +30,18 @@ struct CaCuSOAPOptions : AdamOptions<CaCuSOAPOptions> {
 /// (SOAP: Vyas and others, arXiv:2409.11321). Call `eval` before you evaluate or save the model.
 /// A step costs about as much as 200 more rows in the batch, and the state is about twice AdamW's
 /// for layers as wide as four blocks.
+///
+///     cacute::CaCuSOAP optimizer(model->parameters());
+///     optimizer.zero_grad();
+///     torch::mse_loss(model->forward(x), y).backward();
+///     optimizer.step();
+///     optimizer.eval();
 class CaCuSOAP : public detail::AveragingMethod<CaCuSOAPOptions> {
  public:
   using AveragingMethod::AveragingMethod;
 
  private:
-  detail::Move update(detail::InPlaceStep& step) const override;
+  detail::Move update(detail::MiniBatchStep& step) const override;
   const detail::StateLayout& state_layout() const override;
 };
 

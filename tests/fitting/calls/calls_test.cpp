@@ -108,7 +108,7 @@ TEST(BatchedFits, LaunchesAndReadsDoNotGrowWithTheFits) {
         },
         start, {});
     // Up to the ninth call, the rows and the Jacobian are checked, and the step is shortened.
-    // The last call, for the result's residuals, comes after the verdict.
+    // The last call, for the result's residuals, comes after the optimality check.
     EXPECT_THAT(std::vector(reads_between_calls.begin() + 9, reads_between_calls.end() - 1),
                 ::testing::Each(::testing::Le(2)));
     return std::pair(launches + take_device_counts().launches, reads_between_calls);

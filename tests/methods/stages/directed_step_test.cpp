@@ -37,19 +37,17 @@ class SignDirection : public detail::Direction {
   detail::Tensors row_sums_;
 };
 
-class SignMethod : public Method<CaCuAdamWOptions> {
+class SignMethod : public Method<CaCuAdamWOptions, MiniBatchOptimizer> {
  public:
   using Method::Method;
 
  private:
-  bool works_in_place() const override { return true; }
-
   const detail::StateLayout& state_layout() const override {
     static const detail::DirectedLayout layout({{}, {&kRowSums}});
     return layout.of(detail::adam_settings<OptionsType>(param_groups()));
   }
 
-  detail::Move update(detail::InPlaceStep& step) const override {
+  detail::Move update(detail::MiniBatchStep& step) const override {
     SignDirection direction(step.views());
     return take_directed_step(step, detail::adam_settings<OptionsType>(param_groups()), direction);
   }

@@ -44,12 +44,12 @@ struct Point {
 /// The function that a method minimises: the objective with weight decay, without the frozen
 /// groups, and with every optional answer filled in. It counts the evaluations. Where the objective
 /// throws because a trial has left its domain, the loss is NaN.
-class Landscape {
+class RegularizedObjective {
  public:
   /// Both lists have a number for each group.
-  Landscape(Objective& objective, const ParameterVector& parameters,
-            const std::vector<double>& learning_rates, const std::vector<double>& weight_decays,
-            Box box);
+  RegularizedObjective(Objective& given, const ParameterVector& parameters,
+                       const std::vector<double>& learning_rates,
+                       const std::vector<double>& weight_decays, Box box);
 
   const GroupWeights& learning_rates() const { return learning_rates_; }
   const Box& box() const { return box_; }
@@ -93,7 +93,7 @@ class Landscape {
   at::Tensor decayed_and_masked(const at::Tensor& derivative, const at::Tensor& vector) const;
   at::Tensor gradient_difference(const Point& point, const at::Tensor& v);
 
-  Objective& objective_;
+  Objective& given_;
   const ParameterVector& parameters_;
   GroupWeights learning_rates_;
   GroupWeights weight_decays_;

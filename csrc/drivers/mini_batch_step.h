@@ -27,7 +27,7 @@ struct LossScale {
 
 /// One step, as a mini-batch method sees it. The method writes to the parameters and to their
 /// state tensors itself, and only once it knows that the step is finite.
-class InPlaceStep {
+class MiniBatchStep {
  public:
   struct Context {
     TensorLoss& loss;
@@ -43,7 +43,7 @@ class InPlaceStep {
     LossScale loss_scale;
   };
 
-  explicit InPlaceStep(Context context) : context_(std::move(context)) {}
+  explicit MiniBatchStep(Context context) : context_(std::move(context)) {}
 
   /// Takes the gradients. Each parameter that has one and is not frozen gets a view. Throws if a
   /// view's state does not fit.

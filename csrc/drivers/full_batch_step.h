@@ -1,25 +1,24 @@
 #pragma once
 
-#include <cacute/optimizer.h>
+#include <cacute/drivers.h>
 
 #include <optional>
 
-#include "jacobians/closure_residuals.h"
 #include "optimizer/state.h"
-#include "search/landscape.h"
 #include "search/line.h"
 #include "search/move.h"
+#include "search/regularized_objective.h"
 
 namespace cacute::detail {
 
 /// One step, as a full-batch method sees it: the function, where it starts, and what the method has
 /// learned.
-class Step {
+class FullBatchStep {
  public:
   /// `reach` is the option of that name, or 0.
-  Step(Landscape& landscape, State& state, double tolerance, double reach)
-      : landscape_(landscape),
-        start_(landscape.start()),
+  FullBatchStep(RegularizedObjective& objective, State& state, double tolerance, double reach)
+      : objective_(objective),
+        start_(objective.start()),
         state_(state),
         tolerance_(tolerance),
         reach_(reach) {}
@@ -27,7 +26,7 @@ class Step {
   /// Evaluates the start. Returns the status if the step ends there.
   std::optional<Status> open(const at::Tensor& x, Opening opening);
 
-  Landscape& landscape() const { return landscape_; }
+  RegularizedObjective& objective() const { return objective_; }
   State& state() const { return state_; }
   double tolerance() const { return tolerance_; }
   Point& start() { return start_; }
@@ -42,7 +41,7 @@ class Step {
   double least_coefficient() { return start_.gradient_norm / reach() / reach(); }
 
   /// `NonFinite` or `Converged`, if the point is.
-  std::optional<Status> verdict_on(const Point& point) const;
+  std::optional<Status> check_convergence(const Point& point) const;
 
   /// For methods that do not test their steps: moves to x − t·direction, scaled by each group's
   /// `lr`, and halves t until the loss there is finite.
@@ -53,29 +52,13 @@ class Step {
   /// ‖x‖ at the start, without the frozen entries.
   at::Tensor size_on_device() const;
 
-  Landscape& landscape_;
+  RegularizedObjective& objective_;
   Point& start_;
   State& state_;
   double tolerance_;
   double reach_;
   std::optional<double> size_;
   std::optional<Line> descent_;
-};
-
-/// The same for a method whose closure returns residuals.
-struct ResidualStep {
-  ClosureResiduals::Context closures;
-  Box box;
-  GroupWeights learning_rates;
-  GroupWeights weight_decays;
-  State& state;
-  /// The start, within the bounds.
-  at::Tensor x;
-
-  /// The method sets these, for the start and without weight decay. The gradient may stay
-  /// undefined.
-  at::Tensor loss = {};
-  at::Tensor gradient = {};
 };
 
 }  // namespace cacute::detail

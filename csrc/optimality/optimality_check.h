@@ -18,17 +18,17 @@ namespace cacute::detail {
 /// Up to so many parameters, the test has the Hessian as a matrix, and a fit takes its covariance.
 inline constexpr std::int64_t kMostExaminedParameters = 200;
 
-/// A fit goes on from at most so many verdicts.
-inline constexpr int kMostVerdicts = 20;
+/// At most so many times, a fit goes on from a lower point that the check has found.
+inline constexpr int kMostRestarts = 20;
 
-struct Verdicts {
+struct OptimalityResults {
   std::vector<Ending> endings;
   /// Where each fit can go on: a lower point if it is `Improvable`, and if a parameter has died or
   /// run away, one where that counts again. Otherwise x.
   at::Tensor next;
 };
 
-Verdicts check_optimality(LossSurface& surface, const Criteria& criteria);
+OptimalityResults check_optimality(LossSurface& surface, const Criteria& criteria);
 
 /// It blames the largest entry of the vector x.
 Ending runaway_at(const at::Tensor& x, double loss);

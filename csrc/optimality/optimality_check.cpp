@@ -1,9 +1,8 @@
-#include "optimality/verdict.h"
-
-#include <ATen/ATen.h>
+#include "optimality/optimality_check.h"
 
 #include <optional>
 
+#include "libtorch/operators.h"
 #include "optimality/clear_minimum.h"
 #include "optimality/lost_parameters.h"
 #include "optimality/surroundings.h"
@@ -47,7 +46,7 @@ class Examination {
         findings_(all_.size()),
         is_solved_(surface.are_solved()) {}
 
-  Verdicts run() {
+  OptimalityResults run() {
     try_zeros();
     if (model_.curvatures.defined()) {
       follow_weak_axes();
@@ -60,14 +59,14 @@ class Examination {
     } else {
       follow_model(model_.newton_steps);
     }
-    Verdicts verdicts{{}, lost_.revivals()};
+    OptimalityResults results{{}, lost_.revivals()};
     for (const std::int64_t fit : all_) {
-      verdicts.endings.push_back(ending_of(fit));
+      results.endings.push_back(ending_of(fit));
       if (around_.fall(fit) > 0) {
-        verdicts.next[fit].copy_(around_.lowest_points()[fit]);
+        results.next[fit].copy_(around_.lowest_points()[fit]);
       }
     }
-    return verdicts;
+    return results;
   }
 
  private:
@@ -406,7 +405,7 @@ class Examination {
 
 }  // namespace
 
-Verdicts check_optimality(LossSurface& surface, const Criteria& criteria) {
+OptimalityResults check_optimality(LossSurface& surface, const Criteria& criteria) {
   return Examination(surface, criteria).run();
 }
 

@@ -1,12 +1,11 @@
-#include "optimizer/in_place_step.h"
-
-#include <ATen/ATen.h>
+#include "drivers/mini_batch_step.h"
 
 #include <algorithm>
 #include <cmath>
 #include <utility>
 
 #include "base/errors.h"
+#include "libtorch/operators.h"
 #include "libtorch/tensor_internals.h"
 #include "objectives/domain.h"
 #include "tensors/named_rows.h"
@@ -31,7 +30,7 @@ std::vector<Operands> operands_of_squares(const ParameterViews& views) {
 
 }  // namespace
 
-void InPlaceStep::open(bool curvature_follows, std::vector<GroupSettings> settings) {
+void MiniBatchStep::open(bool curvature_follows, std::vector<GroupSettings> settings) {
   settings_ = std::move(settings);
   ++report_.evaluations.gradient;
   start_ = context_.loss.evaluate(curvature_follows);
@@ -54,7 +53,7 @@ void InPlaceStep::open(bool curvature_follows, std::vector<GroupSettings> settin
 
 // As in `torch.optim`, the step leaves every gradient unscaled. A kernel does that for no more than
 // a write, if it reads the very tensor in `.grad()`.
-Tensors InPlaceStep::unscale_or_leave_to_kernels() {
+Tensors MiniBatchStep::unscale_or_leave_to_kernels() {
   const ParameterVector& parameters = context_.parameters;
   const at::Tensor& scale = context_.loss_scale.scale;
   Tensors left(start_.gradients.size());
@@ -90,8 +89,8 @@ Tensors InPlaceStep::unscale_or_leave_to_kernels() {
   return left;
 }
 
-ParameterView InPlaceStep::view_of(const ParameterVector::Segment& segment,
-                                   const at::Tensor& gradient) {
+ParameterView MiniBatchStep::view_of(const ParameterVector::Segment& segment,
+                                     const at::Tensor& gradient) {
   const auto position = static_cast<std::size_t>(segment.position);
   std::vector<ParameterView>& kept = context_.kept_views;
   ParameterView view = position < kept.size() ? std::exchange(kept[position], {}) : ParameterView();
@@ -115,25 +114,25 @@ ParameterView InPlaceStep::view_of(const ParameterVector::Segment& segment,
   return view;
 }
 
-void InPlaceStep::measure_gradients() {
+void MiniBatchStep::measure_gradients() {
   squares_ = run(Pass::SumSquares, operands_of_squares(views_));
   for (std::size_t i = 0; i < views_.size(); ++i) {
     views_[i].gradient_scale.reset();
   }
 }
 
-at::Tensor InPlaceStep::loss_on_device() const {
+at::Tensor MiniBatchStep::loss_on_device() const {
   if (!start_.loss.defined()) {
     return {};
   }
   return squares_.total(kernels::kL2Loss, views_.home()) + moved_to(start_.loss, views_.home());
 }
 
-at::Tensor InPlaceStep::gradient_norm_on_device() const {
+at::Tensor MiniBatchStep::gradient_norm_on_device() const {
   return squares_.total(kernels::kGradientSquare, views_.home()).sqrt();
 }
 
-std::vector<std::vector<double>> InPlaceStep::read_with(const Tensors& vectors) {
+std::vector<std::vector<double>> MiniBatchStep::read_with(const Tensors& vectors) {
   Tensors all = vectors;
   all.insert(all.begin(),
              {squares_.unread(views_.home()), start_.loss, context_.loss_scale.overflows});
@@ -153,8 +152,8 @@ std::vector<std::vector<double>> InPlaceStep::read_with(const Tensors& vectors) 
   return lists;
 }
 
-void InPlaceStep::add_up_ranks(std::vector<std::vector<double>>& lists,
-                               std::vector<double>& rider) {
+void MiniBatchStep::add_up_ranks(std::vector<std::vector<double>>& lists,
+                                 std::vector<double>& rider) {
   if (sharding() == nullptr) {
     return;
   }
@@ -165,7 +164,7 @@ void InPlaceStep::add_up_ranks(std::vector<std::vector<double>>& lists,
   lists.assign(figures_.by_view.begin() + 1, figures_.by_view.end());
 }
 
-std::optional<Status> InPlaceStep::check_start() {
+std::optional<Status> MiniBatchStep::check_start() {
   report_.gradient_norm = figures_.gradient_norm;
   report_.loss = start_.loss.defined() ? figures_.loss : StepReport::kUnknown;
   if (!std::isfinite(figures_.gradient_norm) || !std::isfinite(figures_.loss)) {
@@ -180,8 +179,8 @@ std::optional<Status> InPlaceStep::check_start() {
   return std::nullopt;
 }
 
-DirectionalDerivatives InPlaceStep::derivatives_along(const DirectionByPack& direction,
-                                                      Probing probing) {
+DirectionalDerivatives MiniBatchStep::derivatives_along(const DirectionByPack& direction,
+                                                        Probing probing) {
   ++report_.evaluations.curvature;
   DirectionalDerivatives along =
       measure_derivatives(context_.loss, context_.parameters, views_, direction, probing);
@@ -189,8 +188,8 @@ DirectionalDerivatives InPlaceStep::derivatives_along(const DirectionByPack& dir
   return along;
 }
 
-Move InPlaceStep::apply(const std::function<void(double)>& update,
-                        const std::vector<Tensors>& written) {
+Move MiniBatchStep::apply(const std::function<void(double)>& update,
+                          const std::vector<Tensors>& written) {
   context_.loss.release_graph();
   if (settings_[0].stay_finite) {
     return apply_where_finite(update, written);
@@ -201,8 +200,8 @@ Move InPlaceStep::apply(const std::function<void(double)>& update,
   return move;
 }
 
-Move InPlaceStep::apply_where_finite(const std::function<void(double)>& update,
-                                     const std::vector<Tensors>& written) {
+Move MiniBatchStep::apply_where_finite(const std::function<void(double)>& update,
+                                       const std::vector<Tensors>& written) {
   constexpr int kMaxHalvings = 100;
   Tensors position = views_.values({0, views_.size()});
   const Tensors remainders = views_.state(kRemainder);
@@ -249,19 +248,19 @@ Move InPlaceStep::apply_where_finite(const std::function<void(double)>& update,
   return Move::stop(Status::Stalled);
 }
 
-double InPlaceStep::counted_loss() {
+double MiniBatchStep::counted_loss() {
   ++report_.evaluations.loss;
   return read(context_.loss.loss());
 }
 
-void InPlaceStep::complete(StepReport& report) const {
+void MiniBatchStep::complete(StepReport& report) const {
   report.loss = report_.loss;
   report.gradient_norm = report_.gradient_norm;
   report.curvature_source = report_.curvature_source;
   report.evaluations = report_.evaluations;
 }
 
-TensorEvaluation InPlaceStep::take_start() {
+TensorEvaluation MiniBatchStep::take_start() {
   context_.loss.release_graph();
   views_.put_away(context_.kept_views);
   return std::move(start_);

@@ -1,4 +1,4 @@
-#include "optimizer/wrapped.h"
+#include "drivers/mini_batch_driver.h"
 
 #include <array>
 #include <condition_variable>
@@ -46,12 +46,12 @@ StepReport descend(const std::vector<Tensor>& tensors, const detail::Sharding* s
     for (const Tensor& tensor : tensors) {
       tensor.mutable_grad() = tensor - 5;
     }
-    detail::Wrapped::step(optimizer, sharding, 2.0);
+    detail::MiniBatchDriver::of(optimizer).step_on_reduced(sharding, 2.0);
   }
   return optimizer.last_step();
 }
 
-TEST(WrappedStep, PartsMoveAsTheWholeTensorsDo) {
+TEST(MiniBatchDriver, PartsMoveAsTheWholeTensorsDo) {
   for (const torch::Device device : {torch::Device(torch::kCPU), stand_in_device()}) {
     torch::manual_seed(0);
     std::vector<Tensor> wholes{torch::randn({7, 5}), torch::randn({3, 4}) / 9, torch::randn({6})};
@@ -82,7 +82,7 @@ TEST(WrappedStep, PartsMoveAsTheWholeTensorsDo) {
   }
 }
 
-TEST(WrappedStep, ABlankStateHasEveryNameAndChangesNoStep) {
+TEST(MiniBatchDriver, ABlankStateHasEveryNameAndChangesNoStep) {
   const auto names_in = [](const ParameterState& state) {
     std::vector<std::string> names;
     for (const auto& [name, number] : state.numbers) {
@@ -99,7 +99,9 @@ TEST(WrappedStep, ABlankStateHasEveryNameAndChangesNoStep) {
       const Tensor twin = start.clone().requires_grad_();
       const auto primed = make_optimizer(method, {x});
       const auto plain = make_optimizer(method, {twin});
-      const ParameterState blank = detail::Wrapped::blank_state(*primed, x, x.sizes());
+      const ParameterState blank =
+          detail::blank_state(detail::Driver::of(*primed).state_layout(),
+                              detail::options_of(primed->param_groups()[0]), x, x.sizes());
       detail::HeldStates(*primed).set(x, blank);
       losses_of(
           *primed, [&] { return bowl(x); }, 3);

@@ -1,11 +1,10 @@
-#include "search/landscape.h"
-
-#include <ATen/ATen.h>
+#include "search/regularized_objective.h"
 
 #include <algorithm>
 #include <cmath>
 #include <utility>
 
+#include "libtorch/operators.h"
 #include "objectives/objective_loss.h"
 #include "search/differences.h"
 #include "vectors/algebra.h"
@@ -39,56 +38,55 @@ DecreaseTest Point::decrease_test() const {
           working_epsilon};
 }
 
-Landscape::Landscape(Objective& objective, const ParameterVector& parameters,
-                     const std::vector<double>& learning_rates,
-                     const std::vector<double>& weight_decays, Box box)
-    : objective_(objective),
+RegularizedObjective::RegularizedObjective(Objective& given, const ParameterVector& parameters,
+                                           const std::vector<double>& learning_rates,
+                                           const std::vector<double>& weight_decays, Box box)
+    : given_(given),
       parameters_(parameters),
       learning_rates_(parameters, learning_rates),
       weight_decays_(parameters, weight_decays),
       box_(std::move(box)) {}
 
-Point& Landscape::open(const at::Tensor& x, bool curvature_follows) {
+Point& RegularizedObjective::open(const at::Tensor& x, bool curvature_follows) {
   ++evaluations_.gradient;
-  start_ = point_from(
-      x, curvature_follows ? objective_.evaluate_for_curvature(x) : objective_.evaluate(x));
+  start_ = point_from(x, curvature_follows ? given_.evaluate_for_curvature(x) : given_.evaluate(x));
   return start_;
 }
 
-Point Landscape::evaluate(const at::Tensor& x) {
+Point RegularizedObjective::evaluate(const at::Tensor& x) {
   Point point = evaluate_lazily(x);
   fetch(point, {});
   return point;
 }
 
-Point Landscape::evaluate_lazily(const at::Tensor& x) {
+Point RegularizedObjective::evaluate_lazily(const at::Tensor& x) {
   std::exception_ptr error;
   Point point = point_from(x, try_to_evaluate(x, evaluations_.gradient, error));
   edge_.note_error(error);
   return point;
 }
 
-std::vector<double> Landscape::fetch(Point& trial, std::vector<at::Tensor> others) {
+std::vector<double> RegularizedObjective::fetch(Point& trial, std::vector<at::Tensor> others) {
   std::vector<double> values = trial.fetch(std::move(others));
   noted(trial.loss);
   return values;
 }
 
-double Landscape::loss(const at::Tensor& x) {
+double RegularizedObjective::loss(const at::Tensor& x) {
   return trial_loss([&](bool at_start) {
     const at::Tensor& point = at_start ? start_.x : x;
-    return with_decay(objective_.loss(point), point);
+    return with_decay(given_.loss(point), point);
   });
 }
 
-double Landscape::loss(Ray& ray, double t, const std::function<at::Tensor()>& position) {
+double RegularizedObjective::loss(Ray& ray, double t, const std::function<at::Tensor()>& position) {
   return trial_loss([&](bool at_start) {
     const at::Tensor loss = ray.loss(at_start ? 0 : t);
     return weight_decays_.largest() == 0 ? loss : with_decay(loss, position());
   });
 }
 
-Point Landscape::point_from(const at::Tensor& x, Evaluation given) const {
+Point RegularizedObjective::point_from(const at::Tensor& x, Evaluation given) const {
   Point point;
   point.x = x;
   point.given = std::move(given);
@@ -101,11 +99,11 @@ Point Landscape::point_from(const at::Tensor& x, Evaluation given) const {
   return point;
 }
 
-Evaluation Landscape::try_to_evaluate(const at::Tensor& x, std::int64_t& count,
-                                      std::exception_ptr& error) {
+Evaluation RegularizedObjective::try_to_evaluate(const at::Tensor& x, std::int64_t& count,
+                                                 std::exception_ptr& error) {
   const auto evaluate_at = [&](const at::Tensor& point) {
     ++count;
-    return objective_.evaluate(point);
+    return given_.evaluate(point);
   };
   Evaluation answer;
   error = domain_error_of([&] { answer = evaluate_at(x); }, [&] { evaluate_at(start_.x); });
@@ -116,7 +114,7 @@ Evaluation Landscape::try_to_evaluate(const at::Tensor& x, std::int64_t& count,
   return answer;
 }
 
-double Landscape::trial_loss(const std::function<at::Tensor(bool)>& loss_at) {
+double RegularizedObjective::trial_loss(const std::function<at::Tensor(bool)>& loss_at) {
   const auto counted = [&](bool at_start) {
     ++evaluations_.loss;
     return loss_at(at_start);
@@ -126,20 +124,20 @@ double Landscape::trial_loss(const std::function<at::Tensor(bool)>& loss_at) {
   return noted(read(loss));
 }
 
-double Landscape::noted(double loss) {
+double RegularizedObjective::noted(double loss) {
   edge_.note_change(loss - start_.loss, start_.decrease_test().rounding());
   return loss;
 }
 
-bool Landscape::differ(const at::Tensor& a, const at::Tensor& b) const {
+bool RegularizedObjective::differ(const at::Tensor& a, const at::Tensor& b) const {
   return read(parameters_.differ(a, b)) != 0;
 }
 
-at::Tensor Landscape::hessian_product(const Point& point, const at::Tensor& v) {
+at::Tensor RegularizedObjective::hessian_product(const Point& point, const at::Tensor& v) {
   ++evaluations_.curvature;
   at::Tensor product;
   if (curvature_source_ != CurvatureSource::FiniteDifference) {
-    product = objective_.hessian_product(point.x, v);
+    product = given_.hessian_product(point.x, v);
   }
   curvature_source_ =
       product.defined() ? CurvatureSource::Exact : CurvatureSource::FiniteDifference;
@@ -148,7 +146,7 @@ at::Tensor Landscape::hessian_product(const Point& point, const at::Tensor& v) {
                             v);
 }
 
-at::Tensor Landscape::gradient_difference(const Point& point, const at::Tensor& v) {
+at::Tensor RegularizedObjective::gradient_difference(const Point& point, const at::Tensor& v) {
   const at::Tensor length = l2_norm(v);
   const at::Tensor unit = normalized(v, length).nan_to_num_(0.0, 0.0, 0.0);
   const Differences rule = differences_for(parameters_.working_epsilon());
@@ -170,10 +168,10 @@ at::Tensor Landscape::gradient_difference(const Point& point, const at::Tensor& 
   return (change * (length / span)).nan_to_num_(0.0, 0.0, 0.0);
 }
 
-at::Tensor Landscape::hessian(const Point& point) {
+at::Tensor RegularizedObjective::hessian(const Point& point) {
   ++evaluations_.hessian;
   const std::int64_t size = point.x.numel();
-  at::Tensor matrix = objective_.hessian(point.x);
+  at::Tensor matrix = given_.hessian(point.x);
   if (matrix.defined()) {
     curvature_source_ = CurvatureSource::Exact;
     matrix = checked(matrix, "Hessian", {size, size}, point.x);
@@ -191,8 +189,8 @@ at::Tensor Landscape::hessian(const Point& point) {
   return (matrix + matrix.t()).div_(2);
 }
 
-at::Tensor Landscape::hessian_diagonal(const Point& point) {
-  const at::Tensor diagonal = objective_.hessian_diagonal(point.x);
+at::Tensor RegularizedObjective::hessian_diagonal(const Point& point) {
+  const at::Tensor diagonal = given_.hessian_diagonal(point.x);
   if (!diagonal.defined()) {
     return {};
   }
@@ -201,14 +199,14 @@ at::Tensor Landscape::hessian_diagonal(const Point& point) {
                                        : given + weight_decays_.times(at::ones_like(point.x));
 }
 
-std::unique_ptr<Ray> Landscape::ray(const Point& point, const at::Tensor& direction) {
+std::unique_ptr<Ray> RegularizedObjective::ray(const Point& point, const at::Tensor& direction) {
   // A ray knows the loss at x − t·d, not at its rounding. Only in float64 are they close enough.
   const bool is_exact = parameters_.epsilon() == epsilon(at::kDouble) && !box_.has_bounds();
-  return is_exact ? objective_.ray(point.x, direction) : nullptr;
+  return is_exact ? given_.ray(point.x, direction) : nullptr;
 }
 
-at::Tensor Landscape::curvature(const Point& point, const at::Tensor& direction,
-                                const at::Tensor& length, Ray* ray) {
+at::Tensor RegularizedObjective::curvature(const Point& point, const at::Tensor& direction,
+                                           const at::Tensor& length, Ray* ray) {
   if (ray == nullptr) {
     // With a unit vector, the product neither overflows nor underflows in float32.
     const at::Tensor unit = normalized(direction, length);
@@ -224,15 +222,15 @@ at::Tensor Landscape::curvature(const Point& point, const at::Tensor& direction,
                         : along / length / length;
 }
 
-at::Tensor Landscape::with_decay(const at::Tensor& loss, const at::Tensor& x) const {
+at::Tensor RegularizedObjective::with_decay(const at::Tensor& loss, const at::Tensor& x) const {
   if (weight_decays_.largest() == 0 || !loss.defined()) {
     return loss;
   }
   return detail::dot(x, weight_decays_.relative(x)) * (weight_decays_.largest() / 2) + loss;
 }
 
-at::Tensor Landscape::decayed_and_masked(const at::Tensor& derivative,
-                                         const at::Tensor& vector) const {
+at::Tensor RegularizedObjective::decayed_and_masked(const at::Tensor& derivative,
+                                                    const at::Tensor& vector) const {
   if (weight_decays_.largest() == 0) {
     return learning_rates_.masked(derivative);
   }

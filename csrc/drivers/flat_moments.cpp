@@ -1,14 +1,12 @@
-#include "optimizer/migration.h"
-
-#include <ATen/ATen.h>
+#include "drivers/flat_moments.h"
 
 #include "base/errors.h"
+#include "libtorch/operators.h"
 #include "vectors/parameter_vector.h"
 
 namespace cacute::detail {
 namespace {
 
-/// Version 1 kept CaCuAdam's moments as two vectors, with one count for all parameters.
 void split_moments(Snapshot& snapshot, const std::vector<at::Tensor>& parameters) {
   for (const char* name : {"mean", "mean_square"}) {
     if (snapshot.tensors.count(name) == 0 || snapshot.tensors.at(name).dim() != 1) {
@@ -32,15 +30,11 @@ void split_moments(Snapshot& snapshot, const std::vector<at::Tensor>& parameters
 
 }  // namespace
 
-Snapshot migrated(Snapshot snapshot, const std::vector<at::Tensor>& parameters, bool is_in_place) {
-  if (snapshot.format_version == 1 && is_in_place) {
-    if (!snapshot.tensors.empty()) {
-      split_moments(snapshot, parameters);
-    }
-    snapshot.trained.clear();
+void split_flat_moments(Snapshot& snapshot, const std::vector<at::Tensor>& parameters) {
+  if (!snapshot.tensors.empty()) {
+    split_moments(snapshot, parameters);
   }
-  snapshot.format_version = Snapshot::kFormatVersion;
-  return snapshot;
+  snapshot.trained.clear();
 }
 
 }  // namespace cacute::detail
