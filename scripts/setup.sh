@@ -97,6 +97,11 @@ build() {
   ninja -C "$folder" -j "$(nproc)" "$@" >&2
 }
 
+# Each process of pytest loads torch, and a test may start four more.
+test_processes() {
+  echo $(($(nproc) < 4 ? $(nproc) : 4))
+}
+
 # The Python from which build/venv is made.
 python=${CACUTE_PYTHON:-python3}
 

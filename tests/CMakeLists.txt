@@ -85,6 +85,7 @@ cacute_add_tests(library_tests
   passes/passes_test.cpp
   probes/probes_test.cpp
   search/cubic_model_test.cpp
+  support/instances.cpp
   support/suites.cpp
   tensors/checked_state_test.cpp
   vectors/host_copy_test.cpp
@@ -111,7 +112,25 @@ find_package(LibArchive REQUIRED)
 target_link_libraries(program_tests PRIVATE cacute_stand_in LibArchive::LibArchive)
 add_dependencies(program_tests cacute_program)
 
-cacute_add_tests(example_tests examples/examples_test.cpp support/program.cpp)
+if(CACUTE_SANITIZE)
+  # The code that indexes memory itself.
+  cacute_add_tests(reader_and_kernel_tests
+    data/idx_test.cpp
+    data/libsvm_test.cpp
+    methods/stages/row_updates_test.cpp
+    passes/passes_test.cpp
+    support/program.cpp
+    support/suites.cpp
+    support/tables.cpp
+  )
+  target_link_libraries(reader_and_kernel_tests PRIVATE cacute_stand_in LibArchive::LibArchive)
+endif()
+
+file(GLOB_RECURSE public_headers CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/include/*.h)
+add_custom_command(OUTPUT header_examples.cpp
+  COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/examples/from_headers header_examples.cpp ${public_headers}
+  DEPENDS examples/from_headers ${public_headers})
+cacute_add_tests(example_tests examples/examples_test.cpp header_examples.cpp support/program.cpp)
 add_dependencies(example_tests cacute_program
   curve_fit data_parallel fashion_cnn fashion_mlp full_batch mini_batch ordinary_loop physics_informed)
 

@@ -1,4 +1,4 @@
-"""Everyday models from naive starts: how often a fit is right, and whether its verdict is true."""
+"""Everyday models from naive starts: how often a fit is right, and whether its status is true."""
 
 import warnings
 from collections import Counter

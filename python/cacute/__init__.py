@@ -1,14 +1,10 @@
 """Optimizers for PyTorch that find their own step.
 
-optimizer = cacute.CaCuSOAP(model.parameters())  # in an ordinary loop
-
-optimizer = cacute.CaCuAdGD(model.parameters())  # on full batches
-loss = optimizer.step(lambda: loss_fn(model(x), y))
-
-print(cacute.curve_fit(curve, t, y, p0))  # in one call
+Start with `CaCuSOAP` for a network, `CaCuLBFGS` for a loss over all the data, and `curve_fit` for a
+model with error bars.
 """
 
-from cacute import _core, baselines
+from cacute import _core, baselines, distributed
 from cacute._batches import Batches
 from cacute._curve_fit import curve_fit
 from cacute._curve_result import CurveFit
@@ -67,6 +63,7 @@ __all__ = [
     "average_when_saved",
     "baselines",
     "curve_fit",
+    "distributed",
     "least_squares",
     "minimize",
 ]

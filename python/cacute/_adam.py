@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch.optim.optimizer import ParamsT
 
 from cacute import _adamw, _core, _earlier, _saved, _torch_private
 from cacute._batches import Batches, Closure
+from cacute._distributed.adapters.base import Adapter
+from cacute._distributed.adapters.zero import ZeRO
 from cacute._optimizer import Optimizer
 from cacute._options import BETA_NAMES, EPS_KEY, Options, OptionValue
 from cacute._types import Entry, Groups, parameters_in
@@ -19,9 +21,6 @@ from cacute._types import Entry, Groups, parameters_in
 
 class AdamOptimizer(Optimizer):
     """The base of CaCuSOAP, CaCuAdamW and CaCuAdam."""
-
-    _follows_torch: ClassVar[bool] = False
-    """Whether `state_dict` shares its tensors."""
 
     def __init__(
         self,
@@ -38,16 +37,22 @@ class AdamOptimizer(Optimizer):
         super().__init__(params, lr, **options | ({} if betas is None else {"betas": betas}))
         self._adopt_rates_of_adamw()
         if zero := _torch_private.calling_zero_wrapper():
-            # Users and trainers hold the wrapper.
-            zero.eval, zero.train = self.eval, self.train
-            zero.load_state_dict = partial(self._load_through_zero, zero)
-            # It copies its groups' keys to ours before each step, and has yet to get ours.
-            for group, name in product((zero.defaults, *zero.param_groups), (*BETA_NAMES, "eps")):
-                group.pop(name, None)
-            zero.register_step_pre_hook(lambda wrapper, *_: _fold_keys(wrapper.param_groups))
-            zero.state_dict_for_adamw = lambda: self._for_adamw(
-                zero.state_dict(), zero.param_groups
-            )
+            self._serve_zero(zero)
+
+    def use_adapter(self, adapter: Adapter) -> None:
+        super().use_adapter(adapter)
+        if isinstance(adapter, ZeRO) and "eval" not in vars(zero := adapter.wrapper()):
+            self._serve_zero(zero)
+
+    def _serve_zero(self, zero: Any) -> None:
+        """Users and trainers hold the wrapper, so it gets our methods."""
+        zero.eval, zero.train = self.eval, self.train
+        zero.load_state_dict = partial(self._load_through_zero, zero)
+        # It copies its groups' keys to ours before each step, and has yet to get ours.
+        for group, name in product((zero.defaults, *zero.param_groups), (*BETA_NAMES, "eps")):
+            group.pop(name, None)
+        zero.register_step_pre_hook(lambda wrapper, *_: _fold_keys(wrapper.param_groups))
+        zero.state_dict_for_adamw = lambda: self._for_adamw(zero.state_dict(), zero.param_groups)
 
     def _adopt_rates_of_adamw(self) -> None:
         units = _core.units_of_rates(self._method, self.param_groups, float(self.defaults["lr"]))
@@ -150,7 +155,8 @@ class AdamOptimizer(Optimizer):
         return next(one.__name__ for one in cls.__mro__ if "_method" in vars(one))
 
     def _saved_tensor(self, tensor: torch.Tensor) -> torch.Tensor:
-        return tensor if self._follows_torch else super()._saved_tensor(tensor)
+        """As in torch.optim, since a copy of the moments may not fit the device."""
+        return tensor
 
     @_torch_private.hidden_from_dynamo
     def _step(self, closure: Closure | Batches | None) -> Any:

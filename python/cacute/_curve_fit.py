@@ -67,7 +67,14 @@ def curve_fit(
         loss: "poisson" if `ydata` are counts, or a robust loss of `least_squares`.
         batched: Each row of `ydata` is a fit of its own. `p0`, `sigma` and the variables may have
             a row for each too.
+        callback: Gets a `FitProgress` after each iteration, and stops the fit by returning True.
         options: Those of `least_squares`, such as `starts`, `seed` and `max_nfev`.
+
+    Example::
+
+        t = torch.linspace(0, 1, 20)
+        fit = cacute.curve_fit(lambda t, a, b: a * t + b, t, t + torch.randn(20) / 10)
+        print(fit)
     """
     if not callable(f):
         raise TypeError(f"curve_fit: f must be a function, got {f!r}")

@@ -19,7 +19,15 @@ from cacute._models import Form, Model
 
 @dataclass(eq=False, repr=False)
 class CurveFit(FitResult):
-    """A `FitResult` that knows its curve. It unpacks as SciPy's `popt, pcov`."""
+    """A `FitResult` that knows its curve. It unpacks as SciPy's `popt, pcov`.
+
+    Example::
+
+        t = torch.linspace(0, 1, 20)
+        fit = cacute.curve_fit(lambda t, a, b: a * t + b, t, t + torch.randn(20) / 10)
+        popt, pcov = fit
+        lower, upper = fit.band(t)
+    """
 
     problem: CurveProblem | None = None
 
@@ -37,7 +45,11 @@ class CurveFit(FitResult):
         return 2
 
     def predict(self, xdata: Any = None) -> Any:
-        """The curve at these points, by default the data's. A batch has a row for each fit."""
+        """The curve at some points. A batch has a row for each fit.
+
+        Args:
+            xdata: The points, by default the data's.
+        """
         curve, x, places, rows = self._curve_at(xdata)
         flat = self._flat_x()
         p = flat.numpy(force=True) if curve.form is Form.Array else flat
@@ -48,7 +60,12 @@ class CurveFit(FitResult):
         return self._as_given(as_tensor(values, "f").to(flat.device))
 
     def band(self, xdata: Any = None, level: float = 0.95) -> tuple[Any, Any]:
-        """The confidence band of the curve. A function of x gets that of its values."""
+        """The lower and upper edge of the confidence band of the curve.
+
+        Args:
+            xdata: The points, by default the data's. A function of x gets the band of its values.
+            level: The confidence, between 0 and 1.
+        """
         if callable(xdata):
             return super().band(xdata, level)
         curve, x, places, rows = self._curve_at(xdata)
@@ -68,7 +85,11 @@ class CurveFit(FitResult):
         return (_split(lower, shapes), _split(upper, shapes)) if shapes else (lower, upper)
 
     def plot(self, level: float = 0.95) -> Any:
-        """Returns a matplotlib figure of the data, the curve with its band, and the residuals."""
+        """Returns a matplotlib figure of the data, the curve with its band, and the residuals.
+
+        Args:
+            level: The band's confidence.
+        """
         if self._is_batch():
             raise ValueError("plot: pick one fit of the batch, as in fits.row(0).plot()")
         return draw(self, self._problem().data, level)

@@ -22,7 +22,13 @@ Result = TypeVar("Result", bound="FitResult")
 
 
 class FitStatus(Enum):
-    """How a fit ended."""
+    """How a fit ended.
+
+    Example::
+
+        fit = cacute.least_squares(lambda p: x @ p - y, torch.zeros(8, 1))
+        assert fit.status is cacute.FitStatus.Converged
+    """
 
     Converged = "converged"
     Exhausted = "exhausted"
@@ -36,11 +42,30 @@ _STATUSES = {member.value: member for member in FitStatus}
 
 
 class FitWarning(RuntimeWarning):
-    """A fit has not converged, its `jac` is wrong, or a side of an interval is not closed."""
+    """A fit has not converged, its `jac` is wrong, or a side of an interval is not closed.
+
+    Example::
+
+        import warnings
+
+        warnings.simplefilter("error", cacute.FitWarning)
+    """
 
 
 class FitError(RuntimeError):
-    """A lone fit of `curve_fit` has not converged. `result` is its best point."""
+    """A lone fit of `curve_fit` has not converged. `result` is its best point.
+
+    Args:
+        message: Why it ended.
+        result: The `CurveFit` at that point.
+
+    Example::
+
+        try:
+            cacute.curve_fit(lambda t, a: (a * t).exp(), x[:, 0], y[:, 0], max_nfev=1)
+        except cacute.FitError as error:
+            print(error.result.x)
+    """
 
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
@@ -49,7 +74,12 @@ class FitError(RuntimeError):
 
 @dataclass(frozen=True)
 class FitProgress:
-    """What a callback sees. In a batch, each field has a row for each fit that is at work."""
+    """What a callback sees. In a batch, each field has a row for each fit that is at work.
+
+    Example::
+
+        cacute.least_squares(lambda p: x @ p - y, torch.zeros(8, 1), callback=print)
+    """
 
     x: Any
     loss: Any
@@ -84,6 +114,11 @@ class FitResult:
 
     If the function takes NumPy's arrays and the start is no tensor, the tensors are arrays.
     Printing it gives a report.
+
+    Example::
+
+        fit = cacute.least_squares(lambda p: p["level"] - y, {"level": 0.0})
+        print(fit.x["level"], fit.standard_errors["level"], fit.converged)
     """
 
     x: Any
@@ -140,6 +175,7 @@ class FitResult:
 
         Args:
             parameter: Its name, or its place in the flattened `x`.
+            level: The confidence, between 0 and 1.
         """
         if self.profile is None:
             raise RuntimeError(
@@ -156,7 +192,12 @@ class FitResult:
         return interval
 
     def band(self, function: Function, /, level: float = 0.95) -> tuple[Any, Any]:
-        """The confidence band of any function of `x`, such as a curve or a derived quantity."""
+        """The confidence band of any function of `x`, such as a curve or a derived quantity.
+
+        Args:
+            function: Gets x in the form of the start.
+            level: The confidence, between 0 and 1.
+        """
         if not callable(function):
             raise TypeError("band: only curve_fit knows the curve; pass a function of x")
         return self._band_of(
@@ -164,7 +205,11 @@ class FitResult:
         )
 
     def row(self: Result, index: int) -> Result:
-        """One fit of a batch."""
+        """One fit of a batch.
+
+        Args:
+            index: Its place in the batch.
+        """
         if not self._is_batch():
             raise ValueError("row: this is a lone fit")
         x = self._flat_x()

@@ -77,10 +77,13 @@ def least_squares(
             from differences where `fun` has no derivative. A wrong one is replaced by differences.
         bounds: `(lower, upper)`, each broadcast to `x0`. `fun` is never called outside them.
             With names, it may be a dict of such pairs.
+        method: Each of SciPy's runs our one solver.
+        args: Further arguments of `fun` and `jac`.
         weights: Multiplies each squared residual: 1 / sigma**2. 0 leaves one out, also a NaN.
         loss: "linear", "huber", "soft_l1", "cauchy" or "arctan", as in SciPy. Under "poisson",
             `fun` returns the means of `counts`.
         loss_scale: The size from which a robust loss takes a weighted residual for an outlier.
+        counts: The measurements, under the Poisson loss.
         fixed: The names or places of parameters that stay at their start.
         starts: Tries so many starts, `x0` among them, and goes on from the best.
         seed: For the other starts.
@@ -90,7 +93,8 @@ def least_squares(
         xtol: Or once a Newton step is this small beside x.
         gtol: Or once the gradient's norm is this small.
         max_iter: The most steps, by default 2,000.
-        max_nfev: The most evaluations of `fun`, without those for a Jacobian or for the verdict.
+        max_nfev: The most evaluations of `fun`, without those for a Jacobian or for the check of
+            optimality.
         callback: Gets a `FitProgress` after each iteration. It stops the fit by returning True, or
             by raising `StopIteration`.
         progress: Prints the loss of each iteration to `sys.stderr`. By default only a batch that
@@ -100,6 +104,11 @@ def least_squares(
         max_memory: The bytes for Jacobians and their factors, by default 2e9.
         kwargs: Further keyword arguments of `fun` and `jac`.
         scipy_options: SciPy's other arguments. Each works, or its error says what to write.
+
+    Example::
+
+        fit = cacute.least_squares(lambda p: x @ p - y, torch.zeros(8, 1))
+        print(fit.x, fit.standard_errors)
     """
     options = options_of(
         method,
@@ -170,16 +179,34 @@ def minimize(
 ) -> FitResult:
     """Finds a local minimum of `fun(x, *args)` near `x0`, which stays as it is.
 
-    The covariance is the inverse Hessian, which suits a negative log-likelihood. The arguments that
-    are not listed are those of `least_squares`.
+    The covariance is the inverse Hessian, which suits a negative log-likelihood.
 
     Args:
+        fun: Returns a scalar. It gets x as a tensor if autograd can follow it, or else as an array.
+        x0: The start: numbers, a tensor, a dict or a module.
+        args: Further arguments of `fun` and `jac`.
         method: One of the library's optimizers, or its name. By default CaCuLBFGS or CaCuBFGS.
         jac: `jac(x, *args)` returns the gradient. True if `fun` returns it after the loss.
         bounds: `(lower, upper)`, or SciPy's pair for each parameter.
+        fixed: The names or places of parameters that stay at their start.
+        starts: Tries so many starts, `x0` among them, and goes on from the best.
+        seed: For the other starts.
+        ftol: It has converged once the loss can fall by no more than this share.
+        xtol: Or once a Newton step is this small beside x.
+        gtol: Or once the gradient's norm is this small.
         max_iter: The most steps, by default 10,000.
         max_nfev: The most evaluations of `fun`.
+        callback: Gets a `FitProgress` after each iteration, and stops the fit by returning True.
+        progress: Prints the loss of each iteration to `sys.stderr`.
+        covariance: Takes the covariance during the fit past 200 parameters too.
+        max_memory: The bytes for the Hessian and its factors, by default 2e9.
         options: The method's own options.
+        scipy_options: SciPy's other arguments. Each works, or its error says what to write.
+
+    Example::
+
+        fit = cacute.minimize(lambda p: (p - 3).cosh().sum(), torch.zeros(2))
+        print(fit.x, fit.message)
     """
     given = {
         "method": getattr(method, "_method", method),

@@ -18,12 +18,19 @@ _REMARKS = {
 
 @dataclass(frozen=True)
 class Interval:
-    """It unpacks as `lower, upper`. In a batch, each field has a row for each fit."""
+    """It unpacks as `lower, upper`. In a batch, each field has a row for each fit.
+
+    Example::
+
+        t = torch.linspace(0, 1, 20)
+        fit = cacute.curve_fit(lambda t, a, b: a * t + b, t, t + torch.randn(20) / 10)
+        lower, upper = fit.interval("a", level=0.9)
+    """
 
     lower: Any
     upper: Any
     lower_end: Any
-    """"closed", "open" where the side is infinite, "bound", "edge" of the domain, or "unknown"."""
+    """One of "closed", "open" (the side is infinite), "bound", "edge" of the domain, "unknown"."""
     upper_end: Any
 
     def __iter__(self) -> Iterator[Any]:

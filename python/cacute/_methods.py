@@ -15,13 +15,24 @@ _VELOCITY = "momentum_buffer"
 
 
 class CaCuAdGD(Optimizer, method="cacuadgd"):
-    """Gradient descent that measures its own step length, and never raises the loss."""
+    """Gradient descent that measures its own step length, and never raises the loss.
+
+    Example::
+
+        optimizer = cacute.CaCuAdGD(model.parameters())
+        optimizer.step(lambda: loss_fn(model(x), y))
+    """
 
 
 class CaCuSGD(Optimizer, method="cacusgd"):
     """SGD with momentum, whose rate follows the batch's curvature. It needs no schedule.
 
     With an `lr` or a `cubic_coefficient` it takes the paper's step, and no momentum by default.
+
+    Example::
+
+        optimizer = cacute.CaCuSGD(model.parameters())
+        optimizer.step(lambda: loss_fn(model(x), y))
     """
 
     def state_dict(self) -> dict[str, Any]:
@@ -51,19 +62,32 @@ class CaCuSGD(Optimizer, method="cacusgd"):
 class CaCuLBFGS(Optimizer, method="caculbfgs"):
     """L-BFGS with a step length from the cubic model: the first choice for full batches.
 
-    It takes bounds, as `lower_bound` and `upper_bound` of each group: a number, a tensor with one
-    for each entry, or a list with a tensor for each parameter.
+    Example::
+
+        optimizer = cacute.CaCuLBFGS(model.parameters(), lower_bound=0)
+        optimizer.step(lambda: loss_fn(model(x), y))
     """
 
 
 class CaCuBFGS(Optimizer, method="cacubfgs"):
-    """Dense self-scaled Broyden: for precise fits of up to some thousands of parameters."""
+    """Dense self-scaled Broyden: for precise fits of up to some thousands of parameters.
+
+    Example::
+
+        optimizer = cacute.CaCuBFGS(model.parameters())
+        optimizer.step(lambda: loss_fn(model(x), y))
+    """
 
 
 class CaCuLM(Optimizer, method="caculm"):
     """Levenberg-Marquardt, for a closure that returns residuals: a tensor, or a list of them.
 
-    The loss is half the sum of their squares. It takes bounds as CaCuLBFGS does.
+    The loss is half the sum of their squares.
+
+    Example::
+
+        optimizer = cacute.CaCuLM(model.parameters())
+        optimizer.step(lambda: model(x) - y)
     """
 
     def step(
@@ -73,8 +97,10 @@ class CaCuLM(Optimizer, method="caculm"):
     ) -> Any:
         """Takes up to `max_iter` iterations, and returns the loss before them.
 
-        `jacobian` may replace autograd's. It returns a row for each residual, and a column for each
-        entry of the parameters that require a gradient.
+        Args:
+            closure: Returns the residuals.
+            jacobian: May replace autograd's. It returns a row for each residual, and a column for
+                each entry of the parameters that require a gradient.
         """
         self._core.use_jacobian(jacobian and (lambda: as_tensor(jacobian(), "the Jacobian")))
         try:
@@ -88,9 +114,15 @@ class CaCuSOAP(AdamOptimizer, method="cacusoap"):
 
     It is CaCuAdamW with `averaging`, in the eigenbases of each matrix's gradients. Call `eval`
     before you evaluate or save the model, and `train` before you go on.
-    """
 
-    _follows_torch = True
+    Example::
+
+        optimizer = cacute.CaCuSOAP(model.parameters())
+        optimizer.zero_grad()
+        loss_fn(model(x), y).backward()
+        optimizer.step()
+        optimizer.eval()
+    """
 
 
 class CaCuAdamW(AdamOptimizer, method="cacuadamw"):
@@ -98,33 +130,76 @@ class CaCuAdamW(AdamOptimizer, method="cacuadamw"):
 
     `lr` multiplies the step that it finds, so leave it out. With `averaging`, it needs no
     schedule.
-    """
 
-    _follows_torch = True
+    Example::
+
+        optimizer = cacute.CaCuAdamW(model.parameters(), averaging=True)
+        optimizer.zero_grad()
+        loss_fn(model(x), y).backward()
+        optimizer.step()
+        optimizer.eval()
+    """
 
 
 class CaCuAdam(AdamOptimizer, method="cacuadam"):
     """CaCuAdamW with Adam's weight decay, which is a term of the loss.
 
     By default it has none, and clears the gradients before it calls a closure.
+
+    Example::
+
+        optimizer = cacute.CaCuAdam(model.parameters(), weight_decay=1e-4)
+        optimizer.zero_grad()
+        loss_fn(model(x), y).backward()
+        optimizer.step()
     """
 
 
 class CaCuN(Optimizer, method="cacun"):
-    """Cubic Newton that first tries a gradient step. It needs `cubic_coefficient`."""
+    """Cubic Newton that first tries a gradient step. It needs `cubic_coefficient`.
+
+    Example::
+
+        optimizer = cacute.CaCuN(model.parameters(), cubic_coefficient=1)
+        optimizer.step(lambda: loss_fn(model(x), y))
+    """
 
 
 class AccCaCuN(Optimizer, method="acccacun"):
-    """CaCuN with Nesterov's acceleration. It needs `cubic_coefficient`."""
+    """CaCuN with Nesterov's acceleration. It needs `cubic_coefficient`.
+
+    Example::
+
+        optimizer = cacute.AccCaCuN(model.parameters(), cubic_coefficient=1)
+        optimizer.step(lambda: loss_fn(model(x), y))
+    """
 
 
 class CaCuRegNewton(Optimizer, method="cacuregnewton"):
-    """Regularised Newton that first tries a gradient step. It needs `cubic_coefficient`."""
+    """Regularised Newton that first tries a gradient step. It needs `cubic_coefficient`.
+
+    Example::
+
+        optimizer = cacute.CaCuRegNewton(model.parameters(), cubic_coefficient=1)
+        optimizer.step(lambda: loss_fn(model(x), y))
+    """
 
 
 class CaCuAdaN(Optimizer, method="cacuadan"):
-    """Gradient steps until one fails its test, then adaptive regularised Newton."""
+    """Gradient steps until one fails its test, then adaptive regularised Newton.
+
+    Example::
+
+        optimizer = cacute.CaCuAdaN(model.parameters())
+        optimizer.step(lambda: loss_fn(model(x), y))
+    """
 
 
 class CaCuAdaNPlus(Optimizer, method="cacuadan+"):
-    """Regularised Newton whose cubic coefficient is found along the gradient."""
+    """Regularised Newton whose cubic coefficient is found along the gradient.
+
+    Example::
+
+        optimizer = cacute.CaCuAdaNPlus(model.parameters())
+        optimizer.step(lambda: loss_fn(model(x), y))
+    """

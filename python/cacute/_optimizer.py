@@ -11,9 +11,10 @@ from cacute import _core, _earlier, _options, _saved, _torch_private
 from cacute._arrays import saveable_bound
 from cacute._batches import Batches, Closure
 from cacute._buffers import PreservedBuffers
+from cacute._distributed.adapters.base import Adapter, Member
 from cacute._distributed.ranks import Ranks
-from cacute._distributed.strategies.base import Member
-from cacute._distributed.wrapping import check_parameters
+from cacute._distributed.refusals import check_parameters
+from cacute._option_docs import with_args
 from cacute._options import Options, OptionValue
 from cacute._report import StepReport, report_from
 from cacute._types import Entry, Groups, parameters_in
@@ -29,18 +30,26 @@ class Optimizer(torch.optim.Optimizer):
             groups, and more in CaCuSOAP, CaCuAdamW and CaCuAdam.
         lr: Scales the step; 0 freezes a group.
         **options: The method's options, named as in C++.
+
+    Example::
+
+        optimizer = cacute.CaCuLBFGS(model.parameters())
+        optimizer.preserve_buffers(model)
+        optimizer.step(lambda: loss_fn(model(x), y))
+        print(optimizer.last_step.status)
     """
 
     _method: ClassVar[str]
     _capabilities: ClassVar[_core.Capabilities]
 
     def __init_subclass__(cls, method: str | None = None) -> None:
-        """Derives a method's signature, for `help` and editors, from its options in C++."""
+        """Derives a method's signature and docstring, for `help`, from its options in C++."""
         if method is None:
             return
         cls._method = method
         cls._capabilities = _core.capabilities(method)
-        cls.__signature__ = _options.signature_of(method)  # type: ignore[attr-defined]
+        cls.__signature__ = signature = _options.signature_of(method)  # type: ignore[attr-defined]
+        cls.__doc__ = cls.__doc__ and with_args(cls.__doc__, method, signature)
 
     def __init__(self, params: ParamsT, lr: float | None = None, **options: OptionValue) -> None:
         given = _options.checked_keywords(type(self).__name__, self._method, options)
@@ -58,10 +67,12 @@ class Optimizer(torch.optim.Optimizer):
     def step(self, closure: Closure | Batches | None = None) -> Any:
         """Takes one step, and returns the closure's loss before it, detached.
 
-        The closure returns the loss, and need not call `backward`. The gradient is left in
-        `.grad`. If the closure raises, parameters and state are as before the step. CaCuSOAP,
-        CaCuAdamW and CaCuAdam need no closure, and CaCuSGD needs none after
-        `backward(create_graph=True)`.
+        The gradient is left in `.grad`. If the closure raises, parameters and state are as before
+        the step.
+
+        Args:
+            closure: Returns the loss, and need not call `backward`. CaCuSOAP, CaCuAdamW and
+                CaCuAdam need none, and CaCuSGD needs none after `backward(create_graph=True)`.
         """
         return self._step(closure)
 
@@ -134,13 +145,28 @@ class Optimizer(torch.optim.Optimizer):
     def preserve_buffers(self, buffers: torch.nn.Module | Iterable[torch.Tensor]) -> None:
         """Makes buffers, such as BatchNorm statistics, advance once a step.
 
-        Takes a module, whose buffers it then follows through conversions, or the tensors.
+        Args:
+            buffers: A module, whose buffers it then follows through conversions, or the tensors.
         """
         self._buffers = PreservedBuffers(buffers, self._first_parameter())
 
     def preserve_generators(self, generators: Iterable[torch.Generator]) -> None:
-        """Replays these generators within a step, as the default ones are."""
+        """Replays these generators within a step, as the default ones are.
+
+        Args:
+            generators: They replace the earlier list.
+        """
         self._core.preserve_generators(list(generators))
+
+    def use_adapter(self, adapter: Adapter) -> None:
+        """Names the distributed wrapper, in place of the one that would be found.
+
+        Every rank must call it. If it raises, the optimizer keeps the adapter that it had.
+
+        Args:
+            adapter: One of `cacute.distributed`, which serves no other optimizer.
+        """
+        self._ranks.use(adapter, self.param_groups, self.state)
 
     def distribute(
         self, group: "torch.distributed.ProcessGroup | None" = None, shard_size: float | None = None
@@ -148,6 +174,10 @@ class Optimizer(torch.optim.Optimizer):
         """Trains on the mean of all ranks' losses. Every rank gets the parameters of rank 0.
 
         A model in `DistributedDataParallel` needs no such call.
+
+        Args:
+            group: The process group, by default the world.
+            shard_size: This rank's weight in the mean.
         """
         if shard_size is not None:
             self.set_shard_size(shard_size)
@@ -158,7 +188,11 @@ class Optimizer(torch.optim.Optimizer):
         self._ranks.keep_local()
 
     def set_shard_size(self, shard_size: float) -> None:
-        """Sets this rank's weight in the mean over ranks, which is 1 at first."""
+        """Sets this rank's weight in the mean over ranks, which is 1 at first.
+
+        Args:
+            shard_size: Usually its number of rows. It may be 0.
+        """
         self._ranks.set_shard_size(shard_size)
 
     def _given_options(self) -> Options:
@@ -172,7 +206,11 @@ class Optimizer(torch.optim.Optimizer):
         group.update(_core.resolved_group(self._method, self._given_options(), first, group))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Adds a group. It takes the method's shared options from the first group."""
+        """Adds a group. It takes the method's shared options from the first group.
+
+        Args:
+            param_group: Its `params` and options. A bad one is refused, and not added.
+        """
         if isinstance(param_group, dict):
             self._complete_group(param_group)
             for name in _core.BOUND_OPTIONS:
@@ -235,7 +273,11 @@ class Optimizer(torch.optim.Optimizer):
         return saved_groups
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Raises, and changes nothing, if the state is for another method or other shapes."""
+        """Raises, and changes nothing, if the state is for another method or other shapes.
+
+        Args:
+            state_dict: Of this release or an earlier one. The Adam family also takes AdamW's.
+        """
         states: dict[torch.Tensor, Any] = {}
 
         # As the last hook, it sees what the user's hooks made, and keeps the state from being cast.

@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 
 
 class Status(Enum):
-    """How a step ended. Only `Moved` changes the parameters or what the method has learned."""
+    """How a step ended. Only `Moved` changes the parameters or what the method has learned.
+
+    Example::
+
+        optimizer = cacute.CaCuAdGD(model.parameters())
+        optimizer.step(lambda: loss_fn(model(x), y))
+        assert optimizer.last_step.status is cacute.Status.Moved
+    """
 
     Moved = "moved"
     Converged = "converged"
@@ -16,7 +23,14 @@ class Status(Enum):
 
 
 class Regime(Enum):
-    """What set the length of a step."""
+    """What set the length of a step.
+
+    Example::
+
+        optimizer = cacute.CaCuAdaNPlus(model.parameters())
+        optimizer.step(lambda: loss_fn(model(x), y))
+        assert optimizer.last_step.regime is cacute.Regime.Newton
+    """
 
     None_ = "none"
     Cubic = "cubic"
@@ -27,7 +41,14 @@ class Regime(Enum):
 
 
 class CurvatureSource(Enum):
-    """Where a step's curvature came from."""
+    """Where a step's curvature came from.
+
+    Example::
+
+        optimizer = cacute.CaCuAdGD(model.parameters())
+        optimizer.step(lambda: loss_fn(model(x), y))
+        assert optimizer.last_step.curvature_source is cacute.CurvatureSource.Exact
+    """
 
     None_ = "none"
     Exact = "exact"
@@ -35,7 +56,14 @@ class CurvatureSource(Enum):
 
 
 class Evaluations(NamedTuple):
-    """The losses, gradients, Hessian-vector products and Hessians that a step took."""
+    """The losses, gradients, Hessian-vector products and Hessians that a step took.
+
+    Example::
+
+        optimizer = cacute.CaCuLBFGS(model.parameters())
+        optimizer.step(lambda: loss_fn(model(x), y))
+        print(optimizer.last_step.evaluations.gradient)
+    """
 
     loss: int
     gradient: int
@@ -45,20 +73,32 @@ class Evaluations(NamedTuple):
 
 @dataclass(frozen=True)
 class StepReport:
-    """What one step did. A figure that the step did not measure is NaN."""
+    """What one step did. A figure that the step did not measure is NaN.
+
+    Example::
+
+        optimizer = cacute.CaCuAdGD(model.parameters())
+        optimizer.step(lambda: loss_fn(model(x), y))
+        print(optimizer.last_step.loss, optimizer.last_step.step_size)
+    """
 
     status: Status
     regime: Regime
     loss: float
+    """Before the step, with a weight decay that is a term of the loss."""
     next_loss: float
+    """After the step, if a trial measured it."""
     gradient_norm: float
+    """Before the step, without frozen groups."""
     step_size: float
+    """t in x - t * d, for the method's direction d."""
     curvature: float
+    """The loss's second derivative along the unit vector of d."""
     curvature_source: CurvatureSource
     cubic_coefficient: float
     evaluations: Evaluations
     effective_rates: tuple[float, ...] = ()
-    """From CaCuAdam and CaCuAdamW: each group's mean step size, as a learning rate of Adam's."""
+    """From the Adam family: each group's mean step size, as a learning rate of Adam's."""
     measured_factors: tuple[float, ...] = ()
     """Likewise: the step size that the gradients support, over the one guessed from the weights."""
     slow_operation: str = ""

@@ -12,6 +12,15 @@ def average_when_saved(model: torch.nn.Module, optimizer: Any) -> None:
 
     Taking it calls `optimizer.eval()`, and the next forward pass of training calls `train`. Where
     the parameters or their state are sharded, every rank must take it.
+
+    Args:
+        model: What the tool saves.
+        optimizer: One with `averaging`.
+
+    Example::
+
+        optimizer = cacute.CaCuSOAP(model.parameters())
+        cacute.average_when_saved(model, optimizer)
     """
     hooks = _Hooks(weakref.ref(optimizer))
     model.register_state_dict_pre_hook(hooks.before_saving)

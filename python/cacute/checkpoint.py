@@ -1,7 +1,4 @@
-"""What `torch.distributed.checkpoint` needs to load the state of an earlier release.
-
-torch.distributed.checkpoint.load(state, checkpoint_id=path, planner=cacute.checkpoint.Planner())
-"""
+"""What `torch.distributed.checkpoint` needs to load the state of an earlier release."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -22,6 +19,11 @@ class Planner(DefaultLoadPlanner):
     The default planner asks for those of a fresh optimizer, and fails on one that an earlier
     release, or AdamW, did not write. `set_state_dict` then migrates what this one has loaded. It
     treats all else as the default planner does.
+
+    Example::
+
+        planner = cacute.checkpoint.Planner()
+        torch.distributed.checkpoint.load(state, checkpoint_id=path, planner=planner)
     """
 
     def set_up_planner(

@@ -1,7 +1,4 @@
-"""The callback that Lightning finds by itself where cacute is installed.
-
-trainer = lightning.Trainer(callbacks=[cacute.lightning.AveragedWeights()])  # anywhere else
-"""
+"""The callback that Lightning finds by itself where cacute is installed."""
 
 from importlib.util import find_spec
 from typing import TYPE_CHECKING

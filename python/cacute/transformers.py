@@ -1,7 +1,4 @@
-"""What Hugging Face's Trainer needs for an optimizer with `averaging`.
-
-trainer = transformers.Trainer(..., callbacks=[cacute.transformers.AveragedWeights()])
-"""
+"""What Hugging Face's Trainer needs for an optimizer with `averaging`."""
 
 from typing import Any
 
@@ -9,7 +6,12 @@ from transformers import TrainerCallback
 
 
 class AveragedWeights(TrainerCallback):
-    """Checkpoints and ends with the averaged weights. Trainer itself evaluates those."""
+    """Checkpoints and ends with the averaged weights. Trainer itself evaluates those.
+
+    Example::
+
+        trainer = transformers.Trainer(..., callbacks=[cacute.transformers.AveragedWeights()])
+    """
 
     def on_step_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         if control.should_save:

@@ -6,4 +6,9 @@ from cacute_lightning import Hooks
 
 
 class AveragedWeights(Hooks, Callback):
-    pass
+    """Validates, checkpoints and ends with the averaged weights. Lightning finds it by itself.
+
+    Example::
+
+        trainer = lightning.Trainer(callbacks=[cacute.lightning.AveragedWeights()])
+    """

@@ -1,6 +1,6 @@
 #include "handover.h"
 
-#include <cacute/methods/cacuadam.h>
+#include <cacute/families/adam.h>
 
 #include <algorithm>
 #include <map>

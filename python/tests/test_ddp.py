@@ -1,7 +1,6 @@
 """Ranks that each hold the whole model."""
 
 import copy
-import gc
 import os
 import subprocess
 import sys
@@ -33,19 +32,11 @@ from torch.distributed._composable import replicate
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.nn.parallel import DistributedDataParallel
 
-
-def frozen(model):
-    wrapped = DistributedDataParallel(model)
-    gc.freeze()
-    return wrapped
-
-
 WRAPPERS = {
     "plain": DistributedDataParallel,
     "static_graph": partial(DistributedDataParallel, static_graph=True),
     "bucket_views": partial(DistributedDataParallel, gradient_as_bucket_view=True),
     "replicate": replicate,
-    "gc.freeze": frozen,
     "copied": lambda model: copy.deepcopy(DistributedDataParallel(model)),
 }
 
@@ -303,8 +294,9 @@ def test_ranks_that_drift_apart_stop_with_the_line_to_write():
 @on_ranks(2)
 def test_a_wrapper_that_cannot_be_found_does_not_go_unnoticed():
     model = copy.deepcopy(DistributedDataParallel(layers()))
-    gc.freeze()
-    with pytest.raises(RuntimeError, match=r"optimizer\.distribute\(\)"):
+    # The closure goes past the wrapper, which so never shows itself.
+    model = model.module
+    with pytest.raises(RuntimeError, match=r"(?s)optimizer\.distribute\(\).*use_adapter"):
         train(model, cacute.CaCuAdam(model.parameters()), range(1), with_closure=True)
 
 

@@ -3,6 +3,7 @@
 import copy
 import importlib.util
 import os
+from unittest.mock import patch
 
 import cacute
 import pytest
@@ -172,6 +173,25 @@ def test_eval_reaches_the_model_and_its_files(stage, tmp_path):
         model[2].weight.data[::2] = 0
     optimizer.eval()
     assert (values_in(engine) == 0).sum() == 35 * 70
+
+
+@pytest.mark.parametrize("stage", [0, 1, 3])
+@on_ranks(2)
+def test_a_named_adapter_needs_no_search(stage):
+    model, twin = twins(network)
+    found = averaged(twin)
+    run(twin_engine := engine_for(twin, found, stage), range(8))
+
+    optimizer = averaged(model)
+    with patch("cacute._distributed.adapters.deepspeed.calling_wrappers", return_value=[]):
+        engine = engine_for(model, optimizer, stage)
+        with pytest.raises(ValueError, match="not that engine's optimizer"):
+            optimizer.use_adapter(cacute.distributed.DeepSpeed(twin_engine))
+        optimizer.use_adapter(cacute.distributed.DeepSpeed(engine))
+        run(engine, range(8))
+        optimizer.eval()
+    found.eval()
+    assert torch.equal(values_in(engine), values_in(twin_engine))
 
 
 @pytest.mark.parametrize(("stage", "sums"), [(0, "bf16"), (1, "fp32")])

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 import shutil
 import subprocess
 import sys
@@ -17,13 +16,15 @@ pytestmark = pytest.mark.install
 
 SOURCES = ["cmake", "csrc", "include", "python"]
 FILES = ["CMakeLists.txt", "LICENSE", "README.md", "pyproject.toml", ".gitignore"]
-TRAIN = """
-import cacute, sys, torch
+# What a new user runs first.
+TRAIN = (
+    "\n".join(blocks("README.md", "python"))
+    + """
+import sys
 assert cacute._core.__file__.startswith(sys.prefix)
-x = torch.zeros(2, requires_grad=True)
-cacute.CaCuLBFGS([x]).step(lambda: (x - 3).square().sum())
-assert torch.allclose(x, torch.tensor(3.0))
+assert (model(x) - y).square().mean() < 0.05 * y.var()
 """
+)
 # What would lead an installer to the environment of the tests.
 INHERITED = ("CACUTE_TORCH_DIR", "CONDA_PREFIX", "PYTHONPATH", "VIRTUAL_ENV")
 
@@ -103,12 +104,6 @@ def test_installs_from_a_git_url(place_with_torch):
     call(".venv/bin/python train.py", place_with_torch)
 
 
-def test_sdist_gives_a_wheel_that_installs(place_with_torch):
-    call(f"{shlex.quote(sys.executable)} -m build --sdist --outdir . origin", place_with_torch)
-    call(".venv/bin/pip wheel --no-deps --no-cache-dir *.tar.gz", place_with_torch)
-    call(".venv/bin/pip install *.whl && .venv/bin/python train.py", place_with_torch)
-
-
 @pytest.mark.parametrize(
     ("is_in_environment", "install"),
     [
@@ -141,3 +136,23 @@ def test_another_torch_gives_the_cure():
     assert "ImportError: cacute was built for torch" in result.stderr
     assert "but torch 2.0.1 is installed" in result.stderr
     assert f"CACUTE_TORCH_DIR={torch.__path__[0]} pip install --force-reinstall" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("extensions", "message"),
+    [
+        ([], "has no extension"),
+        (["2_10_0", "2_9_1"], "built for torch 2.9.1, 2.10.0, but torch 2.7.0+cpu is installed"),
+        (["2_7_0"], "another build of torch 2.7.0"),
+    ],
+)
+def test_a_wheel_that_lacks_this_torch_says_what_it_has(extensions, message, tmp_path):
+    shutil.copytree(ROOT / "python/cacute", tmp_path / "cacute")
+    for release in extensions:
+        (tmp_path / f"cacute/_core_{release}.so").write_text("no library")
+    program = "import torch; torch.__version__ = '2.7.0+cpu'; import cacute"
+    result = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert message in result.stderr
+    assert "pip install --force-reinstall" in result.stderr

@@ -37,6 +37,11 @@ def test_every_fit_converges_and_the_first_prints_its_report(capsys):
     assert report in capsys.readouterr().out
 
 
+def test_the_manual_stays_short():
+    pages = [page for page in PAGES if page.name not in ("CHANGELOG.md", "CONTRIBUTING.md")]
+    assert sum(len(page.read_text().split()) for page in pages) <= 24_500
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}

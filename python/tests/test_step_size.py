@@ -9,7 +9,6 @@ from pathlib import Path
 import cacute
 import pytest
 import torch
-import transformers
 from conftest import flat, network, ordinary_steps
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
@@ -35,6 +34,7 @@ def test_pretrained_model_gets_a_rate_for_fine_tuning_and_its_random_twin_a_high
         optimizer.step()
         return guess_in(optimizer.last_step)
 
+    transformers = pytest.importorskip("transformers")
     model = transformers.AutoModel.from_pretrained("distilbert/distilgpt2")
     assert 3e-5 < rate_for(model) < 5e-4
     for parameter in model.parameters():
@@ -87,6 +87,7 @@ def test_a_regression_whose_weights_give_no_scale_recovers_from_its_first_steps(
 
 
 def test_biases_alone_improve_a_language_model():
+    transformers = pytest.importorskip("transformers")
     model = transformers.AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2").eval()
     tokenizer = transformers.AutoTokenizer.from_pretrained("distilbert/distilgpt2")
     rows = torch.tensor(tokenizer(inspect.getdoc(torch.optim.AdamW)[-3500:]).input_ids)

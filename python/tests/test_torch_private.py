@@ -92,7 +92,7 @@ def ddp_around(wrap, model):
     """Returns the module to call, and its DDP, which `replicate` makes on the first call."""
     module = wrap(model)
     loss_of(module, 0).backward()
-    (wrapper,) = cacute._distributed.ddp.find(list(model.parameters()), search=False)
+    (wrapper,) = cacute._distributed.ddp.find(list(model.parameters()))
     return module, wrapper
 
 

@@ -5,6 +5,20 @@ namespace {
 
 using Group = torch::optim::OptimizerParamGroup;
 
+TEST(Optimizer, GoesOnAfterItIsMoved) {
+  const Tensor x = torch::zeros(3, torch::kDouble).requires_grad_();
+  const Tensor twin = torch::zeros(3, torch::kDouble).requires_grad_();
+  auto first = std::make_unique<CaCuAdGD>(std::vector<Tensor>{x});
+  CaCuAdGD unmoved(std::vector<Tensor>{twin});
+  first->step([&] { return bowl(x); });
+  CaCuAdGD second(std::move(*first));
+  first.reset();
+  second.step([&] { return bowl(x); });
+  losses_of(
+      unmoved, [&] { return bowl(twin); }, 2);
+  EXPECT_TRUE(same_bits(x, twin));
+}
+
 TEST_P(EveryMethod, ZeroLearningRateFreezesAGroup) {
   const Tensor plain = parameter();
   const Tensor x = parameter();

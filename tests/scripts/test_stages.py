@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-ALL = "lint library program python examples install wheel libcxx tidy"
+ALL = "lint library program python examples install docs wheels sanitize cuda libcxx tidy"
 
 pytestmark = pytest.mark.skipif(not (ROOT / ".ci").exists(), reason="an sdist has no .ci")
 
@@ -15,10 +15,13 @@ pytestmark = pytest.mark.skipif(not (ROOT / ".ci").exists(), reason="an sdist ha
     ("files", "stages"),
     [
         ([], "lint"),
-        (["docs/choosing.md"], "lint python"),
-        (["python/cacute/_saved.py"], "lint python"),
+        (["docs/choosing.md"], "lint python docs"),
+        (["python/cacute/_saved.py"], "lint python docs"),
         (["csrc/search/line.cpp"], "lint library program python libcxx tidy"),
-        (["tests/search/cubic_model_test.cpp", "README.md"], "lint library python install tidy"),
+        (
+            ["tests/search/cubic_model_test.cpp", "README.md"],
+            "lint library python install docs tidy",
+        ),
         (["csrc/CMakeLists.txt"], ALL),
         (["a file that no rule names"], ALL),
     ],

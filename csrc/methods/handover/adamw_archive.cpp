@@ -1,7 +1,7 @@
 // Reads what `torch::save` wrote of a `torch::optim::AdamW` or `Adam`. Their own `load` would not
 // do: in older releases it drops the options.
 
-#include <cacute/methods/cacuadam.h>
+#include <cacute/families/adam.h>
 #include <torch/optim/adamw.h>
 #include <torch/serialize/input-archive.h>
 

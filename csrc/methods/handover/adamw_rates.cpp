@@ -1,7 +1,7 @@
 // A user who swaps the optimizer may leave AdamW's `lr` in place. As a multiplier, it would make
 // the steps thousands of times too short.
 
-#include <cacute/methods/cacuadam.h>
+#include <cacute/families/adam.h>
 
 #include <fmt/format.h>
 

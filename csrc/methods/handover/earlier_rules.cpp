@@ -1,7 +1,7 @@
 // Lets a run that an earlier release saved go on at the step sizes that it had. Those are told by
 // what a state holds, since ZeRO and distributed checkpoints may lose its version.
 
-#include <cacute/methods/cacuadam.h>
+#include <cacute/families/adam.h>
 
 #include <c10/util/accumulate.h>
 

@@ -1,3 +1,4 @@
+#include <cacute/methods/cacuadam.h>
 #include <cacute/methods/cacuadamw.h>
 
 #include "methods/mini_batch/adam_direction.h"

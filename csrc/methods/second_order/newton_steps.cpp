@@ -1,6 +1,6 @@
 #include "methods/second_order/newton_steps.h"
 
-#include <cacute/newton_options.h>
+#include <cacute/families/newton.h>
 
 #include <cmath>
 

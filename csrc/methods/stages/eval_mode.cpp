@@ -1,6 +1,6 @@
 // Moves the values to their averages, and back.
 
-#include <cacute/methods/cacuadam.h>
+#include <cacute/families/adam.h>
 
 #include <utility>
 

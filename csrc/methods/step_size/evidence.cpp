@@ -10,7 +10,9 @@
 namespace cacute::detail {
 namespace {
 
-// docs/step-size.md tells how these were picked, and how much each matters.
+// These were picked one at a time on the tuning tasks. Most change the mean loss by under 1% when
+// they are halved or doubled. The share of a proven distance matters more: half as much costs 6%,
+// and twice as much 2%.
 
 /// No proof takes a step further than 1 over this times the guess, since a loss with no lower bound
 /// would soon overflow the weights.

@@ -12,7 +12,9 @@
 namespace cacute::detail {
 namespace {
 
-// docs/step-size.md tells how these were picked, and how much each matters.
+// These were picked one at a time on the tuning tasks. Most change the mean loss by under 1% when
+// they are halved or doubled. Without `kMostBreadth` it rises by 2%, and without `kFaintNorm` by
+// 4%.
 
 /// A matrix that starts at random gets this share of its size, times the root of its breadth over
 /// the root of the number of matrices.

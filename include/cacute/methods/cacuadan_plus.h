@@ -1,6 +1,6 @@
 #pragma once
 
-#include <cacute/newton_options.h>
+#include <cacute/families/newton.h>
 
 namespace cacute {
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include <cacute/drivers.h>
-#include <cacute/quasi_newton_options.h>
+#include <cacute/families/quasi_newton.h>
 
 namespace cacute {
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include <cacute/methods/cacuadam.h>
+#include <cacute/families/adam.h>
 
 #include <cstdint>
 

@@ -9,11 +9,11 @@ from contextlib import ExitStack
 from functools import partial
 
 import torch
+from torch.nn.parallel import DistributedDataParallel
 
 from cacute import _core
 from cacute._distributed import replicas
 from cacute._distributed.dtensors import is_dtensor, local_part
-from cacute._distributed.wrapping import Wrapping
 from cacute._torch_private import after_ddp_forward
 
 
@@ -50,17 +50,19 @@ class Backward:
 class DdpBackward(Backward):
     """Leaves the mean gradient over the ranks, and returns their mean loss."""
 
-    def __init__(self, wrapping: Wrapping) -> None:
+    def __init__(
+        self, wrappers: Sequence[DistributedDataParallel], parameters: list[torch.Tensor]
+    ) -> None:
         super().__init__()
-        self._wrapping = wrapping
-        self._is_readied = dict.fromkeys(wrapping.wrappers, False)
+        self._parameters, self._group = parameters, wrappers[0].process_group
+        self._is_readied = dict.fromkeys(wrappers, False)
         self.went_past_ddp = False
-        for wrapper in wrapping.wrappers:
+        for wrapper in wrappers:
             tell = partial(self._is_readied.__setitem__, wrapper)
             self._hooks.enter_context(after_ddp_forward(wrapper, tell))
 
     def finish(self, loss: torch.Tensor | None) -> torch.Tensor | None:
-        parameters, group = self._wrapping.parameters, self._wrapping.process_group
+        parameters, group = self._parameters, self._group
         # The closure may have called the module inside, or run under `no_sync`.
         self.went_past_ddp = not (self._has_run and all(self._is_readied.values()))
         if self.went_past_ddp:

@@ -72,7 +72,8 @@ class CopiesCheck:
                     f"{self._method}: parameter {position}, of shape "
                     f"{list(parameters[position].shape)}, has a copy on another rank that trains "
                     "other layers, and the two have got different steps. Give such a weight an "
-                    "optimizer of its own on each rank. If the copies are meant to differ, write\n"
+                    "optimizer of its own on each rank, or name the model's wrapper with "
+                    "use_adapter. If the copies are meant to differ, write\n"
                     "  optimizer.keep_local()"
                 )
             if copies == 1:

@@ -1,8 +1,8 @@
 """Finds `DistributedDataParallel`, which `replicate` uses too."""
 
-import gc
+import warnings
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import torch
@@ -19,19 +19,23 @@ _made = 0
 
 
 class WrappedMeanwhile(Exception):
-    """Ends a step whose closure has made a wrapper, as `replicate` does on its first call."""
+    """Ends a step whose closure has made or shown a wrapper, before that wrapper's forward pass."""
 
 
-def _note(parent: nn.Module, name: str, child: nn.Module) -> None:
+def _note(wrapper: DistributedDataParallel) -> None:
     global _made
+    _known.add(wrapper)
+    _made += 1
+
+
+def _on_registration(parent: nn.Module, name: str, child: nn.Module) -> None:
     if name == "module" and isinstance(parent, DistributedDataParallel):
-        _known.add(parent)
-        _made += 1
+        _note(parent)
         for listener in _listeners:
             listener(parent, child)
 
 
-nn.modules.module.register_module_module_registration_hook(_note)
+nn.modules.module.register_module_module_registration_hook(_on_registration)
 
 
 def count_made() -> int:
@@ -39,26 +43,19 @@ def count_made() -> int:
     return _made
 
 
-def find(parameters: Sequence[torch.Tensor], search: bool) -> list[DistributedDataParallel]:
-    """Returns the wrappers that hold any of the parameters, those with the most ranks first.
-
-    With `search`, it also looks for those that were copied, or made before cacute was imported.
-    """
+def find(
+    parameters: Sequence[torch.Tensor], among: Iterable[DistributedDataParallel] | None = None
+) -> list[DistributedDataParallel]:
+    """Returns the wrappers that hold any of the parameters, those with the most ranks first."""
     positions = {parameter: position for position, parameter in enumerate(parameters)}
-
-    def holders() -> list[DistributedDataParallel]:
-        # Every rank must find them in the same order.
-        places = {
-            one: (-one.process_group.size(), min(own))
-            for one in _known
-            if _torch_private.is_ddp_complete(one)
-            and (own := [positions[p] for p in one.parameters() if p in positions])
-        }
-        return sorted(places, key=places.__getitem__)
-
-    if search and not holders():
-        _known.update(o for o in gc.get_objects() if issubclass(type(o), DistributedDataParallel))
-    return holders()
+    # Every rank must find them in the same order.
+    places = {
+        one: (-one.process_group.size(), min(own))
+        for one in (_known if among is None else among)
+        if _torch_private.is_ddp_complete(one)
+        and (own := [positions[p] for p in one.parameters() if p in positions])
+    }
+    return sorted(places, key=places.__getitem__)
 
 
 def refuse_graphs_in(wrappers: Sequence[DistributedDataParallel]) -> None:
@@ -76,7 +73,7 @@ def explain_graphs(parameters: Sequence[torch.Tensor]) -> list[RemovableHandle]:
 
     def check(parameter: torch.Tensor) -> None:
         if torch.is_grad_enabled():
-            refuse_graphs_in(find([parameter], search=False))
+            refuse_graphs_in(find([parameter]))
 
     trained = (p for p in parameters if p.requires_grad and p.is_leaf)
     return [parameter.register_post_accumulate_grad_hook(check) for parameter in trained]
@@ -98,4 +95,21 @@ def stopping_at_new_wrappers(parameters: Sequence[torch.Tensor]) -> Iterator[Non
     with ExitStack() as stack:
         _listeners.append(arm)
         stack.callback(_listeners.remove, arm)
+        yield
+
+
+@contextmanager
+def stopping_at_unknown_wrappers(parameters: Sequence[torch.Tensor]) -> Iterator[None]:
+    """The same for one that was copied, or made before cacute was imported, when it is called."""
+
+    def check(module: nn.Module, _: object) -> None:
+        if torch.compiler.is_compiling() or not isinstance(module, DistributedDataParallel):
+            return
+        if module not in _known and find(parameters, among=[module]):
+            _note(module)
+            raise WrappedMeanwhile
+
+    with nn.modules.module.register_module_forward_pre_hook(check), warnings.catch_warnings():
+        # This hook does no harm by firing twice.
+        warnings.filterwarnings("ignore", message=r"Using `torch\.compile\(module\)` when")
         yield

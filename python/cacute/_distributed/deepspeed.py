@@ -121,16 +121,16 @@ def _vectors_of(wrapper: Any) -> Iterator[_Vector]:
             yield vector, places, wrapper.real_dp_process_group[index]
 
 
-class DeepSpeedWrapper:
-    """What DeepSpeed has put around an optimizer."""
+class FlatVectors:
+    """Those of what DeepSpeed has put around an optimizer. Without its ZeRO there are none."""
 
-    def __init__(self, wrapper: Any, vectors: list[_Vector]) -> None:
+    def __init__(self, wrapper: Any) -> None:
         self._wrapper = weakref.proxy(wrapper)
-        self.vectors = {vector[0]: _sharding_of(*vector) for vector in vectors}
+        self.vectors = {vector[0]: _sharding_of(*vector) for vector in _vectors_of(wrapper)}
         """The layers of each flat vector."""
 
     @contextmanager
-    def changing_vectors(self) -> Iterator[None]:
+    def changing(self) -> Iterator[None]:
         """Outside a step. The model has a copy of the vectors, which then follows them."""
         wrapper = self._wrapper
         is_stage_3 = hasattr(wrapper, "fp32_partitioned_groups_flat")
@@ -164,7 +164,7 @@ def _take_edits(vector: torch.Tensor, held: torch.Tensor) -> None:
     vector.copy_(torch.where(held == vector.to(held.dtype), vector, held))
 
 
-def _calling_wrappers(state: State) -> Iterator[Any]:
+def calling_wrappers(state: State) -> Iterator[Any]:
     """Whatever of DeepSpeed's is just now calling the optimizer of this state."""
     frame = inspect.currentframe() if "deepspeed" in sys.modules else None
     while frame is not None:
@@ -175,32 +175,23 @@ def _calling_wrappers(state: State) -> Iterator[Any]:
         frame = frame.f_back
 
 
-def calling_deepspeed(state: State) -> DeepSpeedWrapper | None:
-    for wrapper in _calling_wrappers(state):
-        if found := list(_vectors_of(wrapper)):
-            return DeepSpeedWrapper(wrapper, found)
-    return None
-
-
 class MasterWeights:
     """Without ZeRO, DeepSpeed has the optimizer step on a float32 copy of each 16-bit weight."""
 
-    def __init__(self) -> None:
-        self._pairs: list[tuple[torch.Tensor, torch.Tensor]] = []
-
-    def find(self, state: State) -> None:
-        for wrapper in _calling_wrappers(state):
-            if hasattr(wrapper, "fp32_groups") and hasattr(wrapper, "fp16_groups"):
-                masters, weights = chain(*wrapper.fp32_groups), chain(*wrapper.fp16_groups)
-                self._pairs = list(zip(masters, weights, strict=True))
+    def __init__(self, wrapper: Any) -> None:
+        self.copies: dict[torch.Tensor, torch.Tensor] = {}
+        """The model's weight for each."""
+        if hasattr(wrapper, "fp32_groups") and hasattr(wrapper, "fp16_groups"):
+            masters, weights = chain(*wrapper.fp32_groups), chain(*wrapper.fp16_groups)
+            self.copies = dict(zip(masters, weights, strict=True))
 
     @contextmanager
     def changing(self) -> Iterator[None]:
         """Outside a step. The model's weights then follow the copies."""
-        for master, held in self._pairs:
+        for master, held in self.copies.items():
             _take_edits(master.detach(), held.detach())
         yield
-        for master, held in self._pairs:
+        for master, held in self.copies.items():
             held.detach().copy_(master.detach())
 
 

@@ -23,7 +23,8 @@ _POLL_SECONDS = 0.005
 _ADVICE = (
     "To train one model on the mean of the ranks' losses, write\n"
     "  optimizer.distribute()\n"
-    "before the first step. If the ranks are meant to differ, write\n"
+    "before the first step, or name the model's wrapper with use_adapter. If the ranks are "
+    "meant to differ, write\n"
     "  optimizer.keep_local()"
 )
 

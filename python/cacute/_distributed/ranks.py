@@ -1,4 +1,4 @@
-"""Chooses the strategy for a step, from how the model is wrapped."""
+"""Gives an optimizer its adapter: the one that the user names, or the one that is found."""
 
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
@@ -8,14 +8,16 @@ import torch.distributed as dist
 
 from cacute._batches import Batches
 from cacute._distributed import ddp
+from cacute._distributed.adapters.base import Adapter, Member
+from cacute._distributed.adapters.data_parallel import DDP
+from cacute._distributed.adapters.deepspeed import DeepSpeed
+from cacute._distributed.adapters.sharded import DTensors
+from cacute._distributed.adapters.unwrapped import Unwrapped
+from cacute._distributed.adapters.zero import ZeRO
 from cacute._distributed.copies import CopiesCheck
-from cacute._distributed.deepspeed import MasterWeights, calling_deepspeed
-from cacute._distributed.strategies.base import Member, Strategy
-from cacute._distributed.strategies.data_parallel import DataParallel
-from cacute._distributed.strategies.sharded import DeepSpeed, Sharded, ZeroRedundancy
-from cacute._distributed.strategies.unwrapped import Alone, ReducedByCore
-from cacute._distributed.wrapping import Wrapping, check_parameters, survey
-from cacute._distributed.zero import Zero
+from cacute._distributed.dtensors import is_dtensor
+from cacute._distributed.refusals import check_parameters
+from cacute._torch_private import calling_zero_wrapper
 from cacute._types import LAYERS_KEY, Groups, State, parameters_in
 
 
@@ -24,29 +26,33 @@ class Ranks:
 
     def __init__(self, member: Member, groups: Groups) -> None:
         self._member = member
-        self._zero = Zero.calling()
-        if self._zero and not member.capabilities.takes_shards:
-            raise ValueError(
-                f"{member.name} cannot work with ZeroRedundancyOptimizer: a step needs all "
-                f"parameters on each rank. Give the wrapper CaCuAdamW, or write in its place\n"
-                f"  optimizer = {member.name}(model.parameters())"
-            )
-        self._wrapping = Wrapping([])
-        self._surveyed: object = None
-        self._strategy: Strategy = Alone(member)
-        self._is_distributed_by_user = False
+        # The wrapper tells the optimizer nothing of itself, but it is the one that makes it.
+        zero = calling_zero_wrapper()
+        self._is_settled = zero is not None and zero.world_size > 1
+        """Whether the adapter stays, whatever the parameters show."""
+        self._take(ZeRO(zero) if self._is_settled else Unwrapped())
         self._copies = CopiesCheck(member.name)
-        self._masters = MasterWeights()
         self._hooks_until_step = ddp.explain_graphs(parameters_in(groups)) if _is_running() else []
 
-    def distribute(self, groups: Groups, state: State, group: "dist.ProcessGroup | None") -> None:
-        self._survey(groups, state)
-        if self._wrapping.sharding:
-            raise ValueError(
-                f"{self._member.name}: the wrapper reduces these parameters; drop distribute"
+    def use(self, adapter: Adapter, groups: Groups, state: State) -> None:
+        name = self._member.name
+        if not isinstance(adapter, Adapter):
+            raise TypeError(
+                f"{name}: use_adapter takes one of cacute.distributed, got {type(adapter).__name__}"
             )
-        self._member.connect(groups, state, group, but=set())
-        self._is_distributed_by_user = True
+        if not _is_running():
+            raise RuntimeError(f"{name}: use_adapter needs torch.distributed to be initialized")
+        if isinstance(adapter, DeepSpeed) and not adapter.serves(state):
+            raise ValueError(f"{name}: it is not that engine's optimizer")
+        adapter.attach(self._member)
+        adapter.survey(groups)
+        self._take(adapter)
+        self._is_settled = True
+        # The run may be under way.
+        self.note_load(groups, state)
+
+    def distribute(self, groups: Groups, state: State, group: "dist.ProcessGroup | None") -> None:
+        self._adapter_for(groups, state).distribute(groups, state, group)
 
     def keep_local(self) -> None:
         self._member.may_drift = True
@@ -60,12 +66,11 @@ class Ranks:
         self._member.core.set_loss_scale(scale, overflows)
 
     def note_load(self, groups: Groups, state: State) -> None:
-        # DeepSpeed can be found only while it calls, and `eval` may come before a step.
-        self._masters.find(state)
-        if self._zero:
-            self._zero.note_load()
-        elif _is_running() and _has_layers(state):
-            self._survey(groups, state)
+        if isinstance(self._adapter, ZeRO):
+            self._adapter.note_load()
+        elif _is_running() and not self._keeps_adapter(groups):
+            # DeepSpeed can be found only while it calls, and `eval` may come before a step.
+            self._take_calling_deepspeed(state)
 
     def step(self, groups: Groups, state: State, batches: Batches) -> Any:
         while self._hooks_until_step:
@@ -77,72 +82,71 @@ class Ranks:
                 core.set_mode(groups, state, None, False)
             return core.step(groups, state, batches, None)
         if must_switch:
-            self._strategy_for(groups, state).switch(self._wrapping, groups, state, False)
+            self._adapter_for(groups, state).switch(groups, state, False)
         while True:
             with suppress(ddp.WrappedMeanwhile):
-                strategy = self._strategy_for(groups, state)
+                adapter = self._adapter_for(groups, state)
                 with self._watching_copies():
-                    return strategy.step(self._wrapping, groups, state, batches)
-
-    def _watching_copies(self) -> AbstractContextManager[None]:
-        member = self._member
-        is_safe = member.may_drift or self._is_distributed_by_user or self._wrapping.spans_world()
-        if is_safe or not member.capabilities.steps_without_closure:
-            return nullcontext()
-        return self._copies.around_step(self._wrapping.parameters)
+                    return adapter.step(groups, state, batches)
 
     def set_mode(self, groups: Groups, state: State, is_eval: bool) -> None:
         # Under ZeRO, a rank may have no state of its own.
-        if self._member.core.is_in_mode(is_eval) or not (state or self._zero):
+        if self._member.core.is_in_mode(is_eval) or not (state or isinstance(self._adapter, ZeRO)):
             return
-        if _has_layers(state) and not self._wrapping.deepspeed:
+        has_layers = any(LAYERS_KEY in entry for entry in state.values())
+        if has_layers and not isinstance(self._adapter, DeepSpeed):
             raise RuntimeError(
                 f"{self._member.name}: this state is of a run under DeepSpeed. Load it with the "
                 "engine's load_checkpoint, or take a step first."
             )
         if _is_running():
-            strategy = self._strategy_for(groups, state)
-            with self._masters.changing():
-                strategy.set_mode(self._wrapping, groups, state, is_eval)
+            self._adapter_for(groups, state).set_mode(groups, state, is_eval)
         else:
             self._member.core.set_mode(groups, state, None, is_eval)
 
-    def _strategy_for(self, groups: Groups, state: State) -> Strategy:
-        self._survey(groups, state)
-        if type(self._strategy) is not (kind := self._kind_of_strategy()):
-            self._strategy = kind(self._member)
-        return self._strategy
+    def _watching_copies(self) -> AbstractContextManager[None]:
+        member = self._member
+        is_safe = member.may_drift or member.is_distributed or self._adapter.spans_world()
+        if is_safe or not member.capabilities.steps_without_closure:
+            return nullcontext()
+        return self._copies.around_step(self._adapter.parameters)
 
-    def _survey(self, groups: Groups, state: State) -> None:
-        known = self._wrapping.deepspeed
-        if known and all(parameter in known.vectors for parameter in parameters_in(groups)):
-            return
+    def _take(self, adapter: Adapter) -> None:
+        adapter.attach(self._member)
+        self._adapter = adapter
+        self._surveyed: object = None
+
+    def _adapter_for(self, groups: Groups, state: State) -> Adapter:
         # Models are wrapped after their optimizers are made, and trainers swap parameters.
-        parameters = self._zero.parameters() if self._zero else parameters_in(groups)
+        parameters = self._adapter.trained(groups)
         key = ddp.count_made(), len(groups), list(map(id, parameters))
         if key != self._surveyed:
             check_parameters(self._member.name, parameters, self._member.capabilities)
-            self._masters.find(state)
-            found = calling_deepspeed(state) if self._member.capabilities.takes_shards else None
-            self._wrapping = (
-                Wrapping(list(found.vectors), deepspeed=found)
-                if found
-                else survey(groups, self._zero, search=self._surveyed is None)
-            )
+            if not self._keeps_adapter(groups) and not self._take_calling_deepspeed(state):
+                kind = _kind_shown_by(parameters)
+                if type(self._adapter) is not kind:
+                    self._take(kind())
+            self._adapter.survey(groups)
             self._surveyed = key
+        return self._adapter
 
-    def _kind_of_strategy(self) -> type[Strategy]:
-        if self._wrapping.deepspeed:
-            return DeepSpeed
-        if self._wrapping.sharding:
-            return ZeroRedundancy if self._zero else Sharded
-        if self._is_distributed_by_user:
-            return ReducedByCore
-        return DataParallel if self._wrapping.wrappers else Alone
+    def _keeps_adapter(self, groups: Groups) -> bool:
+        return self._is_settled or (
+            isinstance(self._adapter, DeepSpeed)
+            and self._adapter.own_tensors().issuperset(parameters_in(groups))
+        )
+
+    def _take_calling_deepspeed(self, state: State) -> bool:
+        found = DeepSpeed.calling(state) if self._member.capabilities.takes_shards else None
+        if found:
+            self._take(found)
+        return found is not None
 
 
-def _has_layers(state: State) -> bool:
-    return any(LAYERS_KEY in entry for entry in state.values())
+def _kind_shown_by(parameters: list[torch.Tensor]) -> type[DTensors | Unwrapped]:
+    if any(map(is_dtensor, parameters)):
+        return DTensors
+    return DDP if ddp.find(parameters) else Unwrapped
 
 
 def _is_running() -> bool:

@@ -1,9 +1,9 @@
-"""What all strategies share."""
+"""What all adapters share."""
 
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,10 +12,8 @@ import torch.distributed as dist
 
 from cacute import _core
 from cacute._batches import Batches
-from cacute._distributed import ddp, replicas
+from cacute._distributed import replicas
 from cacute._distributed.backward import Backward, mark_leftovers, show_local_changes
-from cacute._distributed.wrapping import Wrapping
-from cacute._torch_private import ddp_bypassed
 from cacute._types import Groups, State, parameters_in
 
 
@@ -31,6 +29,8 @@ class Member:
     loss_scale: tuple[torch.Tensor | None, torch.Tensor | None] = (None, None)
     """What a GradScaler has handed to this step."""
     may_drift: bool = False
+    is_distributed: bool = False
+    """Whether the user has called `distribute`."""
     has_learned_alone: bool = False
     """Whether its state may differ from that of the other ranks."""
     _warned: set[str] = field(default_factory=set)
@@ -55,38 +55,56 @@ class Member:
         self.has_learned_alone = False
 
 
-class Strategy(ABC):
-    def __init__(self, member: Member) -> None:
-        self._member = member
+class Adapter(ABC):
+    """How an optimizer steps under one wrapper. It serves one optimizer."""
+
+    member: Member
+    parameters: list[torch.Tensor]
+    """Those that the wrapper reduces, as of the last `survey`."""
+
+    def attach(self, member: Member) -> None:
+        if getattr(self, "member", member) is not member:
+            raise ValueError(
+                f"{member.name}: this adapter serves another optimizer; make a new one"
+            )
+        self.member = member
+
+    def trained(self, groups: Groups) -> list[torch.Tensor]:
+        """The parameters that a step is about. When they change, `survey` is called again."""
+        return parameters_in(groups)
+
+    def survey(self, groups: Groups) -> None:
+        """Reads from the wrapper how it holds the parameters."""
+        self.parameters = self.trained(groups)
 
     @abstractmethod
-    def step(self, wrapping: Wrapping, groups: Groups, state: State, batches: Batches) -> Any:
+    def spans_world(self) -> bool:
+        """Whether every rank trains these same layers, as far as the wrapper shows."""
+
+    @abstractmethod
+    def distribute(self, groups: Groups, state: State, group: "dist.ProcessGroup | None") -> None:
+        """Has the optimizer reduce in the wrapper's place."""
+
+    @abstractmethod
+    def step(self, groups: Groups, state: State, batches: Batches) -> Any:
         """Returns what `Optimizer.step` does."""
 
-    def set_mode(self, wrapping: Wrapping, groups: Groups, state: State, is_eval: bool) -> None:
-        """`switch`, and then what the wrapper does after a step to show the model its weights."""
-        self.switch(wrapping, groups, state, is_eval)
-
-    def switch(self, wrapping: Wrapping, groups: Groups, state: State, is_eval: bool) -> None:
+    @abstractmethod
+    def switch(self, groups: Groups, state: State, is_eval: bool) -> None:
         """Changes the mode of the values that this rank steps on."""
-        self._member.core.set_mode(groups, state, None, is_eval)
 
-    def _step_past_ddp(
-        self, wrapping: Wrapping, groups: Groups, state: State, batches: Batches
-    ) -> Any:
-        """The core's own step, in which no wrapper reduces."""
-        with ExitStack() as stack:
-            stack.enter_context(ddp.stopping_at_new_wrappers(wrapping.parameters))
-            for wrapper in wrapping.wrappers:
-                stack.enter_context(ddp_bypassed(wrapper))
-            return self._member.core.step(groups, state, batches, None)
+    def set_mode(self, groups: Groups, state: State, is_eval: bool) -> None:
+        """`switch`, and then what the wrapper does after a step to show the model its weights."""
+        self.switch(groups, state, is_eval)
+
+    def _with_graph(self) -> list[torch.Tensor]:
+        """The parameters whose gradients have a graph."""
+        return [p for p in self.parameters if p.grad is not None and p.grad.requires_grad]
 
     @contextmanager
-    def _reduced_gradients(
-        self, wrapping: Wrapping, groups: Groups, batches: Batches
-    ) -> Iterator[torch.Tensor | None]:
+    def _reduced_gradients(self, groups: Groups, batches: Batches) -> Iterator[torch.Tensor | None]:
         """For a step on the one gradient that the wrapper reduces. Yields this rank's loss."""
-        member, with_graph = self._member, wrapping.with_graph()
+        member, with_graph = self.member, self._with_graph()
         if member.shard_size is not None:
             member.warn_once(
                 "the wrapper ignores set_shard_size here; scale each rank's loss instead"
@@ -101,11 +119,11 @@ class Strategy(ABC):
         if not batches.terms:
             yield None
             return
-        show_local_changes(wrapping.parameters)
+        show_local_changes(self.parameters)
         with closing(Backward()) as backward:
-            loss = member.core.make_gradients(groups, wrapping.parameters, batches, backward)
+            loss = member.core.make_gradients(groups, self.parameters, batches, backward)
         yield loss
-        mark_leftovers(wrapping.parameters)
+        mark_leftovers(self.parameters)
 
 
 def without(groups: Groups, parameters: set[torch.Tensor]) -> Groups:

@@ -1,1 +1,0 @@
-"""How a step is taken under each of PyTorch's wrappers."""
