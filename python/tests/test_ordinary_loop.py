@@ -263,11 +263,12 @@ def test_a_users_own_keys_in_the_state_are_left_alone(adam):
     assert all(optimizer.state[x][key] is value for key, value in own.items())
 
 
-def test_state_dict_of_cacuadam_stays_as_it_was_taken():
+def test_state_dict_shares_its_tensors_and_a_copy_loads_again_and_again(adam):
     x = torch.ones(2, requires_grad=True)
-    optimizer = cacute.CaCuAdam([x])
+    optimizer = adam([x])
     ordinary_steps(optimizer, x.sum, 1)
-    saved = optimizer.state_dict()
+    assert optimizer.state_dict()["state"][0]["exp_avg"] is optimizer.state[x]["exp_avg"]
+    saved = copy.deepcopy(optimizer.state_dict())
     for _ in range(2):
         ordinary_steps(optimizer, x.sum, 2)
         optimizer.load_state_dict(saved)

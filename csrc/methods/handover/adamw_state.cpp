@@ -1,6 +1,6 @@
 #include "methods/handover/adamw_state.h"
 
-#include <cacute/families/adam.h>
+#include <cacute/methods/cacuadam.h>
 
 #include <algorithm>
 #include <cmath>

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cacute/methods/cacuadam.h>
 #include <cacute/methods/cacuadamw.h>
 
 #include <optional>

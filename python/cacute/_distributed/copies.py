@@ -16,6 +16,8 @@ from cacute._torch_private import default_store
 
 # Ranks that train apart from one start have different gradients by then.
 _FIRST_CHECKED_STEP = 4
+# By any optimizer of this rank. A twin of a model is no copy of it on another rank.
+_posted_keys: set[str] = set()
 
 
 def _checksum(tensor: torch.Tensor) -> complex:
@@ -58,7 +60,8 @@ class CopiesCheck:
         # Two biases of one sum are no copies.
         counts, store = Counter(keys.values()), default_store()
         for position, key in keys.items():
-            if counts[key] == 1:
+            if counts[key] == 1 and key not in _posted_keys:
+                _posted_keys.add(key)
                 self._posted[position] = key, f"{key}/{_checksum(parameters[position])}"
                 # In the other order than they are read, so that none seems to differ halfway.
                 for one in reversed(self._posted[position]):

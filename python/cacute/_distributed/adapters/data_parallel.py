@@ -23,7 +23,7 @@ class DDP(Unwrapped):
     DDP reduces in an ordinary loop. For trials and curvature, the optimizer reduces in its place.
 
     Args:
-        wrappers: The `DistributedDataParallel`s that hold the optimizer's parameters. By default,
+        wrappers: Each `DistributedDataParallel` that holds parameters of the optimizer. By default,
             those that were made since cacute was imported.
 
     Example::
