@@ -14,6 +14,7 @@ breathe_default_project = "cacute"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
+autodoc_default_options = {"exclude-members": "errors, evaluate_again, remark"}
 default_role = "literal"
 
 html_theme = "furo"

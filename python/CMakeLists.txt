@@ -5,8 +5,8 @@ string(MAKE_C_IDENTIFIER "_core_${release}" module)
 
 # pybind11 is the copy in torch's include folder: tensors convert only between equal versions.
 Python_add_library(extension MODULE WITH_SOABI
-  csrc/closures.cpp csrc/conversions.cpp csrc/fitting.cpp csrc/group_options.cpp csrc/handover.cpp
-  csrc/lent_states.cpp csrc/module.cpp csrc/saving.cpp)
+  csrc/closures.cpp csrc/conversions.cpp csrc/fit_results.cpp csrc/fitting.cpp
+  csrc/group_options.cpp csrc/handover.cpp csrc/lent_states.cpp csrc/module.cpp csrc/saving.cpp)
 cacute_configure(extension)
 cacute_optimize(extension -O1)
 target_compile_definitions(extension PRIVATE CACUTE_MODULE=${module} CACUTE_VERSION="${PROJECT_VERSION}")

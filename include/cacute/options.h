@@ -166,8 +166,8 @@ class Options : public DeclaredOptions<Derived> {
 
   /// Per group. Scales the step; 0 freezes the group.
   CACUTE_OPTION(double, lr, 1.0, Range::at_least(0));
-  /// Per group. Adds (weight_decay / 2)‖x‖² to the loss that the method sees. CaCuAdamW shrinks
-  /// the parameters instead.
+  /// Per group. Adds (weight_decay / 2)‖x‖² to the loss that the method sees. CaCuSOAP and
+  /// CaCuAdamW shrink the parameters instead.
   CACUTE_OPTION(double, weight_decay, 0.0, Range::at_least(0));
   /// A step reports `Converged` when the gradient's norm is at most this.
   CACUTE_OPTION(double, tolerance_grad, 0.0, Range::at_least(0));

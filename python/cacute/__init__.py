@@ -8,7 +8,8 @@ from cacute import _core, baselines, distributed
 from cacute._batches import Batches
 from cacute._curve_fit import curve_fit
 from cacute._curve_result import CurveFit
-from cacute._fit_result import FitError, FitProgress, FitResult, FitStatus, FitWarning
+from cacute._fit_result import FitResult
+from cacute._fit_status import FitError, FitProgress, FitStatus, FitWarning
 from cacute._fitting import least_squares, minimize
 from cacute._intervals import Interval
 from cacute._methods import (

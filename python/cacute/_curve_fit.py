@@ -14,7 +14,7 @@ from cacute import _scipy_arguments
 from cacute._curve_data import Data, read_data
 from cacute._curve_problem import CurveProblem
 from cacute._curve_result import CurveFit
-from cacute._fit_result import FitError, FitStatus, FitWarning
+from cacute._fit_status import FitError, FitStatus, FitWarning
 from cacute._fitting import Callback, fit_residuals, options_of
 from cacute._models import Function
 from cacute._parameters import Layout, Start

@@ -1,4 +1,4 @@
-"""What `least_squares` and `minimize` return, and show to a callback."""
+"""What `least_squares` and `minimize` return."""
 
 import html
 import math
@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from enum import Enum
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
 from cacute import _core
+from cacute._fit_status import FitStatus, FitWarning
 from cacute._fit_table import as_dataframe, summary_of
 from cacute._intervals import Interval, Profile
 from cacute._models import Function, Model, as_floats
@@ -21,83 +21,7 @@ from cacute._parameters import Layout, Start
 Result = TypeVar("Result", bound="FitResult")
 
 
-class FitStatus(Enum):
-    """How a fit ended.
-
-    Example::
-
-        fit = cacute.least_squares(lambda p: x @ p - y, torch.zeros(8, 1))
-        assert fit.status is cacute.FitStatus.Converged
-    """
-
-    Converged = "converged"
-    Exhausted = "exhausted"
-    Stalled = "stalled"
-    Unbounded = "unbounded"
-    NonFinite = "non_finite"
-    Stopped = "stopped"
-
-
 _STATUSES = {member.value: member for member in FitStatus}
-
-
-class FitWarning(RuntimeWarning):
-    """A fit has not converged, its `jac` is wrong, or a side of an interval is not closed.
-
-    Example::
-
-        import warnings
-
-        warnings.simplefilter("error", cacute.FitWarning)
-    """
-
-
-class FitError(RuntimeError):
-    """A lone fit of `curve_fit` has not converged. `result` is its best point.
-
-    Args:
-        message: Why it ended.
-        result: The `CurveFit` at that point.
-
-    Example::
-
-        try:
-            cacute.curve_fit(lambda t, a: (a * t).exp(), x[:, 0], y[:, 0], max_nfev=1)
-        except cacute.FitError as error:
-            print(error.result.x)
-    """
-
-    def __init__(self, message: str, result: Any = None) -> None:
-        super().__init__(message)
-        self.result = result
-
-
-@dataclass(frozen=True)
-class FitProgress:
-    """What a callback sees. In a batch, each field has a row for each fit that is at work.
-
-    Example::
-
-        cacute.least_squares(lambda p: x @ p - y, torch.zeros(8, 1), callback=print)
-    """
-
-    x: Any
-    loss: Any
-    iterations: Any
-    fits: Any
-    """In a batch, the rows' places in it. Otherwise None."""
-
-    # SciPy passes x itself to a callback, unless its argument is named `intermediate_result`.
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return np.array(torch.as_tensor(self.x).numpy(force=True), dtype)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.x[index]
-
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(
-            f"A callback gets a FitProgress, which has x, loss and iterations, and no {name}."
-        )
 
 
 _NO_NAMES = Layout()
@@ -126,23 +50,35 @@ class FitResult:
     loss: Any
     """In `least_squares`, half the sum of the weighted squares, robust losses or deviances."""
     converged: Any
+    """True only at a local optimum, or within a tolerance that was asked for."""
     status: Any
+    """A `FitStatus`."""
     message: Any
+    """Why it ended, with the figures that decided."""
     iterations: Any
+    """The accepted steps."""
     evaluations: Any
+    """What `max_nfev` counts."""
     initial_loss: Any
+    """The loss at the start."""
     slow_operation: str = ""
     """In `least_squares`, the operation at which the Jacobian left the fast route, row by row."""
     starts: int = 1
+    """How many were tried."""
     agreeing_starts: Any = 1
     """How many of them have reached this loss."""
     residuals: Any = None
     """Weighted. This and the next four are None in `minimize`."""
     degrees_of_freedom: Any = None
+    """The points less the free parameters."""
     chi_square: Any = None
+    """Twice the loss."""
     reduced_chi_square: Any = None
+    """That over the degrees of freedom."""
     bic: Any = None
+    """The Bayesian information criterion."""
     aic: Any = math.nan
+    """Akaike's. `minimize` takes the loss for a negative log-likelihood."""
     loss_name: str = ""
     has_estimated_variance: bool = False
     layout: Layout = _NO_NAMES

@@ -12,7 +12,8 @@ import torch
 from cacute import _core, _scipy_arguments
 from cacute._arrays import as_tensor
 from cacute._bounds import read_bounds
-from cacute._fit_result import FitProgress, FitResult, FitWarning, as_array, result_from
+from cacute._fit_result import FitResult, as_array, result_from
+from cacute._fit_status import FitProgress, FitWarning
 from cacute._models import (
     Form,
     Function,

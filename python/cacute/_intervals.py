@@ -28,10 +28,13 @@ class Interval:
     """
 
     lower: Any
+    """The least value."""
     upper: Any
+    """The greatest."""
     lower_end: Any
     """One of "closed", "open" (the side is infinite), "bound", "edge" of the domain, "unknown"."""
     upper_end: Any
+    """The same for the other side."""
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.lower, self.upper))

@@ -16,10 +16,15 @@ class Status(Enum):
     """
 
     Moved = "moved"
+    """A step was taken."""
     Converged = "converged"
+    """The gradient is zero, or within `tolerance_grad`."""
     Stalled = "stalled"
+    """No step lowers the loss, as at the limit of the precision."""
     NonFinite = "non_finite"
+    """The loss or a derivative is NaN or infinite."""
     Idle = "idle"
+    """Every `lr` is 0, or no parameter has a gradient."""
 
 
 class Regime(Enum):
@@ -33,11 +38,17 @@ class Regime(Enum):
     """
 
     None_ = "none"
+    """No step was taken."""
     Cubic = "cubic"
+    """The cubic coefficient."""
     Quadratic = "quadratic"
+    """The measured curvature or, in CaCuSGD, the learning rate."""
     Newton = "newton"
+    """A solve with the Hessian."""
     QuasiNewton = "quasi_newton"
+    """The unit step along the quasi-Newton direction."""
     Gradient = "gradient"
+    """The gradients alone, as in the Adam family."""
 
 
 class CurvatureSource(Enum):
@@ -51,8 +62,11 @@ class CurvatureSource(Enum):
     """
 
     None_ = "none"
+    """The step measured none."""
     Exact = "exact"
+    """A second backward pass."""
     FiniteDifference = "finite_difference"
+    """A difference of gradients."""
 
 
 class Evaluations(NamedTuple):
@@ -83,7 +97,9 @@ class StepReport:
     """
 
     status: Status
+    """How it ended."""
     regime: Regime
+    """What set its length."""
     loss: float
     """Before the step, with a weight decay that is a term of the loss."""
     next_loss: float
@@ -95,8 +111,11 @@ class StepReport:
     curvature: float
     """The loss's second derivative along the unit vector of d."""
     curvature_source: CurvatureSource
+    """Where that came from."""
     cubic_coefficient: float
+    """The one that the step used."""
     evaluations: Evaluations
+    """What it has asked of the closure."""
     effective_rates: tuple[float, ...] = ()
     """From the Adam family: each group's mean step size, as a learning rate of Adam's."""
     measured_factors: tuple[float, ...] = ()

@@ -50,4 +50,23 @@ class PythonWrapper : public detail::ReducingWrapper {
   std::shared_ptr<std::function<void(std::size_t)>> receive_;
 };
 
+/// None leaves the field as it is.
+template <typename Field>
+void read_field(const py::dict& given, const char* name, Field& field) {
+  try {
+    if (!given[name].is_none()) {
+      field = given[name].cast<Field>();
+    }
+  } catch (const py::cast_error&) {
+    throw py::type_error(std::string("cacute: ") + name +
+                         " has the wrong type: " + py::repr(given[name]).cast<std::string>());
+  }
+}
+
+template <typename Work>
+auto without_gil(const Work& work) {
+  const py::gil_scoped_release unlock;
+  return work();
+}
+
 }  // namespace cacute

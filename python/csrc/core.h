@@ -85,10 +85,4 @@ class Core {
   int leases_ = 0;
 };
 
-template <typename Work>
-auto without_gil(const Work& work) {
-  const py::gil_scoped_release unlock;
-  return work();
-}
-
 }  // namespace cacute

@@ -134,7 +134,7 @@ def test_cacuadamw_of_format_version_2_goes_on_at_its_pace():
     (state,) = loaded.state.values()
     assert torch.equal(state["exp_avg_sq"], saved["state"][0]["exp_avg_sq"])
     run(loaded, 1)
-    # The cap of a vector in that release, at its fourth step of 20.
+    # The guess for a vector in that release, at its fourth step of 20.
     assert loaded.last_step.step_size == pytest.approx(0.02 / 1.04 ** (1 / 3) / 5, rel=1e-9)
 
 

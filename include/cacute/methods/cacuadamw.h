@@ -4,7 +4,7 @@
 
 namespace cacute {
 
-/// The options of CaCuAdamW.
+/// The options of CaCuAdamW. Here `weight_decay` is 0.01 by default, and `keep_gradients` is true.
 struct CaCuAdamWOptions : AdamOptions<CaCuAdamWOptions> {
   static constexpr const char* kMethod = "CaCuAdamW";
   static constexpr Scope kGroupScope = Scope::Group;

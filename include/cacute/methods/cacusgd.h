@@ -4,7 +4,7 @@
 
 namespace cacute {
 
-/// The options of CaCuSGD.
+/// The options of CaCuSGD. Here `lr` is 0.1 by default.
 struct CaCuSGDOptions : Options<CaCuSGDOptions> {
   static constexpr const char* kMethod = "CaCuSGD";
   static constexpr double kDefaultLr = 0.1;

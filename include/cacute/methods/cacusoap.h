@@ -6,7 +6,8 @@
 
 namespace cacute {
 
-/// The options of CaCuSOAP.
+/// The options of CaCuSOAP. Here `weight_decay` is 0.01 by default, and `keep_gradients` and
+/// `averaging` are true.
 struct CaCuSOAPOptions : AdamOptions<CaCuSOAPOptions> {
   static constexpr const char* kMethod = "CaCuSOAP";
   static constexpr Scope kGroupScope = Scope::Group;

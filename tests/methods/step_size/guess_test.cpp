@@ -30,7 +30,7 @@ const double kWidestShare = 0.6 * std::sqrt(0.2);
 
 TEST(LayerCaps, FollowEachLayersSizeAndShape) {
   // Of four matrices, each has the breadth (1/√rows + 1/√columns) / 2: 0.04, 0.1, 0.2 and 0.5. The
-  // third takes the median size of the others. It and the last are held to the lower median cap.
+  // third takes the median size of the others. It and the last are held to the lower median guess.
   const double median = 0.6 * std::sqrt(0.1);
   EXPECT_TRUE(all_near(
       caps_of({{{625, 625}, 0.25}, {{100, 25, 2, 2}, 1}, {{25, 25}}, {{4, 4}, 64}, {{4}, 0, 1}}),
