@@ -199,7 +199,10 @@ def test_a_changed_block_size_matches_one_process_in_any_dtype_and_layout():
         for optimizer in optimizers:
             optimizer.param_groups[0]["block_size"] = block_size
             optimizer.step()
-    torch.testing.assert_close([part.full_tensor() for part in spread], alone)
+    # Part by part, since the Gloo of torch 2.6 cannot gather complex numbers.
+    for whole, part in zip(alone, spread, strict=True):
+        expected = distribute_tensor(whole, mesh, part.placements)
+        torch.testing.assert_close(part.to_local(), expected.to_local())
 
 
 class Experts(nn.Module):
