@@ -11,12 +11,19 @@ permissions:
 
 jobs:
   checks:
-    # It needs about 30 GB of disk, and Debian's LibTorch.
+    strategy:
+      fail-fast: false
+      matrix:
+        # All but `cuda`, which needs the CUDA toolkit.
+        stages: [lint library program libcxx tidy, python examples install docs, wheels sanitize]
     runs-on: ubuntu-latest
+    # For Debian's LibTorch.
     container: buildpack-deps:bookworm
-    timeout-minutes: 90
+    env:
+      # Another user owns the checkout in a container.
+      GIT_CONFIG_COUNT: 1
+      GIT_CONFIG_KEY_0: safe.directory
+      GIT_CONFIG_VALUE_0: "*"
     steps:
       - uses: actions/checkout@v4
-      - name: Trust the checkout, which another user owns in a container
-        run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
-      - run: .ci/run
+      - run: .ci/run ${{ matrix.stages }}

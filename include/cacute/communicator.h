@@ -19,10 +19,9 @@ struct Communicator {
   std::function<void(at::Tensor&)> all_reduce;
 };
 
-/// Makes one for `Optimizer::distribute`, as in
-/// `optimizer.distribute(cacute::communicator(group))`. A template, since the groups' common base
-/// class differs between LibTorch 1.13 and 2.x. \param group Points to any `c10d` process group or
-/// backend, such as `ProcessGroupGloo`.
+/// Makes the argument of `optimizer.distribute(cacute::communicator(group))`.
+/// A template, since the groups' common base class differs between LibTorch 1.13 and 2.x.
+/// \param group Points to any `c10d` process group or backend, such as `ProcessGroupGloo`.
 template <typename GroupPointer>
 Communicator communicator(GroupPointer group) {
   const int rank = group->getRank();

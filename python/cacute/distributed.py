@@ -3,10 +3,9 @@
 An optimizer usually finds its own. To name it, call `Optimizer.use_adapter` on every rank.
 """
 
-from cacute._distributed.adapters.base import Adapter
 from cacute._distributed.adapters.data_parallel import DDP
 from cacute._distributed.adapters.deepspeed import DeepSpeed
 from cacute._distributed.adapters.sharded import DTensors
 from cacute._distributed.adapters.zero import ZeRO
 
-__all__ = ["DDP", "Adapter", "DTensors", "DeepSpeed", "ZeRO"]
+__all__ = ["DDP", "DTensors", "DeepSpeed", "ZeRO"]

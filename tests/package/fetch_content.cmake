@@ -1,4 +1,4 @@
-# The README's project, with FetchContent in place of find_package.
+# The manual's project, with FetchContent in place of find_package.
 cmake_minimum_required(VERSION 3.22)
 project(app LANGUAGES C CXX)
 

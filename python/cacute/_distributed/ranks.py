@@ -11,8 +11,8 @@ from cacute._distributed import ddp
 from cacute._distributed.adapters.base import Adapter, Member
 from cacute._distributed.adapters.data_parallel import DDP
 from cacute._distributed.adapters.deepspeed import DeepSpeed
+from cacute._distributed.adapters.replicated import Unwrapped
 from cacute._distributed.adapters.sharded import DTensors
-from cacute._distributed.adapters.unwrapped import Unwrapped
 from cacute._distributed.adapters.zero import ZeRO
 from cacute._distributed.copies import CopiesCheck
 from cacute._distributed.dtensors import is_dtensor

@@ -11,13 +11,13 @@ from cacute import _core
 from cacute._batches import Batches
 from cacute._distributed import ddp, replicas
 from cacute._distributed.adapters.base import without
-from cacute._distributed.adapters.unwrapped import Unwrapped
+from cacute._distributed.adapters.replicated import Replicated
 from cacute._distributed.backward import DdpBackward
 from cacute._torch_private import is_from_replicate, is_under_join, reduced_by_ddp
 from cacute._types import Groups, State
 
 
-class DDP(Unwrapped):
+class DDP(Replicated):
     """For a model in `DistributedDataParallel`, or under `replicate`.
 
     DDP reduces in an ordinary loop. For trials and curvature, the optimizer reduces in its place.

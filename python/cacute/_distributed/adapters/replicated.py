@@ -1,4 +1,4 @@
-"""Ranks that each hold the whole model, and whose gradients no known wrapper reduces."""
+"""Ranks that each hold the whole model."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -15,43 +15,15 @@ from cacute._torch_private import ddp_bypassed
 from cacute._types import Groups, State
 
 
-class Unwrapped(Adapter):
-    """After `distribute` the core reduces. Before, the gradients are the user's business."""
-
-    _drift_check: DriftCheck | None = None
-    _has_called_closure = False
-
-    def spans_world(self) -> bool:
-        return dist.get_world_size() == 1
+class Replicated(Adapter):
+    """The core can step on such a model as it is, and can do the reducing itself."""
 
     def distribute(self, groups: Groups, state: State, group: "dist.ProcessGroup | None") -> None:
         self.member.connect(groups, state, group, but=set())
         self.member.is_distributed = True
 
-    def step(self, groups: Groups, state: State, batches: Batches) -> Any:
-        with ExitStack() as stack:
-            if batches.terms and not self._has_called_closure and dist.get_world_size() > 1:
-                stack.enter_context(ddp.stopping_at_unknown_wrappers(self.parameters))
-            step = self._step_in_core if self.member.is_distributed else self._step_alone
-            loss = step(groups, state, batches)
-        self._has_called_closure |= bool(batches.terms)
-        return loss
-
     def switch(self, groups: Groups, state: State, is_eval: bool) -> None:
         self.member.core.set_mode(groups, state, None, is_eval)
-
-    def _step_alone(self, groups: Groups, state: State, batches: Batches) -> Any:
-        member, check = self.member, None
-        is_ordinary = not batches.terms and member.capabilities.steps_without_closure
-        if not is_ordinary and not member.may_drift and dist.get_world_size() > 1:
-            check = self._drift_check or DriftCheck(member.name, self.parameters)
-            self._drift_check = check
-            check.before_step()
-        loss = self._step_in_core(groups, state, batches)
-        member.has_learned_alone |= any(group["lr"] != 0 for group in groups)
-        if check:
-            check.after_step(self.parameters)
-        return loss
 
     def _step_in_core(
         self,
@@ -66,3 +38,35 @@ class Unwrapped(Adapter):
             for wrapper in bypassed:
                 stack.enter_context(ddp_bypassed(wrapper))
             return self.member.core.step(groups, state, batches, None)
+
+
+class Unwrapped(Replicated):
+    """No wrapper is known. Until `distribute`, the gradients are the user's business."""
+
+    _drift_check: DriftCheck | None = None
+    _has_called_closure = False
+
+    def spans_world(self) -> bool:
+        return dist.get_world_size() == 1
+
+    def step(self, groups: Groups, state: State, batches: Batches) -> Any:
+        with ExitStack() as stack:
+            if batches.terms and not self._has_called_closure and dist.get_world_size() > 1:
+                stack.enter_context(ddp.stopping_at_unknown_wrappers(self.parameters))
+            step = self._step_in_core if self.member.is_distributed else self._step_alone
+            loss = step(groups, state, batches)
+        self._has_called_closure |= bool(batches.terms)
+        return loss
+
+    def _step_alone(self, groups: Groups, state: State, batches: Batches) -> Any:
+        member, check = self.member, None
+        is_ordinary = not batches.terms and member.capabilities.steps_without_closure
+        if not is_ordinary and not member.may_drift and dist.get_world_size() > 1:
+            check = self._drift_check or DriftCheck(member.name, self.parameters)
+            self._drift_check = check
+            check.before_step()
+        loss = self._step_in_core(groups, state, batches)
+        member.has_learned_alone |= any(group["lr"] != 0 for group in groups)
+        if check:
+            check.after_step(self.parameters)
+        return loss
