@@ -1,8 +1,13 @@
 # Most of a build's time would go to parsing LibTorch's headers, and to optimising code that only
 # calls it. So the library is a few large units, and only its own loops get the whole optimiser.
 
-add_library(cacute STATIC)
-add_library(cacute::cacute ALIAS cacute)
+if(CACUTE_BUILD_PYTHON)
+  # python/CMakeLists.txt adds the binding.
+  Python_add_library(cacute MODULE WITH_SOABI)
+else()
+  add_library(cacute STATIC)
+  add_library(cacute::cacute ALIAS cacute)
+endif()
 cacute_configure_library(cacute)
 target_include_directories(cacute PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
 target_link_libraries(cacute PUBLIC torch)
@@ -79,10 +84,7 @@ cacute_add_unit(cacute core
   vectors/reading.cpp
   vectors/vector_pool.cpp
 )
-if(CACUTE_BUILD_PYTHON)
-  # An install compiles everything once, and one unit does that in the least time.
-  set_target_properties(cacute PROPERTIES UNITY_BUILD_MODE BATCH UNITY_BUILD_BATCH_SIZE 0)
-else()
+if(NOT CACUTE_BUILD_PYTHON)
   # Python has no use for these.
   cacute_add_unit(cacute core
     methods/averaging/batch_norm.cpp

@@ -4,12 +4,13 @@ string(REGEX REPLACE "[+].*" "" release ${CACUTE_PYTHON_TORCH_VERSION})
 string(MAKE_C_IDENTIFIER "_core_${release}" module)
 
 # pybind11 is the copy in torch's include folder: tensors convert only between equal versions.
-Python_add_library(extension MODULE WITH_SOABI
+target_sources(cacute PRIVATE
   csrc/closures.cpp csrc/conversions.cpp csrc/fit_results.cpp csrc/fitting.cpp
   csrc/group_options.cpp csrc/handover.cpp csrc/lent_states.cpp csrc/module.cpp csrc/saving.cpp)
-cacute_configure(extension)
-cacute_optimize(extension -O1)
-target_compile_definitions(extension PRIVATE CACUTE_MODULE=${module} CACUTE_VERSION="${PROJECT_VERSION}")
-target_link_libraries(extension PRIVATE cacute)
-set_target_properties(extension PROPERTIES OUTPUT_NAME ${module})
-install(TARGETS extension DESTINATION cacute)
+target_compile_definitions(cacute PRIVATE CACUTE_MODULE=${module} CACUTE_VERSION="${PROJECT_VERSION}")
+set_target_properties(cacute PROPERTIES
+  OUTPUT_NAME ${module}
+  # An install compiles everything once, and one unit does that in the least time.
+  UNITY_BUILD_MODE BATCH
+  UNITY_BUILD_BATCH_SIZE 0)
+install(TARGETS cacute DESTINATION cacute)

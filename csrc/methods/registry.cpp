@@ -12,7 +12,7 @@ namespace {
 
 /// They follow from the class, so that no list can disagree with it.
 template <typename Class, typename ClassOptions = typename Class::OptionsType>
-Capabilities capabilities_of() {
+Capabilities capabilities_for() {
   Capabilities capabilities;
   capabilities.steps_without_closure = capabilities.takes_shards = capabilities.takes_scaled_loss =
       std::is_base_of_v<detail::AveragingMethod<ClassOptions>, Class>;
@@ -30,7 +30,7 @@ MethodEntry entry(const char* name) {
              const OptionSet& defaults) -> std::unique_ptr<Optimizer> {
             return std::make_unique<Class>(groups, dynamic_cast<const ClassOptions&>(defaults));
           },
-          capabilities_of<Class>()};
+          capabilities_for<Class>()};
 }
 
 template <typename Class>
