@@ -67,10 +67,10 @@ class FullBatchDriver : public FlatDriver {
   }
 
   /// Goes on in full float32 once a search has stalled under cuDNN's TF32.
-  Outcome search_past_tf32(ParameterVector& parameters, Objective& objective, Replay* replay) {
+  StepOutcome search_past_tf32(ParameterVector& parameters, Objective& objective, Replay* replay) {
     Evaluations spent;
     if (!has_outgrown_tf32_) {
-      Outcome first = search(parameters, objective, replay);
+      StepOutcome first = search(parameters, objective, replay);
       if (first.move.report.status != Status::Stalled) {
         return first;
       }
@@ -79,12 +79,12 @@ class FullBatchDriver : public FlatDriver {
       parameters.take_gradients();
     }
     const CudnnWithoutTf32 full_precision;
-    Outcome outcome = search(parameters, objective, replay);
+    StepOutcome outcome = search(parameters, objective, replay);
     outcome.move.report.evaluations += spent;
     return outcome;
   }
 
-  Outcome search(ParameterVector& parameters, Objective& given, Replay* replay) {
+  StepOutcome search(ParameterVector& parameters, Objective& given, Replay* replay) {
     RegularizedObjective objective(given, parameters, rates_of(groups()),
                                    by_group(groups(), "weight_decay"), {parameters, groups()});
     State draft = draft_for(parameters);

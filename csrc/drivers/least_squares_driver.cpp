@@ -44,7 +44,7 @@ class LeastSquaresDriver : public FlatDriver {
     return static_cast<LeastSquaresOptimizer&>(optimizer());
   }
 
-  Outcome fit(const ClosureResiduals::Context& closures) {
+  StepOutcome fit(const ClosureResiduals::Context& closures) {
     ParameterVector& parameters = closures.parameters;
     State draft = draft_for(parameters);
     const at::Tensor x = parameters.read();

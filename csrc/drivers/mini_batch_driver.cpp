@@ -159,8 +159,8 @@ at::Tensor MiniBatchDriver::take_step(ParameterVector& parameters, const Source&
   });
 }
 
-Outcome MiniBatchDriver::update(const ParameterVector& parameters, TensorLoss& loss,
-                                const Source& source) {
+StepOutcome MiniBatchDriver::update(const ParameterVector& parameters, TensorLoss& loss,
+                                    const Source& source) {
   State draft = state_;
   HeldStates held(optimizer());
   MiniBatchStep step({loss, parameters, groups(), state_layout(),

@@ -60,7 +60,7 @@ class MiniBatchDriver : public Driver {
   void migrate(Snapshot& snapshot) const override;
   at::Tensor call_and_step(const Batches& batches, ReducingWrapper* wrapper);
   at::Tensor take_step(ParameterVector& parameters, const Source& source);
-  Outcome update(const ParameterVector& parameters, TensorLoss& loss, const Source& source);
+  StepOutcome update(const ParameterVector& parameters, TensorLoss& loss, const Source& source);
 
   /// Which point the parameters hold under averaging. It is not saved, so it is unknown at first.
   std::optional<Mode> mode_;

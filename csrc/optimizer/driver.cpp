@@ -116,7 +116,7 @@ ClosureLoss::Context Driver::closure_context(ParameterVector& parameters,
           keeps_gradients(options())};
 }
 
-Outcome Driver::over_ranks(Objective& local, c10::function_ref<Outcome(Objective&)> move) {
+StepOutcome Driver::over_ranks(Objective& local, c10::function_ref<StepOutcome(Objective&)> move) {
   if (!communicator_) {
     return move(local);
   }
@@ -125,11 +125,11 @@ Outcome Driver::over_ranks(Objective& local, c10::function_ref<Outcome(Objective
 }
 
 at::Tensor Driver::run(const ParameterVector& parameters, const Rollback& rollback,
-                       c10::function_ref<Outcome()> move) {
+                       c10::function_ref<StepOutcome()> move) {
   const at::NoGradGuard no_grad;
   const NoAutocastGuard no_autocast;
   const VectorPool::Scope pooling(pool_, parameters.size());
-  Outcome outcome;
+  StepOutcome outcome;
   try {
     outcome = move();
   } catch (...) {

@@ -87,10 +87,10 @@ class Driver {
       c10::function_ref<at::Tensor(ParameterVector&, const Batches&)> take_step);
   ClosureLoss::Context closure_context(ParameterVector& parameters, const Rollback& rollback);
   /// Calls `move` on the mean of the ranks' objectives, if there are ranks.
-  Outcome over_ranks(Objective& local, c10::function_ref<Outcome(Objective&)> move);
+  StepOutcome over_ranks(Objective& local, c10::function_ref<StepOutcome(Objective&)> move);
   /// Calls `move` outside autograd and autocast, and logs the outcome. If it throws, it rolls back.
   at::Tensor run(const ParameterVector& parameters, const Rollback& rollback,
-                 c10::function_ref<Outcome()> move);
+                 c10::function_ref<StepOutcome()> move);
 
   /// Brings a snapshot that fits the parameters into the present format.
   virtual void migrate(Snapshot& /*snapshot*/) const {}

@@ -9,7 +9,7 @@
 
 namespace cacute::detail {
 
-void StepLog::record(const Outcome& outcome, const char* method, double working_epsilon) {
+void StepLog::record(const StepOutcome& outcome, const char* method, double working_epsilon) {
   method_ = method;
   report_ = outcome.move.report;
   unread_ = outcome.move.on_device;

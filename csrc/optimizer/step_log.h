@@ -9,7 +9,7 @@
 namespace cacute::detail {
 
 /// How a step went.
-struct Outcome {
+struct StepOutcome {
   Move move;
   /// What `step` returns.
   at::Tensor loss;
@@ -21,7 +21,7 @@ struct Outcome {
 class StepLog {
  public:
   /// `working_epsilon` is the rounding of the parameters' arithmetic.
-  void record(const Outcome& outcome, const char* method, double working_epsilon);
+  void record(const StepOutcome& outcome, const char* method, double working_epsilon);
   /// It waits for the device if the step has not.
   const StepReport& last_step();
   /// It will not warn of a step that stalls or is not finite.

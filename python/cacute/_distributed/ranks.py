@@ -143,7 +143,7 @@ class Ranks:
         return found is not None
 
 
-def _kind_shown_by(parameters: list[torch.Tensor]) -> type[DTensors | Unwrapped]:
+def _kind_shown_by(parameters: list[torch.Tensor]) -> type[DTensors | DDP | Unwrapped]:
     if any(map(is_dtensor, parameters)):
         return DTensors
     return DDP if ddp.find(parameters) else Unwrapped
